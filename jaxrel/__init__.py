@@ -1,0 +1,1 @@
+"""Failure probabilities, their uncertainty and their derivatives, in JAX."""

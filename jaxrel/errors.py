@@ -1,0 +1,9 @@
+"""The library's own error and warning."""
+
+
+class ReliabilityError(RuntimeError):
+    """An analysis has no valid result. The message names the cause and the way out."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result exists, but falls short of what was asked or rests on little evidence."""
