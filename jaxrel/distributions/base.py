@@ -1,0 +1,109 @@
+"""What every distribution offers."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxrel._checks import as_float, count, real, require, show
+from jaxrel.distributions.special import ndtri_exp, normal_score
+
+Values: TypeAlias = ArrayLike | Sequence[Any]
+
+
+class AbstractDistribution(eqx.Module):
+    """A real random variable, or an array of independent ones.
+
+    A subclass implements `shape`, `mean`, `std`, `log_prob`, `log_cdf`, `log_sf` and
+    `from_normal`; the rest follows. Methods work element by element, and broadcast their
+    argument against `shape`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+
+    @property
+    @abc.abstractmethod
+    def mean(self) -> Float[Array, "*shape"]:
+        """The expected value."""
+
+    @property
+    @abc.abstractmethod
+    def std(self) -> Float[Array, "*shape"]:
+        """The standard deviation."""
+
+    @abc.abstractmethod
+    def log_prob(self, x: Values) -> Float[Array, "..."]:
+        """The log density, which is -inf outside the support."""
+
+    @abc.abstractmethod
+    def log_cdf(self, x: Values) -> Float[Array, "..."]:
+        """log P[X <= x]."""
+
+    @abc.abstractmethod
+    def log_sf(self, x: Values) -> Float[Array, "..."]:
+        """log P[X > x]."""
+
+    @abc.abstractmethod
+    def from_normal(self, u: Values) -> Float[Array, "..."]:
+        """The value with the same probability below it as the standard normal `u`."""
+
+    def cdf(self, x: Values) -> Float[Array, "..."]:
+        """P[X <= x]."""
+        return jnp.exp(self.log_cdf(x))
+
+    def sf(self, x: Values) -> Float[Array, "..."]:
+        """P[X > x], accurate where `1 - cdf(x)` would round to zero."""
+        return jnp.exp(self.log_sf(x))
+
+    def quantile(self, p: Values) -> Float[Array, "..."]:
+        """The value with probability `p` below it. In a far upper tail, use `from_normal`."""
+        q = real("p", p)
+        q = require((q >= 0) & (q <= 1), q, f"p must lie in [0, 1], got {show(q)}.")
+        log_p = jnp.where(q == 0, -jnp.inf, jnp.log(jnp.where(q == 0, 1.0, q)))
+        return self.from_normal(ndtri_exp(log_p))
+
+    def to_normal(self, x: Values) -> Float[Array, "..."]:
+        """The inverse of `from_normal`, which is infinite outside the support."""
+        x = as_float(x)
+        return normal_score(self.log_cdf(x), self.log_sf(x))
+
+    def sample(self, shape: int | Sequence[int] = (), *, key: PRNGKeyArray) -> Float[Array, "..."]:
+        """Independent draws, of shape `shape + self.shape`."""
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        sizes = tuple(count("shape", size, minimum=0) for size in sizes)
+        return self.from_normal(jax.random.normal(key, sizes + self.shape))
+
+    def __repr__(self) -> str:
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        shown = (
+            f"{name.lstrip('_')}={show(value) if eqx.is_array(value) else repr(value)}"
+            for name, value in fields.items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class AbstractMomentDistribution(AbstractDistribution):
+    """A family whose two parameters are its mean and its standard deviation."""
+
+    _mean: Float[Array, "..."]
+    _std: Float[Array, "..."]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self._mean.shape, self._std.shape)
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return jnp.broadcast_to(self._mean, self.shape)
+
+    @property
+    def std(self) -> Float[Array, "*shape"]:
+        return jnp.broadcast_to(self._std, self.shape)

@@ -1,0 +1,205 @@
+"""The joint distribution of a model's named inputs."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel._checks import as_float, count
+from jaxrel.distributions.base import AbstractDistribution, Values
+from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
+from jaxrel.distributions.table import columns
+
+Entry: TypeAlias = AbstractDistribution | Callable[[dict[str, Array]], AbstractDistribution]
+
+
+@final
+class _Function(eqx.Module):
+    """Keeps a plain function out of the leaves, so that an `Inputs` can cross `jax.jit`."""
+
+    function: Callable[[dict[str, Array]], AbstractDistribution] = eqx.field(static=True)
+
+
+@final
+class Inputs(eqx.Module):
+    """Named random inputs, and their map to and from standard normal space.
+
+    Args:
+        mapping: From name to distribution, in the order that the coordinates take. An entry may
+            instead be a function that takes a dict of the entries before it, at one point, and
+            returns a distribution.
+        copula: The dependence between the entries that are not functions.
+    """
+
+    entries: tuple[Any, ...]
+    copula: AbstractCopula | None
+    dependence: AbstractDependence | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, mapping: Mapping[str, Entry], copula: AbstractCopula | None = None) -> None:
+        if not isinstance(mapping, Mapping):
+            raise TypeError(f"mapping must map names to distributions, got {mapping!r}.")
+        if not mapping:
+            raise ValueError("mapping must hold at least one input.")
+        if not isinstance(copula, AbstractCopula | None):
+            raise TypeError(f"copula must be a GaussianCopula or None, got {copula!r}.")
+        shapes: dict[str, tuple[int, ...]] = {}
+        for name, entry in mapping.items():
+            shapes[name] = _entry_shape(name, entry, shapes)
+        marginals = {k: v for k, v in mapping.items() if isinstance(v, AbstractDistribution)}
+        self.entries = tuple(
+            _Function(entry) if callable(entry) and jax.tree_util.all_leaves([entry]) else entry
+            for entry in mapping.values()
+        )
+        self.copula = copula
+        self.dependence = None if copula is None else copula.bind(shapes, marginals)
+        self.names = tuple(shapes)
+        self._shapes = tuple(shapes.values())
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each entry at one point."""
+        return dict(zip(self.names, self._shapes, strict=True))
+
+    @property
+    def dim(self) -> int:
+        """The number of standard normal coordinates: one for each scalar component."""
+        return sum(math.prod(shape) for shape in self._shapes)
+
+    def __getitem__(self, name: str) -> Entry:
+        if name not in self.names:
+            raise KeyError(f"No input is named {name!r}; the inputs are {list(self.names)}.")
+        entry = self.entries[self.names.index(name)]
+        return entry.function if isinstance(entry, _Function) else entry
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def replace(self, mapping: Mapping[str, Entry]) -> "Inputs":
+        """The same inputs, in the same order and with the same copula, but for these entries."""
+        if not isinstance(mapping, Mapping):
+            raise TypeError(f"mapping must map names to distributions, got {mapping!r}.")
+        if unknown := [name for name in mapping if name not in self.names]:
+            raise ValueError(f"Cannot replace {unknown}; the inputs are {list(self.names)}.")
+        return Inputs({name: mapping.get(name, self[name]) for name in self.names}, self.copula)
+
+    def from_normal(self, u: Values) -> dict[str, Float[Array, "..."]]:
+        """The points for independent standard normal coordinates `u`, of shape `(..., dim)`."""
+        u = as_float(u)
+        if u.shape[-1:] != (self.dim,):
+            raise ValueError(f"u must have shape (..., {self.dim}), got {u.shape}.")
+        z = u if self.dependence is None else self.dependence.correlate(u)
+        batch, start = u.shape[:-1], 0
+        x: dict[str, Array] = {}
+        for name, shape in self.shapes.items():
+            stop = start + math.prod(shape)
+            scores = z[..., start:stop].reshape(batch + shape)
+            x[name] = self._apply(name, lambda d, v: d.from_normal(v), x, scores, len(batch))
+            start = stop
+        return x
+
+    def to_normal(self, table: Any) -> Float[Array, "*batch dim"]:
+        """The inverse of `from_normal`, for one point or a table. Other columns are ignored."""
+        x = {name: as_float(column) for name, column in columns(table, self.names).items()}
+        first = x[self.names[0]]
+        batch = first.shape[: max(first.ndim - len(self._shapes[0]), 0)]
+        earlier: dict[str, Array] = {}
+        scores = []
+        for name, shape in self.shapes.items():
+            if x[name].shape != batch + shape:
+                raise ValueError(
+                    f"Column {name!r} must have shape {batch + shape}, got {x[name].shape}."
+                )
+            z = self._apply(name, lambda d, v: d.to_normal(v), earlier, x[name], len(batch))
+            scores.append(z.reshape(*batch, math.prod(shape)))
+            earlier[name] = x[name]
+        z = jnp.concatenate(scores, axis=-1)
+        return z if self.dependence is None else self.dependence.decorrelate(z)
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
+        """A table of `n` independent points."""
+        return self.from_normal(jax.random.normal(key, (count("n", n), self.dim)))
+
+    def latin_hypercube(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
+        """A table of `n` points, one in each of `n` equally likely slices of every coordinate.
+
+        See McKay, Beckman and Conover (1979). With dependent inputs it is the independent
+        standard normal coordinates that are stratified.
+        """
+        return self.from_normal(_stratified_normals(key, count("n", n), self.dim))
+
+    def _apply(
+        self,
+        name: str,
+        method: Callable[[AbstractDistribution, Array], Array],
+        earlier: dict[str, Array],
+        values: Array,
+        batch_ndim: int,
+    ) -> Array:
+        entry = self[name]
+        if isinstance(entry, AbstractDistribution):
+            return method(entry, values)
+        names = tuple(earlier)
+
+        def at_point(parents: tuple[Array, ...], value: Array) -> Array:
+            return method(entry(dict(zip(names, parents, strict=True))), value)
+
+        mapped = at_point
+        for _ in range(batch_ndim):
+            mapped = jax.vmap(mapped)
+        return mapped(tuple(earlier.values()), values)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"    {name!r}: {entry if isinstance(entry, eqx.Module) else '<conditional>'},"
+            for name, entry in ((name, self[name]) for name in self.names)
+        ]
+        copula = "" if self.copula is None else f", copula={self.copula!r}"
+        return "\n".join(["Inputs({", *lines, f"}}{copula})"])
+
+
+def _entry_shape(name: str, entry: Any, earlier: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if not isinstance(name, str):
+        raise TypeError(f"Input names must be strings, got {name!r}.")
+    if isinstance(entry, AbstractDistribution):
+        return entry.shape
+    if not callable(entry) or isinstance(entry, type):
+        raise TypeError(
+            f"Input {name!r} must be a distribution, or a function of earlier inputs that returns "
+            f"one, got {entry!r}. For a fixed number, use Constant(value)."
+        )
+
+    def probe() -> Array:
+        try:
+            result = entry({parent: jnp.ones(shape) for parent, shape in earlier.items()})
+        except KeyError as error:
+            raise ValueError(
+                f"Input {name!r} asks for {error}, but only {list(earlier)} come before it."
+            ) from error
+        if not isinstance(result, AbstractDistribution):
+            raise TypeError(
+                f"The function for input {name!r} must return a distribution, got "
+                f"{type(result).__name__}. For a derived quantity, return Constant(value)."
+            )
+        return jnp.zeros(result.shape)
+
+    return jax.eval_shape(probe).shape
+
+
+@eqx.filter_jit
+def _stratified_normals(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"]:
+    order_key, offset_key = jax.random.split(key)
+    slices = jnp.broadcast_to(jnp.arange(n)[:, None], (n, dim))
+    slices = jax.random.permutation(order_key, slices, axis=0, independent=True)
+    offset = jax.random.uniform(offset_key, (n, dim))
+    offset = jnp.maximum(offset, jnp.finfo(offset.dtype).eps / 2)
+    # Count from the nearer end, so that no probability rounds to one.
+    nearer = jnp.minimum(slices, n - 1 - slices)
+    u = ndtri((nearer.astype(offset.dtype) + offset) / n)
+    return jnp.where(slices == nearer, u, -u)
