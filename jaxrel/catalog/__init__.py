@@ -1,0 +1,25 @@
+"""Problems with known answers. Each function returns a `problem`, its `pf` and its `source`."""
+
+from jaxrel.catalog.entry import Entry, LoadEntry
+from jaxrel.catalog.shapes import bimodal, skewed
+from jaxrel.catalog.structural import (
+    ar_bs,
+    oscillator,
+    stochastic_beam,
+    stochastic_rs,
+    stochastic_rs_2024,
+)
+from jaxrel.catalog.turbine import wind_turbine
+
+__all__ = [
+    "Entry",
+    "LoadEntry",
+    "ar_bs",
+    "bimodal",
+    "oscillator",
+    "skewed",
+    "stochastic_beam",
+    "stochastic_rs",
+    "stochastic_rs_2024",
+    "wind_turbine",
+]

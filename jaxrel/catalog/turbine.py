@@ -1,0 +1,66 @@
+"""A synthetic wind turbine. Its numbers are invented, and describe no real machine."""
+
+import math
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrel.catalog.entry import LoadEntry
+from jaxrel.catalog.quadrature import uniform_rule
+from jaxrel.distributions import Inputs, Normal
+from jaxrel.distributions.special import log_ndtr
+from jaxrel.problems import StochasticProblem
+
+_MEAN_WIND, _CUT_IN, _CUT_OUT = 10.0, 3.0, 25.0
+_PEAKS = 60  # Independent load peaks in ten minutes.
+
+
+def wind_turbine(limit: float = 16.0) -> LoadEntry:
+    """A synthetic 10-minute maximum of a blade's root moment, in MN m; g = limit - load.
+
+    The mean wind speed U is Rayleigh with mean 10 m/s, cut to 3-25 m/s. The load is a steady part,
+    which rises to rated speed and then eases, plus the largest of 60 Rayleigh peaks whose size
+    grows with the wind. That law is skewed, and belongs to no emulator's family.
+    """
+    from jaxrel.distributions import Rayleigh, Truncated
+
+    wind = Truncated(Rayleigh(mean=_MEAN_WIND), low=_CUT_IN, high=_CUT_OUT)
+    latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
+    return LoadEntry(
+        StochasticProblem(_Turbine(jnp.asarray(limit, float)), Inputs({"U": wind}), latent),
+        _exceedance(limit),
+        "Synthetic, with the wind climate of Pires, Moustapha, Marelli and Sudret (2025); "
+        "quadrature",
+        float(limit),
+        _exceedance,
+    )
+
+
+def _steady_and_scale(wind: Any, xp: ModuleType) -> tuple[Any, Any]:
+    rise = xp.tanh((wind / 9.0) ** 2)
+    scale = 0.15 + 0.055 * wind
+    return 1.0 + 9.5 * rise - 0.15 * wind * rise, scale
+
+
+class _Turbine(eqx.Module):
+    limit: Array
+
+    def __call__(self, x: Mapping[str, Array], z: Mapping[str, Array]) -> Array:
+        steady, scale = _steady_and_scale(x["U"], jnp)
+        peak_survival = -jnp.expm1(log_ndtr(z["z"]) / _PEAKS)
+        return self.limit - (steady + scale * jnp.sqrt(-2 * jnp.log(peak_survival)))
+
+
+def _exceedance(load: float) -> float:
+    wind, weights = uniform_rule(_CUT_IN, _CUT_OUT)
+    weights = weights * wind * np.exp(-math.pi / 4 * (wind / _MEAN_WIND) ** 2)
+    steady, scale = _steady_and_scale(wind, np)
+    peak_survival = np.exp(-(np.maximum((float(load) - steady) / scale, 0.0) ** 2) / 2)
+    with np.errstate(divide="ignore"):
+        given_wind = -np.expm1(_PEAKS * np.log1p(-peak_survival))
+    return float(weights @ given_wind / weights.sum())

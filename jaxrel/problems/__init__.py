@@ -1,0 +1,14 @@
+"""Limit states with their inputs, and runs of them."""
+
+from jaxrel.problems.emulated import AbstractEmulatedLimitState
+from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, Problem, StochasticProblem
+from jaxrel.problems.runs import simulate
+
+__all__ = [
+    "AbstractEmulatedLimitState",
+    "AbstractProblem",
+    "NoisyProblem",
+    "Problem",
+    "StochasticProblem",
+    "simulate",
+]

@@ -1,0 +1,31 @@
+"""Checks of the arguments that every verb shares."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One typed PRNG key, from a typed or a legacy one."""
+    if eqx.is_array(key):
+        if key.dtype == jnp.uint32 and key.ndim == 1:
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+            return key
+    found = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
+    raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), not {found}.")
+
+
+def as_count(value: Any, name: str) -> int:
+    """A positive whole number, which may be written as a float such as 1e6."""
+    if eqx.is_array(value) and not isinstance(value, jax.core.Tracer) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number that is not traced, not {value!r}.")
+    if not (float(value) >= 1 and float(value).is_integer()):
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+    return int(value)  # pyright: ignore[reportArgumentType]
