@@ -85,6 +85,12 @@ def ordered(low: Any, high: Any) -> tuple[Float[Array, "..."], Float[Array, "...
     return require(low < high, low, message), require(low < high, high, message)
 
 
+def bounded(low: Any, high: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The ends of a finite interval."""
+    low, high = ordered(low, high)
+    return finite("low", low), finite("high", high)
+
+
 def common_shape(**arrays: Any) -> tuple[int, ...]:
     """The shape to which the named arguments broadcast."""
     shapes = {name: np.shape(array) for name, array in arrays.items()}

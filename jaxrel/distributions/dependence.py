@@ -41,3 +41,12 @@ def component_labels(shapes: Mapping[str, tuple[int, ...]]) -> list[tuple[str, s
         for name, shape in shapes.items()
         for index in np.ndindex(shape)
     ]
+
+
+def conditional_refusal(name: str) -> str:
+    """Why a copula may not touch a conditional entry."""
+    return (
+        f"The copula involves {name!r}, whose distribution is already given as a function of "
+        "earlier inputs; it would no longer have that distribution. Put all of its dependence in "
+        "that function, or all of it in the copula."
+    )

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
+from jaxrel.distributions._learn import learn_inputs
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
 from jaxrel.distributions.table import columns
@@ -61,6 +62,16 @@ class Inputs(eqx.Module):
         self.dependence = None if copula is None else copula.bind(shapes, marginals)
         self.names = tuple(shapes)
         self._shapes = tuple(shapes.values())
+
+    @classmethod
+    def from_data(cls, table: Any) -> "Inputs":
+        """The inputs that a table of observed points suggests, with their own dependence.
+
+        Each column gets an `Empirical` marginal, or a `Constant`. The copula is that of a Gaussian
+        mixture fitted to the normal scores, with its size chosen by BIC, so it follows curved and
+        fan-shaped dependence that one correlation cannot. The same rows give the same result.
+        """
+        return cls(*learn_inputs(table))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:

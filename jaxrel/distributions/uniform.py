@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._checks import as_float, finite, ordered
+from jaxrel._checks import as_float, bounded
 from jaxrel.distributions.base import AbstractDistribution, Values
 
 
@@ -19,9 +19,7 @@ class Uniform(AbstractDistribution):
     high: Float[Array, "..."]
 
     def __init__(self, *, low: Values, high: Values) -> None:
-        finite("low", low), finite("high", high)  # pyright: ignore[reportUnusedExpression]
-        low, high = ordered(low, high)
-        self.low, self.high = finite("low", low), finite("high", high)
+        self.low, self.high = bounded(low, high)
 
     @property
     def shape(self) -> tuple[int, ...]:

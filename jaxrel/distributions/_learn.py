@@ -1,0 +1,180 @@
+"""Learn marginals and a mixture copula from a table, in NumPy and reproducibly."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtrc, ndtr, ndtri
+
+from jaxrel.distributions.base import AbstractDistribution
+from jaxrel.distributions.constant import Constant
+from jaxrel.distributions.empirical import Empirical
+from jaxrel.distributions.mixture import Mixture, MixtureCopula
+from jaxrel.distributions.table import as_table, require_finite
+
+_SIZES = (2, 3, 4, 6, 8, 11, 16)
+_SEARCH_ROWS = 5_000
+_MIN_DESIGN_POINTS = 20
+
+
+class _Fit(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    covs: np.ndarray
+    bic: float
+
+
+def learn_inputs(table: Any) -> tuple[dict[str, AbstractDistribution], MixtureCopula]:
+    """The arguments of the `Inputs` that describe a table."""
+    table = as_table(table)
+    require_finite(table)
+    if any(column.size == 0 for column in table.values()):
+        raise ValueError("The table has no rows to learn the inputs from.")
+    matrix = np.concatenate([c.reshape(len(c), -1) for c in table.values()], axis=1)
+    rows = _without_replications(matrix)
+    marginals = {
+        name: Constant(column[0]) if (column == column[0]).all() else Empirical(column[rows])
+        for name, column in table.items()
+    }
+    free, copies = _distinct_columns(matrix[rows])
+    rng = np.random.default_rng(0)
+    scores = _normal_scores(matrix[rows][:, free], rng)
+    mixtures = tuple(
+        Mixture(fit.weights, fit.means, fit.covs, tuple(free[i] for i in group))
+        for group, fit in _fit_groups(scores, rng)
+    )
+    shapes = tuple((name, column.shape[1:]) for name, column in table.items())
+    return marginals, MixtureCopula(mixtures, copies, shapes)
+
+
+def _without_replications(matrix: np.ndarray) -> np.ndarray:
+    """One row for each point of an evenly replicated design; otherwise every row, sorted.
+
+    Repeats in discrete data are frequencies and must stay, so a design needs many points and a
+    column in which they all differ.
+    """
+    points, first, counts = np.unique(matrix, axis=0, return_index=True, return_counts=True)
+    continuous = (np.diff(np.sort(points, axis=0), axis=0) > 0).all(axis=0).any()
+    if continuous and len(points) >= _MIN_DESIGN_POINTS and counts.min() == counts.max():
+        return first
+    return np.repeat(first, counts)
+
+
+def _distinct_columns(matrix: np.ndarray) -> tuple[list[int], tuple[tuple[int, int, int], ...]]:
+    """The columns that vary on their own, and those that are monotone functions of one."""
+    free, copies, seen = [], [], {}
+    for i, column in enumerate(matrix.T):
+        ranks = np.unique(column, return_inverse=True)[1]
+        if ranks.max() == 0:
+            continue
+        # Under ten rows, columns agree in rank too easily by chance.
+        if len(matrix) >= 10 and ranks.tobytes() in seen:
+            copies.append((i, *seen[ranks.tobytes()]))
+            continue
+        free.append(i)
+        seen[ranks.tobytes()], seen[(ranks.max() - ranks).tobytes()] = (i, 1), (i, -1)
+    return free, tuple(copies)
+
+
+def _normal_scores(matrix: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Rank scores, in shuffled rows. Ties break at random, to fill their share of the line."""
+    n = len(matrix)
+    scores = np.empty(matrix.shape)
+    for j, column in enumerate(matrix.T):
+        scores[np.lexsort((rng.random(n), column)), j] = ndtri((np.arange(n) + 0.5) / n)
+    return rng.permutation(scores)
+
+
+def _fit_groups(scores: np.ndarray, rng: np.random.Generator) -> list[tuple[list[int], _Fit]]:
+    """One mixture of all the columns, or one for each group of related ones, whichever BIC prefers.
+
+    Unrelated columns add parameters to every component, which would make BIC settle for too few.
+    """
+    n, d = scores.shape
+    if d < 2:
+        return []
+    joint = [(list(range(d)), _select(scores, rng))]
+    groups = _related_groups(scores)
+    if len(groups) == 1:
+        return joint
+    apart = [(group, _select(scores[:, group], rng)) for group in groups if len(group) > 1]
+    alone = sum(
+        _fit(scores[:, group], np.ones((1, n)), 1).bic for group in groups if len(group) == 1
+    )
+    return apart if alone + sum(fit.bic for _, fit in apart) < joint[0][1].bic else joint
+
+
+def _related_groups(scores: np.ndarray) -> list[list[int]]:
+    """Link the pairs that fail a test of correlation or of independence on a grid."""
+    n, d = scores.shape
+    bins = int(np.clip(math.sqrt(n / 20), 2, 6))
+    cells = (ndtr(scores) * bins).astype(int)
+    p_values = chdtrc(1, n * np.corrcoef(scores.T) ** 2)
+    for i, j in zip(*np.triu_indices(d, 1), strict=True):
+        counts = np.bincount(cells[:, i] * bins + cells[:, j], minlength=bins**2).reshape(bins, -1)
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / n
+        statistic = ((counts - expected) ** 2 / expected).sum()
+        p_values[i, j] = min(p_values[i, j], chdtrc((bins - 1) ** 2, statistic))
+    count, labels = connected_components(p_values < 0.05 / (d * (d - 1)), directed=False)
+    return [np.flatnonzero(labels == k).tolist() for k in range(count)]
+
+
+def _select(scores: np.ndarray, rng: np.random.Generator) -> _Fit:
+    """Grow the mixture on a subsample until BIC stops falling, then refine it on every row."""
+    sample = scores[:_SEARCH_ROWS]
+    n, d = sample.shape
+    best, misses = _fit(sample, np.ones((1, n)), 1), 0
+    for size in _SIZES:
+        if misses == 2 or n < 3 * size * (d + 1):
+            break
+        trials = [_fit(sample, _partition(sample, size, rng), 12) for _ in range(3)]
+        start = min(trials, key=lambda fit: fit.bic)
+        fit = _fit(sample, _expect(sample, *start[:3])[0], 150)
+        best, misses = (fit, 0) if fit.bic < best.bic else (best, misses + 1)
+    return best if n == len(scores) else _fit(scores, _expect(scores, *best[:3])[0], 10)
+
+
+def _partition(scores: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row's membership of the nearest of `size` rows chosen at random."""
+    centres = scores[rng.choice(len(scores), size, replace=False)]
+    nearest = (2 * centres @ scores.T - (centres**2).sum(axis=1)[:, None]).argmax(axis=0)
+    return (nearest == np.arange(size)[:, None]).astype(float)
+
+
+def _fit(scores: np.ndarray, membership: np.ndarray, steps: int) -> _Fit:
+    """Expectation-maximisation (Dempster, Laird and Rubin, 1977), from this membership."""
+    (n, d), size = scores.shape, len(membership)
+    # One imagined row keeps a component from collapsing. The ridge matters only for collinear
+    # columns, or when there are about as few rows as columns.
+    ridge = (0.01 + (d / n) ** 2) * np.eye(d)
+    prior = scores.T @ scores / n / size ** (2 / d) + ridge
+    previous = -np.inf
+    while True:
+        counts = membership.sum(axis=1) + 1e-9
+        weights, means = counts / counts.sum(), membership @ scores / counts[:, None]
+        squares = np.array([(scores.T * member) @ scores for member in membership])
+        scatter = squares - counts[:, None, None] * means[:, :, None] * means[:, None, :]
+        covs = (scatter + prior) / (counts + 1)[:, None, None]
+        membership, log_likelihood = _expect(scores, weights, means, covs)
+        steps -= 1
+        if steps == 0 or abs(log_likelihood - previous) < 2e-5 * n:
+            parameters = size * (d + 1) * (d + 2) / 2 - 1
+            return _Fit(weights, means, covs, parameters * math.log(n) - 2 * log_likelihood)
+        previous = log_likelihood
+
+
+def _expect(
+    scores: np.ndarray, weights: np.ndarray, means: np.ndarray, covs: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each row's membership of each component, and the log likelihood up to a constant."""
+    whiteners = np.linalg.inv(np.linalg.cholesky(covs))
+    log_joint = np.empty((len(weights), len(scores)))
+    for k, whitener in enumerate(whiteners):
+        residuals = whitener @ scores.T - (whitener @ means[k])[:, None]
+        height = np.log(weights[k]) + np.log(np.diag(whitener)).sum()
+        log_joint[k] = height - 0.5 * np.einsum("dn,dn->n", residuals, residuals)
+    peak = log_joint.max(axis=0)
+    joint = np.exp(np.maximum(log_joint - peak, -50))
+    total = joint.sum(axis=0)
+    return joint / total, float((peak + np.log(total)).sum())

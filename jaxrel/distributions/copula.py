@@ -1,0 +1,225 @@
+"""The Gaussian copula."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrel._checks import as_float, concrete, real, require, show
+from jaxrel.distributions import _nataf
+from jaxrel.distributions.base import AbstractDistribution, Values
+from jaxrel.distributions.dependence import (
+    AbstractCopula,
+    AbstractDependence,
+    component_labels,
+    conditional_refusal,
+)
+
+Correlation: TypeAlias = Values | Mapping[tuple[str, str], Any]
+Measure: TypeAlias = Literal["normal", "pearson", "spearman"]
+
+
+@final
+class GaussianDependence(AbstractDependence):
+    """Correlated normal scores, by the Cholesky factor of their correlation matrix."""
+
+    factor: Float[Array, "dim dim"]
+
+    @property
+    def correlation(self) -> Float[Array, "dim dim"]:
+        """The correlation matrix of the normal scores."""
+        return jnp.matmul(self.factor, self.factor.T, precision="highest")
+
+    def correlate(self, u: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        return jnp.matmul(u, self.factor.T, precision="highest")
+
+    def decorrelate(self, z: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        columns = z.reshape(-1, z.shape[-1]).T
+        solved = jax.lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True)
+        return solved.T.reshape(z.shape)
+
+
+@final
+class GaussianCopula(AbstractCopula):
+    """Dependence through correlated normal scores.
+
+    Args:
+        correlation: A matrix with a row for each scalar component of the inputs, in their order;
+            or `{("a", "b"): rho}`, where pairs left out are uncorrelated and a component of a
+            vector is written `"a[0]"`. A conditional input cannot be correlated.
+        measure: What the numbers measure. By default the correlation of the normal scores;
+            `from_pearson` and `from_spearman` choose one of the physical variables.
+    """
+
+    correlation: Float[Array, "dim dim"] | Float[Array, " pair"]
+    pairs: tuple[tuple[str, str], ...] | None = eqx.field(static=True)
+    measure: Measure = eqx.field(static=True)
+
+    def __init__(self, correlation: Correlation, *, measure: Measure = "normal") -> None:
+        if measure not in ("normal", "pearson", "spearman"):
+            raise ValueError(f"measure must be normal, pearson or spearman, got {measure!r}.")
+        self.measure = measure
+        if isinstance(correlation, Mapping):
+            self.pairs = _checked_pairs(correlation)
+            self.correlation = as_float([_checked_value(*item) for item in correlation.items()])
+        else:
+            self.pairs = None
+            self.correlation = _checked_matrix(correlation)
+
+    @classmethod
+    def from_pearson(cls, correlation: Correlation) -> "GaussianCopula":
+        """The copula that gives the physical variables this linear correlation (Nataf, 1962).
+
+        It depends on the marginals, so `Inputs` solves for it, and again on each `replace`.
+        """
+        return cls(correlation, measure="pearson")
+
+    @classmethod
+    def from_spearman(cls, correlation: Correlation) -> "GaussianCopula":
+        """The copula that gives continuous variables this rank correlation."""
+        return cls(correlation, measure="spearman")
+
+    def bind(
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        marginals: Mapping[str, AbstractDistribution],
+    ) -> GaussianDependence:
+        components = component_labels(shapes)
+        labels = [label for _, label in components]
+        rows, cols, values = self._entries(labels)
+        free = np.array([name in marginals for name, _ in components])
+        blocked = ~(free[rows] & free[cols])
+        if blocked.any():
+            allowed = ~blocked | (values == 0)
+            k = _first_false(allowed, default=int(blocked.argmax()))
+            name = components[cols[k] if free[rows[k]] else rows[k]][0]
+            values = require(allowed, values, conditional_refusal(name))
+        if self.measure == "spearman":
+            values = 2 * jnp.sin(math.pi / 6 * values)
+        elif self.measure == "pearson" and len(rows):
+            used = {components[i][0] for i in (*rows, *cols)} & set(marginals)
+            coefficients = jnp.concatenate(
+                [
+                    _nataf.hermite_coefficients(marginals[name])
+                    if name in used
+                    else jnp.zeros((math.prod(shape), _nataf.DEGREE))
+                    for name, shape in shapes.items()
+                ]
+            )
+            pairs = [(labels[i], labels[j]) for i, j in zip(rows, cols, strict=True)]
+            values = _from_pearson(coefficients[rows], coefficients[cols], values, pairs)
+        factor, definite = _cholesky(len(labels), rows, cols, values)
+        converted = "" if self.measure == "normal" else " once converted to normal scores"
+        message = (
+            f"correlation is not positive definite{converted}: no Gaussian copula has all these "
+            "correlations at once. Pairs left out count as zero."
+        )
+        return GaussianDependence(require(definite, factor, message))
+
+    def _entries(self, labels: list[str]) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The row, column and value of each correlation that may not be zero."""
+        if self.pairs is not None:
+            for label in (label for pair in self.pairs for label in pair):
+                if labels.count(label) != 1:
+                    raise ValueError(
+                        f"correlation names {label!r}, which is not one of the scalar inputs "
+                        f"{labels}."
+                    )
+            index = np.array([[labels.index(a), labels.index(b)] for a, b in self.pairs], int)
+            return *index.reshape(-1, 2).T, self.correlation  # pyright: ignore[reportReturnType]
+        if len(self.correlation) != len(labels):
+            raise ValueError(
+                f"correlation has shape {self.correlation.shape}, but needs a row and a column "
+                f"for each of the {len(labels)} scalar inputs {labels}."
+            )
+        known = concrete(self.correlation)
+        present = np.ones(self.correlation.shape) if known is None else known
+        rows, cols = np.nonzero(np.triu(present, 1))
+        return rows, cols, 0.5 * (self.correlation + self.correlation.T)[rows, cols]
+
+    def __repr__(self) -> str:
+        name = "GaussianCopula" + ("" if self.measure == "normal" else f".from_{self.measure}")
+        if self.pairs is None:
+            return f"{name}({show(self.correlation)})"
+        items = (f"{p}: {show(v)}" for p, v in zip(self.pairs, self.correlation, strict=True))
+        return f"{name}({{{', '.join(items)}}})"
+
+
+def _checked_pairs(correlation: Mapping[Any, Any]) -> tuple[tuple[str, str], ...]:
+    for pair in correlation:
+        if not (isinstance(pair, tuple) and [isinstance(n, str) for n in pair] == [True, True]):
+            raise TypeError(f"The keys of correlation must be pairs of names, got {pair!r}.")
+        if pair[0] == pair[1]:
+            raise ValueError(f"correlation pairs {pair[0]!r} with itself.")
+        if pair[::-1] in correlation:
+            raise ValueError(f"correlation gives the pair {pair} twice.")
+    return tuple(correlation)
+
+
+def _checked_value(pair: tuple[str, str], value: Any) -> Array:
+    value = real(f"The correlation of {pair}", value)
+    message = f"The correlation of {pair} must be one number in (-1, 1), got {show(value)}."
+    return require(value.ndim == 0 and abs(value) < 1, value, message)
+
+
+def _checked_matrix(correlation: Any) -> Array:
+    if hasattr(correlation, "columns"):
+        raise TypeError(
+            "correlation must not be a DataFrame, as its labels would be ignored. Pass its values "
+            "in the order of the inputs, or a dict of pairs."
+        )
+    matrix = real("correlation", correlation)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"correlation must be a square matrix, got shape {matrix.shape}.")
+    xp = np if isinstance(matrix, np.ndarray) else jnp
+    diagonal = np.eye(len(matrix), dtype=bool)
+    ok = xp.where(diagonal, abs(matrix - 1) < 1e-6, abs(matrix) < 1).all()
+    message = "correlation must have ones on its diagonal, and values in (-1, 1) elsewhere."
+    if xp is jnp:
+        # Symmetry is checked by value only, so that each entry can be differentiated.
+        return require(ok & (abs(matrix - matrix.T) < 1e-6).all(), matrix, message)
+    require(ok, matrix, message)
+    require(abs(matrix - matrix.T) < 1e-6, matrix, "correlation must be symmetric.")
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    message = f"correlation is not positive definite: it has the eigenvalue {smallest:.3g}."
+    return require(smallest > 0, matrix, message)
+
+
+def _first_false(ok: Any, default: int = 0) -> int:
+    known = concrete(ok)
+    return default if known is None else int(known.argmin())
+
+
+def _from_pearson(
+    first: Array, second: Array, pearson: Array, pairs: list[tuple[str, str]]
+) -> Array:
+    r, least, greatest, error = _nataf.solve(first, second, pearson)
+    ok = (pearson == 0) | ((pearson > least) & (pearson < greatest) & (error < 1e-3))
+    if (known := concrete(ok)) is None or known.all():
+        return r * jnp.where(ok, 1.0, jnp.nan)
+    k = _first_false(ok)
+    if least[k] == greatest[k]:
+        cause = "is undefined, because one of them has a variance of zero or infinity"
+    elif least[k] < pearson[k] < greatest[k] or not jnp.isfinite(greatest[k]):
+        cause = "cannot be matched accurately for marginals so heavy-tailed or so discrete"
+    else:
+        cause = (
+            f"is impossible: these marginals allow only {float(least[k]):.2e} to "
+            f"{float(greatest[k]):.2e}"
+        )
+    raise ValueError(
+        f"A Pearson correlation of {show(pearson[k])} for the pair {pairs[k]} {cause}. "
+        "Change it, or give a rank correlation with GaussianCopula.from_spearman."
+    )
+
+
+@eqx.filter_jit
+def _cholesky(dim: int, rows: np.ndarray, cols: np.ndarray, values: Array) -> tuple[Array, Array]:
+    matrix = jnp.eye(dim).at[rows, cols].set(values).at[cols, rows].set(values)
+    factor = jnp.linalg.cholesky(matrix)
+    return factor, (jnp.diag(factor) > 0).all()

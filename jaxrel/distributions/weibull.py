@@ -1,0 +1,153 @@
+"""The Weibull distribution, and its exponential and Rayleigh cases."""
+
+import abc
+import math
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrel._checks import as_float, common_shape, positive
+from jaxrel.distributions import _hazard
+from jaxrel.distributions.base import AbstractDistribution, AbstractMomentDistribution, Values
+
+
+class _AbstractWeibull(AbstractDistribution):
+    """A positive variable with survival function exp(-(x / scale)^(1 / power))."""
+
+    @abc.abstractmethod
+    def _scale_and_power(self) -> tuple[Array, Array | float]: ...
+
+    def log_prob(self, x: Values) -> Float[Array, "..."]:
+        x = as_float(x)
+        scale, power = self._scale_and_power()
+        t = self._log_hazard(x)
+        inner = _hazard.log_density(t) - jnp.log(power * jnp.where(x <= 0, 1.0, x))
+        at_zero = jnp.where(power == 1, -jnp.log(scale), jnp.where(power > 1, jnp.inf, -jnp.inf))
+        return jnp.where((x == 0) & ~jnp.isnan(t), at_zero, inner)
+
+    def log_cdf(self, x: Values) -> Float[Array, "..."]:
+        return _hazard.log_complement(self._log_hazard(x))
+
+    def log_sf(self, x: Values) -> Float[Array, "..."]:
+        return _hazard.log_tail(self._log_hazard(x))
+
+    def from_normal(self, u: Values) -> Float[Array, "..."]:
+        scale, power = self._scale_and_power()
+        return scale * jnp.exp(power * _hazard.log_hazard(-as_float(u)))
+
+    def _log_hazard(self, x: Values) -> Array:
+        x = as_float(x)
+        scale, power = self._scale_and_power()
+        t = jnp.log(jnp.where(x <= 0, 1.0, x) / scale) / power
+        return jnp.where(x <= 0, scale - jnp.inf, t)
+
+
+@final
+class Weibull(_AbstractWeibull, AbstractMomentDistribution):
+    """The two-parameter Weibull distribution, with survival function exp(-(x / scale)^shape)."""
+
+    def __init__(self, *, mean: Values, std: Values) -> None:
+        self._mean, self._std = positive("mean", mean), positive("std", std)
+        common_shape(mean=self._mean, std=self._std)
+
+    @classmethod
+    def from_shape_scale(cls, *, shape: Values, scale: Values) -> "Weibull":
+        """The distribution with these native parameters."""
+        shape, scale = positive("shape", shape), positive("scale", scale)
+        common_shape(shape=shape, scale=scale)
+        power = 1 / shape
+        mean = scale * jnp.exp(power * _hazard.log_mean_ratio(power))
+        spread = power**2 * _hazard.log_spread_ratio(power)
+        return cls(mean=mean, std=mean * jnp.sqrt(jnp.expm1(spread)))
+
+    def _scale_and_power(self) -> tuple[Array, Array]:
+        power = jnp.exp(_log_power(jnp.log(jnp.log1p((self._std / self._mean) ** 2))))
+        return self._mean * jnp.exp(-power * _hazard.log_mean_ratio(power)), power
+
+
+@final
+class Exponential(_AbstractWeibull):
+    """The exponential distribution with this mean."""
+
+    _mean: Float[Array, "..."]
+
+    def __init__(self, *, mean: Values) -> None:
+        self._mean = positive("mean", mean)
+
+    @classmethod
+    def from_rate(cls, *, rate: Values) -> "Exponential":
+        """The distribution with survival function exp(-rate x)."""
+        return cls(mean=1 / positive("rate", rate))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._mean.shape
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._mean
+
+    @property
+    def std(self) -> Float[Array, "*shape"]:
+        return self._mean
+
+    def _scale_and_power(self) -> tuple[Array, float]:
+        return self._mean, 1.0
+
+
+@final
+class Rayleigh(_AbstractWeibull):
+    """The Rayleigh distribution with this mean, usual for wind speeds and wave heights."""
+
+    _mean: Float[Array, "..."]
+
+    def __init__(self, *, mean: Values) -> None:
+        self._mean = positive("mean", mean)
+
+    @classmethod
+    def from_scale(cls, *, scale: Values) -> "Rayleigh":
+        """The distribution with survival function exp(-x^2 / (2 scale^2))."""
+        return cls(mean=math.sqrt(math.pi / 2) * positive("scale", scale))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._mean.shape
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._mean
+
+    @property
+    def std(self) -> Float[Array, "*shape"]:
+        return math.sqrt(4 / math.pi - 1) * self._mean
+
+    def _scale_and_power(self) -> tuple[Array, float]:
+        return 2 / math.sqrt(math.pi) * self._mean, 0.5
+
+
+def _log_spread_and_slope(log_power: Array) -> tuple[Array, Array]:
+    def log_spread(s: Array) -> Array:
+        return 2 * s + jnp.log(_hazard.log_spread_ratio(jnp.exp(s)))
+
+    return jax.jvp(log_spread, (log_power,), (jnp.ones_like(log_power),))
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_power(log_spread: Array) -> Array:
+    """-log(shape), given log(log(1 + cov^2))."""
+
+    # The slope stays between 1 and 2, so Newton's method converges in a few steps from anywhere.
+    def step(_: int, s: Array) -> Array:
+        value, slope = _log_spread_and_slope(s)
+        return s - (value - log_spread) / slope
+
+    return jax.lax.fori_loop(0, 6, step, 0.5 * log_spread)
+
+
+@_log_power.defjvp
+def _log_power_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    s = _log_power(primals[0])
+    return s, tangents[0] / _log_spread_and_slope(s)[1]
