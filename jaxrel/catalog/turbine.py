@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxrel.catalog.entry import LoadEntry
 from jaxrel.catalog.quadrature import uniform_rule
-from jaxrel.distributions import Inputs, Normal
+from jaxrel.distributions import Inputs, Normal, Rayleigh, Truncated
 from jaxrel.distributions.special import log_ndtr
 from jaxrel.problems import StochasticProblem
 
@@ -20,15 +20,13 @@ _MEAN_WIND, _CUT_IN, _CUT_OUT = 10.0, 3.0, 25.0
 _PEAKS = 60  # Independent load peaks in ten minutes.
 
 
-def wind_turbine(limit: float = 16.0) -> LoadEntry:
+def wind_turbine(limit: float = 12.8) -> LoadEntry:
     """A synthetic 10-minute maximum of a blade's root moment, in MN m; g = limit - load.
 
     The mean wind speed U is Rayleigh with mean 10 m/s, cut to 3-25 m/s. The load is a steady part,
     which rises to rated speed and then eases, plus the largest of 60 Rayleigh peaks whose size
     grows with the wind. That law is skewed, and belongs to no emulator's family.
     """
-    from jaxrel.distributions import Rayleigh, Truncated
-
     wind = Truncated(Rayleigh(mean=_MEAN_WIND), low=_CUT_IN, high=_CUT_OUT)
     latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
     return LoadEntry(

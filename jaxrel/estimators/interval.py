@@ -1,0 +1,91 @@
+"""Confidence intervals for a failure probability, in pure JAX."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrel._checks import as_float
+
+Values = Float[Array, "*batch"]
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_SPAN = 30.0  # In standard deviations. The slowest tail falls by a factor of e in each.
+
+
+class ErrorModel(eqx.Module):
+    """What an estimator knows of its error besides the CoV, from which any interval follows.
+
+    Args:
+        trials: If positive, Pf is a mean of this many values in [0, 1], and the interval is that
+            of Clopper and Pearson (1934). It is exact for counted failures and cautious otherwise.
+            If zero, log Pf is taken as normal with the estimate's CoV.
+        dof: The degrees of freedom of that CoV, for Student's t in place of the normal.
+        slack: Probability that the sampler cannot resolve. It widens the interval at both ends.
+    """
+
+    trials: Values
+    dof: Values
+    slack: Values
+
+    def __init__(
+        self, *, trials: ArrayLike = 0.0, dof: ArrayLike = np.inf, slack: ArrayLike = 0.0
+    ) -> None:
+        self.trials, self.dof, self.slack = as_float(trials), as_float(dof), as_float(slack)
+
+
+@jax.jit
+def bounds(error: ErrorModel, pf: Values, cov: Values, tail: ArrayLike) -> tuple[Values, Values]:
+    """The interval that leaves the probability `tail` on each side."""
+    return jnp.vectorize(_bounds)(pf, cov, error.trials, error.dof, error.slack, tail)
+
+
+def _bounds(
+    pf: Array, cov: Array, trials: Array, dof: Array, slack: Array, tail: Array
+) -> tuple[Array, Array]:
+    # Every branch gets harmless arguments where it is unused, to keep NaN out of derivatives.
+    counted = trials > 0
+    failed, survived = pf * trials, (1 - pf) * trials
+    half_dof = jnp.where(jnp.isfinite(dof), dof, 2.0) / 2
+    a = jnp.stack([jnp.maximum(failed, 0.5), jnp.maximum(survived, 0.5), half_dof])
+    b = jnp.stack([survived + 1, failed + 1, half_dof])
+    low, high, student = jax.vmap(_beta_logit_quantile, (0, 0, None))(a, b, tail)
+    low = jnp.where(failed > 0.99, jax.nn.sigmoid(low), 0.0)
+    high = jnp.where(survived > 0.99, jax.nn.sigmoid(-high), 1.0)
+
+    student = jnp.sqrt(2 * half_dof) * jnp.sinh(student / 2)
+    quantile = jnp.where(jnp.isfinite(dof), student, ndtri(tail))
+    factor = jnp.exp(quantile * jnp.sqrt(jnp.log1p(jnp.where(counted, 1.0, cov) ** 2)))
+    low = jnp.where(counted, low, pf * factor)
+    high = jnp.where(counted, high, jnp.where(factor == 0, 1.0, pf / factor))
+    invalid = jnp.where(jnp.isnan(pf), jnp.nan, 0.0)
+    return jnp.maximum(low - slack, 0.0) + invalid, jnp.minimum(high + slack, 1.0) + invalid
+
+
+def _beta_logit_quantile(a: Array, b: Array, tail: Array) -> Array:
+    """The logit of a beta distribution's quantile, for `tail` up to one half.
+
+    JAX's `betainc` loses its accuracy long before a billion trials. The logit has a log-concave
+    density, so quadrature is easy and Newton's method on the log of its CDF always converges.
+    """
+    scale = jnp.sqrt(1 / a + 1 / b)
+    smaller, total = jnp.minimum(a, b), a + b
+    sign = jnp.where(a <= b, 1.0, -1.0)
+
+    def log_density(z: Array) -> Array:
+        offset = jnp.minimum(sign * scale * z, 80.0)
+        return smaller * offset - total * jnp.log1p(smaller / total * jnp.expm1(offset))
+
+    def log_mass(start: ArrayLike, direction: float) -> Array:
+        nodes = start + direction * _SPAN * as_float((_NODES + 1) / 2)
+        return logsumexp(log_density(nodes) + as_float(np.log(_WEIGHTS * _SPAN / 2)))
+
+    target = jnp.log(tail) + jnp.logaddexp(log_mass(0.0, -1.0), log_mass(0.0, 1.0))
+
+    def newton(_: int, z: Array) -> Array:
+        below = log_mass(z, -1.0)
+        return z - (below - target) * jnp.exp(below - log_density(z))
+
+    return jnp.log(a / b) + scale * jax.lax.fori_loop(0, 10, newton, as_float(ndtri(tail)))
