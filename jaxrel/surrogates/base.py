@@ -1,0 +1,105 @@
+"""Surrogates, which hold settings, and models, which are surrogates fitted to runs."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxrel._checks import finite
+from jaxrel.distributions import AbstractDistribution, Inputs
+from jaxrel.problems import Problem, StochasticProblem
+from jaxrel.surrogates.runs import Domain, Runs, gather
+
+
+class AbstractModel(eqx.Module):
+    """A fitted surrogate.
+
+    Attributes:
+        inputs: The inputs given to `fit`, or those inferred from the runs.
+    """
+
+    inputs: Inputs
+    domain: Domain
+
+    @abc.abstractmethod
+    def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
+        """The distribution of the response at each point."""
+
+    @abc.abstractmethod
+    def _problem(
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs
+    ) -> Problem | StochasticProblem:
+        """The problem whose failure is a response below the threshold, or above it."""
+
+    def __call__(self, x: Any) -> AbstractDistribution:
+        """The distribution of the response at a point, or at each row of a table."""
+        self.domain.check(x)
+        return _response(self, self.domain.matrix(x))
+
+    def problem(
+        self,
+        *,
+        below: ArrayLike | None = None,
+        above: ArrayLike | None = None,
+        inputs: Inputs | None = None,
+    ) -> Problem | StochasticProblem:
+        """The reliability problem that the model stands for.
+
+        Args:
+            below: Failure is a response at or below this. The default, 0, suits a model of g.
+            above: Failure is a response at or above this.
+            inputs: Other distributions for the same inputs, such as those of another design.
+        """
+        if below is not None and above is not None:
+            raise ValueError("Give below or above, not both.")
+        name, value = ("below", below) if above is None else ("above", above)
+        threshold = finite(name, 0.0 if value is None else value)
+        if threshold.ndim:
+            raise ValueError(f"{name} must be one number. For many thresholds, use exceedance.")
+        return self._problem(threshold, above is not None, self._inputs(inputs))
+
+    def _inputs(self, inputs: Inputs | None) -> Inputs:
+        if inputs is None:
+            return self.inputs
+        if not isinstance(inputs, Inputs):
+            raise TypeError(f"inputs must be an Inputs, got {type(inputs).__name__}.")
+        if inputs.shapes != self.inputs.shapes:
+            raise ValueError(
+                f"inputs must have the names and shapes that the model was fitted to, "
+                f"{self.inputs.shapes}, got {inputs.shapes}."
+            )
+        return inputs
+
+
+@eqx.filter_jit
+def _response(model: AbstractModel, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
+    return model._response(x)
+
+
+class AbstractSurrogate(eqx.Module):
+    """The settings of a kind of model. `fit` turns them into a model."""
+
+    @abc.abstractmethod
+    def _fit(self, runs: Runs, key: PRNGKeyArray) -> AbstractModel:
+        """Fit to checked runs."""
+
+
+def fit(
+    surrogate: AbstractSurrogate, x: Any, y: Any, *, key: PRNGKeyArray, inputs: Inputs | None = None
+) -> Any:
+    """Fit a surrogate to runs, and return the model.
+
+    Args:
+        surrogate: `GLaM()` or `SPCE()` for a stochastic simulator, `PCE()` for a deterministic one.
+        x: The runs' inputs: a mapping from name to array, or a pandas DataFrame.
+        y: One response for each row.
+        key: Seeds what is random in the fit, such as the folds of a cross-validation.
+        inputs: The distribution of the inputs in service, which the runs need not follow. Columns
+            of `x` that it does not name are ignored. By default it is inferred from all of `x`.
+    """
+    if not isinstance(surrogate, AbstractSurrogate):
+        raise TypeError(
+            f"surrogate must be an instance such as GLaM(), SPCE() or PCE(), got {surrogate!r}."
+        )
+    return surrogate._fit(gather(x, y, inputs), key)

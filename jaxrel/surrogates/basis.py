@@ -1,0 +1,77 @@
+"""The polynomial bases worth trying on a table of runs."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrel.distributions import AbstractDistribution
+from jaxrel.surrogates.polynomials import Polynomials, orthonormal_polynomials
+from jaxrel.surrogates.runs import Runs
+
+# The trapezoidal rule in standard normal space converges faster than any power for smooth laws.
+_GRID = np.linspace(-12.0, 12.0, 961)
+
+
+class Basis(NamedTuple):
+    """Orthonormal polynomials with their values at the runs."""
+
+    polynomials: Polynomials
+    table: Float[np.ndarray, "degrees dim n"]
+    max_degrees: Int[np.ndarray, " dim"]
+
+    def rows(self, rows: Int[np.ndarray, " m"]) -> "Basis":
+        """The same basis at some of the runs."""
+        return self._replace(table=self.table[..., rows])
+
+
+def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
+    """Polynomials of the inputs, and of the logarithms of the positive, skewed ones, if any.
+
+    Sums of loads are simple in the first and products of factors in the second, where a
+    lognormal input gets the usual Hermite polynomials.
+    """
+    laws = _laws(runs)
+    skewed = np.array([_log_helps(*law) for law in laws]) & (runs.x.min(axis=0) > 0)
+    bases = []
+    for logged in [np.zeros_like(skewed)] + [skewed] * bool(skewed.any()):
+        polynomials, highest = orthonormal_polynomials(runs.x, laws, logged, max(degree, 1))
+        bases.append(Basis(polynomials, polynomials.table(runs.x, np), highest))
+    return bases
+
+
+@eqx.filter_jit
+def _quantiles(law: AbstractDistribution, u: Float[np.ndarray, " n"]) -> Float[Array, "n ..."]:
+    return law.from_normal(u.reshape(-1, *[1] * len(law.shape)))
+
+
+def _laws(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Nodes and weights for each column: its declared marginal, else that of the runs."""
+    nodes: list[np.ndarray | None] = []
+    for name, shape in zip(runs.domain.names, runs.domain.shapes, strict=True):
+        entry = runs.inputs[name] if runs.declared else None
+        if isinstance(entry, AbstractDistribution):
+            nodes.extend(np.asarray(_quantiles(entry, _GRID), float).reshape(len(_GRID), -1).T)
+        else:
+            nodes.extend([None] * int(np.prod(shape)))
+    laws = []
+    for grid, column in zip(nodes, runs.x.T, strict=True):
+        # A declared constant that the runs vary has no polynomials of its own.
+        if grid is not None and np.isfinite(grid).all() and np.ptp(grid) > 0:
+            laws.append((grid, np.exp(-0.5 * _GRID**2)))
+        else:
+            laws.append((column, np.ones(len(column))))
+    return laws
+
+
+def _log_helps(nodes: np.ndarray, weights: np.ndarray) -> bool:
+    if nodes.min() <= 0 or np.ptp(nodes) == 0:
+        return False
+
+    def skewness(values: np.ndarray) -> float:
+        centred = values - np.average(values, weights=weights)
+        second, third = (np.average(centred**k, weights=weights) for k in (2, 3))
+        return abs(third) / second**1.5
+
+    return skewness(np.log(nodes)) < 0.8 * skewness(nodes)

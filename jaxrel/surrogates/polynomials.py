@@ -1,0 +1,174 @@
+"""Polynomials orthonormal for any one-variable law, and bounded beyond the data."""
+
+from types import ModuleType
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+# Beyond its limits a polynomial goes on along its secant over this share of the range. A tangent
+# would follow the wiggle at the very end of a high-degree fit.
+_SECANT_SHARE = 0.2
+
+
+def recurrence(
+    nodes: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], degree: int
+) -> tuple[Float[np.ndarray, " degree"], Float[np.ndarray, " degree"], int]:
+    """Three-term recurrence of the orthonormal polynomials of a discrete law, by Stieltjes.
+
+    With them, b[k] p[k+1](t) = (t - a[k]) p[k](t) - b[k-1] p[k-1](t). Returns a, b and the
+    highest degree that exists: a law on m points has only m polynomials.
+    """
+    a, b = np.zeros(degree), np.ones(degree)
+    found = [np.sqrt(weights / weights.sum())]
+    for k in range(degree):
+        product = nodes * found[k]
+        a[k] = product @ found[k]
+        size = np.linalg.norm(product)
+        for earlier in found[::-1]:
+            product = product - (product @ earlier) * earlier
+        if np.linalg.norm(product) <= 1e-9 * size:
+            return a, b, k
+        b[k] = np.linalg.norm(product)
+        found.append(product / b[k])
+    return a, b, degree
+
+
+def evaluate(t: Any, a: Any, b: Any, xp: ModuleType) -> Any:
+    """The polynomials of `recurrence` at t[..., n], for a and b[..., degree], degree first."""
+    values = [xp.ones_like(t)]
+    for k in range(a.shape[-1]):
+        following = (t - a[..., k, None]) * values[k]
+        if k:
+            following = following - b[..., k - 1, None] * values[k - 1]
+        values.append(following / b[..., k, None])
+    return xp.stack(values)
+
+
+def _coordinates(x: Any, log_from: Any, xp: ModuleType) -> Any:
+    """x, or its logarithm where `log_from` is positive, going on linearly below `log_from`."""
+    logged = log_from > 0
+    floor = xp.where(logged, log_from, 1.0)
+    held = xp.where(x < floor, floor, x)
+    return xp.where(logged, xp.log(held) + (x - held) / floor, x)
+
+
+@final
+class Polynomials(eqx.Module):
+    """One orthonormal family for each input column, in the column or in its logarithm.
+
+    Every field is an array with the columns on its first axis.
+    """
+
+    log_from: Any
+    centre: Any
+    scale: Any
+    a: Any
+    b: Any
+    limits: Any
+    slopes: Any
+
+    def table(self, x: Float[ArrayLike, "n dim"], xp: ModuleType = jnp) -> Any:
+        """Every polynomial of every column, as [degree + 1, dim, n]."""
+        t = _coordinates(xp.asarray(x).T, self.log_from[:, None], xp)
+        t = (t - self.centre[:, None]) / self.scale[:, None]
+        low, high = self.limits[:, :1], self.limits[:, 1:]
+        held = xp.where(t < low, low, xp.where(t > high, high, t))
+        slope = xp.where(t < low, self.slopes[:, 0].T[..., None], self.slopes[:, 1].T[..., None])
+        return evaluate(held, self.a, self.b, xp) + slope * (t - held)
+
+    def widened(self, share: float) -> "Polynomials":
+        """The same families, true polynomials for a further share of the range on each side."""
+        limits = self.limits + share * np.diff(self.limits) * np.array([-1.0, 1.0])
+        slopes = _secants(limits, self.a, self.b) if np.isfinite(share) else 0 * self.slopes
+        return Polynomials(self.log_from, self.centre, self.scale, self.a, self.b, limits, slopes)
+
+
+def _secants(limits: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    step = _SECANT_SHARE * np.diff(limits) * np.array([1.0, -1.0])
+    rise = evaluate(limits + step, a, b, np) - evaluate(limits, a, b, np)
+    return np.moveaxis(rise / step, 0, -1)
+
+
+def orthonormal_polynomials(
+    x: Float[np.ndarray, "n dim"],
+    laws: list[tuple[np.ndarray, np.ndarray]],
+    logged: Bool[np.ndarray, " dim"],
+    degree: int,
+) -> tuple[Polynomials, Int[np.ndarray, " dim"]]:
+    """Families for the laws (nodes, weights) of the columns, limited to the range of `x`.
+
+    Also returns the highest degree that each column's law and values can carry.
+    """
+    log_from = np.where(logged, 0.5 * x.min(axis=0), 0.0)
+    rows = []
+    for column, (nodes, weights), floor in zip(x.T, laws, log_from, strict=True):
+        # The law reaches below the data, where the linear continuation would distort it.
+        nodes = np.log(nodes) if floor > 0 else nodes
+        t = _coordinates(column, floor, np)
+        centre = np.average(nodes, weights=weights)
+        scale = np.sqrt(np.average((nodes - centre) ** 2, weights=weights)) or 1.0
+        a, b, highest = recurrence((nodes - centre) / scale, weights, degree)
+        highest = min(highest, len(np.unique(column)) - 1)
+        limits = (np.array([t.min(), t.max()]) - centre) / scale if highest else [-1.0, 1.0]
+        rows.append((centre, scale, a, b, limits, highest))
+    centre, scale, a, b, limits, highest = (np.array(field) for field in zip(*rows, strict=True))
+    return Polynomials(log_from, centre, scale, a, b, limits, _secants(limits, a, b)), highest
+
+
+def products(
+    table: Float[np.ndarray, "degrees dim n"], indices: Int[np.ndarray, "terms dim"]
+) -> Float[np.ndarray, "terms n"]:
+    """The basis functions with these multi-indices, from `Polynomials.table`."""
+    result = np.ones((len(indices), table.shape[-1]))
+    for row, index in zip(result, indices, strict=True):
+        for axis in np.flatnonzero(index):
+            row *= table[index[axis], axis]
+    return result
+
+
+@final
+class Expansion(eqx.Module):
+    """Several polynomial chaos expansions on one basis.
+
+    A term lists its factors as rows of the flattened table of polynomials, so its cost does not
+    grow with the number of inputs that it leaves out.
+    """
+
+    polynomials: Polynomials
+    factors: Int[Array, "terms order"]
+    coefficients: Float[Array, "terms outputs"]
+
+    def __call__(self, x: Float[Array, "*batch dim"]) -> Float[Array, "outputs *batch"]:
+        table = self.polynomials.table(x.reshape(-1, x.shape[-1]))
+        table = table.reshape(table.shape[0] * table.shape[1], table.shape[2])
+        basis = table[self.factors[:, 0]]
+        for order in range(1, self.factors.shape[1]):
+            basis = basis * table[self.factors[:, order]]
+        values = jnp.matmul(self.coefficients.T, basis, precision="highest")
+        return values.reshape(len(values), *x.shape[:-1])
+
+
+def expansion(
+    polynomials: Polynomials,
+    indices: Int[np.ndarray, "terms dim"],
+    coefficients: Float[np.ndarray, "terms outputs"],
+) -> Expansion:
+    """Pack a fit for prediction, padded so that similar fits share their compiled code."""
+    terms, dim = indices.shape
+    order = max(min(dim, 3), np.count_nonzero(indices, axis=1).max())
+    size = max(16, 1 << (terms - 1).bit_length())
+    factors = np.zeros((size, order), dtype=np.int32)
+    for row, index in zip(factors, indices, strict=False):
+        axes = np.flatnonzero(index)
+        row[: len(axes)] = index[axes] * dim + axes
+    degree = 4 * max(1, -(-indices.max() // 4))
+    p = polynomials
+    fields = (p.log_from, p.centre, p.scale, p.a[:, :degree], p.b[:, :degree], p.limits)
+    return Expansion(
+        Polynomials(*(jnp.asarray(field) for field in (*fields, p.slopes[..., : degree + 1]))),
+        jnp.asarray(factors),
+        jnp.asarray(np.pad(coefficients, ((0, size - terms), (0, 0)))),
+    )

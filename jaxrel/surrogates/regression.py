@@ -1,0 +1,114 @@
+"""Sparse least squares on a polynomial basis whose degree and q-norm adapt to the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+
+from jaxrel.surrogates.basis import Basis
+from jaxrel.surrogates.polynomials import products
+from jaxrel.surrogates.truncation import hyperbolic_indices
+
+_MAX_CANDIDATES = 1500
+_MAX_TERMS = 400
+_EXACT = 1e-24
+
+
+class SparseFit(NamedTuple):
+    """A sparse expansion; `loo_error` is relative to the variance, and a lower `score` wins."""
+
+    indices: Int[np.ndarray, "terms dim"]
+    coefficients: Float[np.ndarray, " terms"]
+    fitted: Float[np.ndarray, " n"]
+    loo_error: float
+    score: float
+    degree: int
+    q_norm: float
+
+
+def sparse_fit(
+    basis: Basis,
+    y: Float[np.ndarray, " n"],
+    weights: Float[np.ndarray, " n"],
+    max_degree: int,
+    q_norms: Sequence[float] = (0.7, 1.0),
+    exact: float = _EXACT,
+) -> SparseFit:
+    """Raise the degree until three in a row bring nothing, and keep the best sparse fit.
+
+    A relative leave-one-out error of `exact` counts as none at all.
+    """
+    root = np.sqrt(weights / weights.mean())
+    mean = np.average(y, weights=weights)
+    spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
+    constant = np.zeros((1, len(basis.max_degrees)), dtype=int)
+    if spread <= 1e-14 * abs(mean) or len(y) < 3:
+        return SparseFit(constant, np.array([mean]), np.full(len(y), mean), 0.0, -np.inf, 0, 1.0)
+    target = root * (y - mean) / spread
+    limit = max(_MAX_CANDIDATES, 2 * constant.size + 1)
+
+    def attempt(indices: np.ndarray, degree: int, q_norm: float) -> SparseFit:
+        design = products(basis.table, indices) * root
+        chosen, coefficients, loo_error, score = _select(design, target, exact)
+        fitted = mean + spread * (coefficients @ design[chosen]) / root
+        coefficients = spread * coefficients
+        coefficients[0] += mean
+        return SparseFit(indices[chosen], coefficients, fitted, loo_error, score, degree, q_norm)
+
+    best, seen = attempt(constant, 0, 1.0), set()
+    for degree in range(1, max_degree + 1):
+        for q_norm in sorted(q_norms):
+            indices = hyperbolic_indices(basis.max_degrees, degree, q_norm, limit)
+            if indices is None or indices.tobytes() in seen:
+                continue
+            seen.add(indices.tobytes())
+            fit = attempt(indices, degree, q_norm)
+            if fit.score < best.score - 1e-6:
+                best = fit
+        if degree - best.degree >= (3 if best.degree else 4) or best.loo_error <= exact:
+            break
+    return best
+
+
+def _select(
+    design: Float[np.ndarray, "candidates n"], y: Float[np.ndarray, " n"], exact: float
+) -> tuple[list[int], Float[np.ndarray, " terms"], float, float]:
+    """Add terms greedily (orthogonal least squares), and stop where leave-one-out is best.
+
+    The best of p useless candidates lowers n log(error) by about 2 log p, which leave-one-out
+    does not see. Each term is charged that much, or noise would be fitted.
+    """
+    count, n = design.shape
+    charge = 2 * np.log(count)
+    size = min(count, _MAX_TERMS, max(1, n - 1))
+    norms = np.einsum("ij,ij->i", design, design)
+    remaining, correlation = norms.copy(), design @ y
+    directions = np.empty((size, n))
+    residual, leverage = y.copy(), np.zeros(n)
+    chosen, errors, scores = [], [], []
+    for step in range(size):
+        usable = remaining > 1e-10 * norms
+        if not usable.any():
+            break
+        gain = np.where(usable, correlation**2 / np.where(usable, remaining, 1.0), -1.0)
+        pick = int(np.argmax(gain)) if step else 0
+        direction = design[pick]
+        for _ in range(2):
+            direction = direction - (directions[:step] @ direction) @ directions[:step]
+        directions[step] = direction = direction / np.linalg.norm(direction)
+        residual -= (direction @ residual) * direction
+        leverage += direction**2
+        overlap, correlation = (design @ np.stack([direction, residual], axis=1)).T
+        remaining -= overlap**2
+        remaining[pick] = 0.0
+        chosen.append(pick)
+        errors.append(float(np.mean((residual / np.maximum(1 - leverage, 1e-8)) ** 2)))
+        scores.append(n * np.log(max(errors[-1], exact)) + charge * step)
+        if errors[-1] <= exact or step - np.argmin(scores) >= 8:
+            break
+    kept = int(np.argmin(scores)) + 1
+    triangle = directions[:kept] @ design[chosen[:kept]].T
+    coefficients = scipy.linalg.solve_triangular(triangle, directions[:kept] @ y)
+    return chosen[:kept], coefficients, errors[kept - 1], scores[kept - 1]

@@ -1,0 +1,172 @@
+"""Stochastic polynomial chaos expansions."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel._checks import as_float, count, positive
+from jaxrel.surrogates.base import AbstractSurrogate
+from jaxrel.surrogates.emulator import AbstractEmulator
+from jaxrel.surrogates.likelihood import Likelihood, Optimum, counts
+from jaxrel.surrogates.mixture import NormalMixture
+from jaxrel.surrogates.polynomials import Expansion
+from jaxrel.surrogates.regression import sparse_fit
+from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.spce_density import MixtureDensity, quadrature
+from jaxrel.surrogates.start import Start, as_terms, first_fit
+from jaxrel.surrogates.stepwise import Rules, search
+
+_FIT_NODES, _PREDICTION_NODES = 48, 96
+# The values of sigma tried, as shares of the typical scatter.
+_SIGMA_SHARES = 0.75 * 0.68 ** np.arange(7)
+# Normal kernels this many sigmas apart leave a ripple of 1.4% in the density.
+_MAX_GAP = 2.0
+
+
+@final
+class SPCEModel(AbstractEmulator):
+    """A fitted stochastic polynomial chaos expansion. `model(x)` is a mixture of normals.
+
+    Attributes:
+        sigma: The standard deviation of the added noise, in the units of the response.
+        latent: "normal" or "uniform".
+        n_terms: The number of terms with each degree of the latent variable.
+    """
+
+    expansion: Expansion
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
+    sigma: Float[Array, ""]
+    latent_values: Float[Array, "nodes k"]
+    log_weights: Float[Array, " nodes"]
+    uniform: Array
+    n_terms: Array
+
+    @property
+    def latent(self) -> str:
+        return "uniform" if self.uniform else "normal"
+
+    def _response(self, x: Float[Array, "*batch dim"]) -> NormalMixture:
+        predictors = self.spread * jnp.moveaxis(self.expansion(x), 0, -1)
+        means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
+        gaps = jnp.matmul(predictors, jnp.gradient(self.latent_values, axis=0).T)
+        # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
+        stds = jnp.maximum(self.sigma, jnp.abs(gaps) / _MAX_GAP)
+        return NormalMixture(self.centre + means, stds, self.log_weights)
+
+    def __repr__(self) -> str:
+        degree = np.flatnonzero(self.n_terms).max()
+        return (
+            f"SPCE model of {', '.join(self.domain.names)}: {self.n_terms.sum()} terms, "
+            f"{self.latent} latent variable up to degree {degree}, sigma {self.sigma:.3g}"
+        )
+
+
+class _Candidate(NamedTuple):
+    latent: str
+    sigma: float
+    likelihood: Likelihood
+    fit: Optimum
+    held_out: Float[np.ndarray, " n"]
+
+
+@final
+class SPCE(AbstractSurrogate):
+    """A polynomial of the inputs and of one latent variable, plus noise (Zhu and Sudret, 2023).
+
+    It assumes no family for the response, so it can show several modes. It needs no replications.
+
+    Args:
+        max_degree: The highest degree in the inputs. The data choose the terms.
+        max_latent_degree: The highest degree in the latent variable.
+        latent: "normal" or "uniform". By default cross-validation chooses.
+        sigma: The standard deviation of the noise. By default cross-validation chooses.
+        folds: The number of folds.
+    """
+
+    max_degree: int
+    max_latent_degree: int
+    latent: str | None
+    sigma: float | None
+    folds: int
+
+    def __init__(
+        self,
+        *,
+        max_degree: int = 12,
+        max_latent_degree: int = 7,
+        latent: Literal["normal", "uniform"] | None = None,
+        sigma: float | None = None,
+        folds: int = 4,
+    ) -> None:
+        if latent not in (None, "normal", "uniform"):
+            raise ValueError(f'latent must be "normal", "uniform" or None, got {latent!r}.')
+        self.max_degree = count("max_degree", max_degree, minimum=0)
+        self.max_latent_degree = count("max_latent_degree", max_latent_degree)
+        self.latent = latent
+        self.sigma = None if sigma is None else float(positive("sigma", sigma))
+        self.folds = count("folds", folds, minimum=2)
+
+    def _fit(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
+        start = first_fit(runs, self.max_degree, min(self.max_degree, 8))
+        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
+        fold = rng.permutation(len(runs.y)) % self.folds
+        best, *others = (
+            max(self._candidates(start, latent, fold), key=lambda c: c.held_out.sum())
+            for latent in ([self.latent] if self.latent else ["normal", "uniform"])
+        )
+        for other in others:
+            # A uniform latent variable has thin tails, which flatter Pf: it must win clearly.
+            gain = other.held_out - best.held_out
+            if gain.mean() > 2 * gain.std() / np.sqrt(len(gain)):
+                best = other
+        values, log_weights = quadrature(best.latent, _PREDICTION_NODES, self.max_latent_degree)
+        return SPCEModel(
+            runs.inputs,
+            runs.domain,
+            best.likelihood.expansion(best.fit.coefficients),
+            as_float(start.centre),
+            as_float(start.spread),
+            as_float(best.sigma * start.spread),
+            as_float(values),
+            as_float(log_weights),
+            jnp.asarray(best.latent == "uniform"),
+            jnp.asarray(counts(best.fit.coefficients, values.shape[1])),
+        )
+
+    def _candidates(self, start: Start, latent: str, fold: np.ndarray) -> Iterator[_Candidate]:
+        """Lower sigma in warm-started steps, with a basis search and a cross-validation at each."""
+        n = len(start.y)
+        std = np.exp(start.log_std.fitted)
+        sigmas = list(np.median(std) * _SIGMA_SHARES)
+        if self.sigma is not None:
+            last = self.sigma / start.spread
+            sigmas = [*(sigma for sigma in sigmas if sigma > last), last]
+        slope = np.sqrt(np.maximum(std**2 - sigmas[0] ** 2, 0.2 * std**2))
+        slope_fit = sparse_fit(
+            start.basis.rows(start.rows), slope, std**-2, min(self.max_degree, 2), exact=1e-2
+        )
+        coefficients = as_terms(start.mean, 0) | as_terms(slope_fit, 1)
+        values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
+        higher = self.max_latent_degree - 1
+        rules = Rules([self.max_degree] * (2 + higher), [3.0, 4.0] + [np.log(n)] * higher, True)
+        totals = []
+        for sigma in sigmas:
+            density = MixtureDensity(as_float(values), as_float(log_weights), as_float(sigma))
+            likelihood = Likelihood(density, start.basis, start.y)
+            fit = search(likelihood, likelihood.maximise(coefficients), rules)
+            coefficients = fit.coefficients
+            if self.sigma is not None and sigma != sigmas[-1]:
+                continue
+            held_out = np.empty(n)
+            for k in range(self.folds):
+                refit = likelihood.maximise(coefficients, fit.scores, (fold != k).astype(float))
+                held_out[fold == k] = refit.log_density[fold == k]
+            yield _Candidate(latent, sigma, likelihood, fit, held_out)
+            totals.append(held_out.sum())
+            if len(totals) - np.argmax(totals) > 2:
+                return

@@ -1,0 +1,57 @@
+"""The likelihood of a stochastic polynomial chaos expansion, and its quadrature."""
+
+from typing import final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from jaxrel.distributions.special import LOG_SQRT_2PI
+from jaxrel.surrogates.likelihood import AbstractDensity
+
+# Runs say little about a normal latent variable beyond this, so polynomials above the second
+# degree go on along their tangents.
+_LATENT_REACH = 3.5
+
+
+def quadrature(
+    latent: str, nodes: int, degree: int
+) -> tuple[Float[np.ndarray, "nodes degrees"], Float[np.ndarray, " nodes"]]:
+    """The latent variable's orthonormal polynomials at the nodes, and the log weights.
+
+    A Gauss-Hermite rule spends most of its nodes on negligible weights. The middle quarter of a
+    rule four times the size is twice as fine: 48 nodes reach 5.3 sigma, and 96 reach 7.6.
+    """
+    k = np.arange(degree + 1)
+    if latent == "uniform":
+        z, weights = scipy.special.roots_legendre(nodes)
+        values = scipy.special.eval_legendre(k, z[:, None]) * np.sqrt(2 * k + 1)
+    else:
+        middle = slice(3 * nodes // 2, 5 * nodes // 2)
+        z, weights = (part[middle] for part in scipy.special.roots_hermitenorm(4 * nodes))
+        held = np.where(k > 2, np.clip(z, -_LATENT_REACH, _LATENT_REACH)[:, None], z[:, None])
+        slopes = k * scipy.special.eval_hermitenorm(np.maximum(k - 1, 0), held)
+        values = scipy.special.eval_hermitenorm(k, held) + slopes * (z[:, None] - held)
+        values = values / np.sqrt(scipy.special.factorial(k))
+    return values, np.log(weights / weights.sum())
+
+
+@final
+class MixtureDensity(AbstractDensity):
+    """Predictor k multiplies the latent variable's polynomial of degree k."""
+
+    latent_values: Float[Array, "nodes k"]
+    log_weights: Float[Array, " nodes"]
+    sigma: Float[Array, ""]
+
+    def __call__(
+        self, predictors: Float[Array, "k n"], y: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        z = (y - jnp.matmul(self.latent_values, predictors, precision="highest")) / self.sigma
+        total = jax.scipy.special.logsumexp(self.log_weights[:, None] - 0.5 * z * z, axis=0)
+        return total - jnp.log(self.sigma) - LOG_SQRT_2PI
+
+    def prior_stds(self) -> Float[np.ndarray, " k"]:
+        return np.full(self.latent_values.shape[1], 10.0)
