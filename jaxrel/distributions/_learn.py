@@ -15,6 +15,7 @@ from jaxrel.distributions.table import as_table, require_finite
 
 _SIZES = (2, 3, 4, 6, 8, 11, 16)
 _SEARCH_ROWS = 5_000
+_GIBBS_ROWS, _GIBBS_SWEEPS = 10_000, 60
 _MIN_DESIGN_POINTS = 20
 
 
@@ -78,12 +79,38 @@ def _distinct_columns(matrix: np.ndarray) -> tuple[list[int], tuple[tuple[int, i
 
 
 def _normal_scores(matrix: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rank scores, in shuffled rows. Ties break at random, to fill their share of the line."""
-    n = len(matrix)
-    scores = np.empty(matrix.shape)
+    """Rank scores, in shuffled rows. Tied values are spread over their share of the line.
+
+    Spreading them at random would weaken a discrete column's dependence on the others, so their
+    scores are then redrawn given the rest of each row, by Gibbs sampling (Hoff, 2007).
+    """
+    matrix = rng.permutation(matrix)
+    n, d = matrix.shape
+    scores, shares = np.empty((n, d)), {}
     for j, column in enumerate(matrix.T):
-        scores[np.lexsort((rng.random(n), column)), j] = ndtri((np.arange(n) + 0.5) / n)
-    return rng.permutation(scores)
+        scores[:, j] = _rank_scores(column, rng.random(n))
+        _, index, counts = np.unique(column, return_inverse=True, return_counts=True)
+        if counts.max() > max(1, 0.02 * n):
+            ends = ndtri(np.append(0, counts.cumsum()) / n)
+            shares[j] = ends[index[:_GIBBS_ROWS]], ends[index[:_GIBBS_ROWS] + 1]
+    if not shares:
+        return scores
+    scores = scores[:_GIBBS_ROWS]
+    n = len(scores)
+    for _ in range(_GIBBS_SWEEPS):
+        precision = np.linalg.inv((scores.T @ scores + d * np.eye(d)) / (n + d))
+        for j, (low, high) in shares.items():
+            std = precision[j, j] ** -0.5
+            mean = scores[:, j] - scores @ precision[j] * std**2
+            p = rng.uniform(ndtr((low - mean) / std), ndtr((high - mean) / std))
+            scores[:, j] = np.clip(mean + std * ndtri(np.clip(p, 1e-12, 1 - 1e-12)), low, high)
+    columns = zip(matrix[:n].T, scores.T, strict=True)
+    return np.stack([_rank_scores(column, latent) for column, latent in columns], axis=1)
+
+
+def _rank_scores(column: np.ndarray, tie_break: np.ndarray) -> np.ndarray:
+    ranks = np.lexsort((tie_break, column)).argsort()
+    return ndtri((ranks + 0.5) / len(column))
 
 
 def _fit_groups(scores: np.ndarray, rng: np.random.Generator) -> list[tuple[list[int], _Fit]]:
