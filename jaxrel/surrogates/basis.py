@@ -25,6 +25,11 @@ class Basis(NamedTuple):
         """The same basis at some of the runs."""
         return self._replace(table=self.table[..., rows])
 
+    def along(self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]) -> "Basis":
+        """The basis with polynomials of a weighted sum of the columns as well."""
+        polynomials, highest = self.polynomials.along(direction, x)
+        return Basis(polynomials, polynomials.table(x, np), np.append(self.max_degrees, highest))
+
 
 def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
     """Polynomials of the inputs, and of the logarithms of the positive, skewed ones, if any.

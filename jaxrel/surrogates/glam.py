@@ -81,26 +81,27 @@ class GLaM(AbstractSurrogate):
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
         n = len(runs.y)
-        start = first_fit(runs, *self.max_degrees[:2])
+        start = first_fit(runs, (self.max_degrees[0], self.max_degrees[1]), warp=False)
         density = LambdaDensity(as_float(min(_TAIL_RUNS / n, 0.01)))
         likelihood = Likelihood(density, start.basis, start.y)
         if self.two_step:
             coefficients = fit_in_two_steps(likelihood, runs.x, self.max_degrees)
         else:
-            constant = (0,) * runs.x.shape[1]
+            constant = (0,) * len(start.basis.max_degrees)
             coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
             coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
             coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
             # The shapes, which set the tails, pay the full price of the Bayesian criterion.
-            rules = Rules(self.max_degrees, (3.0, 4.0, np.log(n), np.log(n)), chained=False)
+            prices = (3.0, 4.0, np.log(n), np.log(n))
+            rules = Rules(self.max_degrees, prices, chained=False, implied=start.implied)
             coefficients = search(likelihood, likelihood.maximise(coefficients), rules).coefficients
         log_scale = likelihood.predictors(coefficients)[1]
         return GLaMModel(
             runs.inputs,
             runs.domain,
             likelihood.expansion(coefficients),
-            as_float(start.centre),
-            as_float(start.spread),
+            as_float(start.warp.centre),
+            as_float(start.warp.spread),
             as_float([log_scale.min() - _SCALE_REACH, log_scale.max() + _SCALE_REACH]),
             density.open_tails,
             jnp.asarray(counts(coefficients, 4)),

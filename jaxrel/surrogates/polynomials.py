@@ -1,9 +1,11 @@
 """Polynomials orthonormal for any one-variable law, and bounded beyond the data."""
 
+import dataclasses
 from types import ModuleType
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -59,21 +61,24 @@ def _coordinates(x: Any, log_from: Any, xp: ModuleType) -> Any:
 class Polynomials(eqx.Module):
     """One orthonormal family for each input column, in the column or in its logarithm.
 
-    Every field is an array with the columns on its first axis.
+    Further families may follow, one for each row of `directions`, in that weighted sum of the
+    standardised columns.
     """
 
     log_from: Any
     centre: Any
     scale: Any
+    directions: Any
     a: Any
     b: Any
     limits: Any
     slopes: Any
 
     def table(self, x: Float[ArrayLike, "n dim"], xp: ModuleType = jnp) -> Any:
-        """Every polynomial of every column, as [degree + 1, dim, n]."""
+        """Every polynomial of every family, as [degree + 1, families, n]."""
         t = _coordinates(xp.asarray(x).T, self.log_from[:, None], xp)
         t = (t - self.centre[:, None]) / self.scale[:, None]
+        t = xp.concatenate([t, xp.sum(self.directions[..., None] * t, axis=1)])
         low, high = self.limits[:, :1], self.limits[:, 1:]
         held = xp.where(t < low, low, xp.where(t > high, high, t))
         slope = xp.where(t < low, self.slopes[:, 0].T[..., None], self.slopes[:, 1].T[..., None])
@@ -83,7 +88,19 @@ class Polynomials(eqx.Module):
         """The same families, true polynomials for a further share of the range on each side."""
         limits = self.limits + share * np.diff(self.limits) * np.array([-1.0, 1.0])
         slopes = _secants(limits, self.a, self.b) if np.isfinite(share) else 0 * self.slopes
-        return Polynomials(self.log_from, self.centre, self.scale, self.a, self.b, limits, slopes)
+        return dataclasses.replace(self, limits=limits, slopes=slopes)
+
+    def along(
+        self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]
+    ) -> tuple["Polynomials", int]:
+        """With one more family, orthonormal at the rows of `x`; and its highest degree."""
+        t = ((_coordinates(x, self.log_from, np) - self.centre) / self.scale) @ direction
+        direction, t = direction / t.std(), t / t.std()
+        a, b, highest = recurrence(t, np.ones(len(t)), self.a.shape[-1])
+        a, b = np.vstack([self.a, a]), np.vstack([self.b, b])
+        limits = np.vstack([self.limits, [t.min(), t.max()]])
+        columns = (self.log_from, self.centre, self.scale, np.vstack([self.directions, direction]))
+        return Polynomials(*columns, a, b, limits, _secants(limits, a, b)), highest
 
 
 def _secants(limits: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -115,7 +132,8 @@ def orthonormal_polynomials(
         limits = (np.array([t.min(), t.max()]) - centre) / scale if highest else [-1.0, 1.0]
         rows.append((centre, scale, a, b, limits, highest))
     centre, scale, a, b, limits, highest = (np.array(field) for field in zip(*rows, strict=True))
-    return Polynomials(log_from, centre, scale, a, b, limits, _secants(limits, a, b)), highest
+    columns = (log_from, centre, scale, np.zeros((0, len(centre))))
+    return Polynomials(*columns, a, b, limits, _secants(limits, a, b)), highest
 
 
 def products(
@@ -166,9 +184,11 @@ def expansion(
         row[: len(axes)] = index[axes] * dim + axes
     degree = 4 * max(1, -(-indices.max() // 4))
     p = polynomials
-    fields = (p.log_from, p.centre, p.scale, p.a[:, :degree], p.b[:, :degree], p.limits)
+    p = dataclasses.replace(
+        p, a=p.a[:, :degree], b=p.b[:, :degree], slopes=p.slopes[..., : degree + 1]
+    )
     return Expansion(
-        Polynomials(*(jnp.asarray(field) for field in (*fields, p.slopes[..., : degree + 1]))),
+        jax.tree.map(jnp.asarray, p),
         jnp.asarray(factors),
         jnp.asarray(np.pad(coefficients, ((0, size - terms), (0, 0)))),
     )

@@ -19,6 +19,7 @@ from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.spce_density import MixtureDensity, quadrature
 from jaxrel.surrogates.start import Start, as_terms, first_fit
 from jaxrel.surrogates.stepwise import Rules, search
+from jaxrel.surrogates.warp import Warp, WarpedMixture
 
 _FIT_NODES, _PREDICTION_NODES = 48, 96
 # The values of sigma tried, as shares of the typical scatter.
@@ -32,14 +33,15 @@ class SPCEModel(AbstractEmulator):
     """A fitted stochastic polynomial chaos expansion. `model(x)` is a mixture of normals.
 
     Attributes:
-        sigma: The standard deviation of the added noise, in the units of the response.
+        sigma: The standard deviation of the added noise, in the units of the response; if
+            that is warped, at its mean over the runs.
+        warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
         latent: "normal" or "uniform".
         n_terms: The number of terms with each degree of the latent variable.
     """
 
     expansion: Expansion
-    centre: Float[Array, ""]
-    spread: Float[Array, ""]
+    warp: Warp
     sigma: Float[Array, ""]
     latent_values: Float[Array, "nodes k"]
     log_weights: Float[Array, " nodes"]
@@ -50,19 +52,20 @@ class SPCEModel(AbstractEmulator):
     def latent(self) -> str:
         return "uniform" if self.uniform else "normal"
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> NormalMixture:
-        predictors = self.spread * jnp.moveaxis(self.expansion(x), 0, -1)
+    def _response(self, x: Float[Array, "*batch dim"]) -> WarpedMixture:
+        predictors = jnp.moveaxis(self.expansion(x), 0, -1)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
         gaps = jnp.matmul(predictors, jnp.gradient(self.latent_values, axis=0).T)
         # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
-        stds = jnp.maximum(self.sigma, jnp.abs(gaps) / _MAX_GAP)
-        return NormalMixture(self.centre + means, stds, self.log_weights)
+        stds = jnp.maximum(self.sigma / self.warp.spread, jnp.abs(gaps) / _MAX_GAP)
+        return WarpedMixture(NormalMixture(means, stds, self.log_weights), self.warp)
 
     def __repr__(self) -> str:
         degree = np.flatnonzero(self.n_terms).max()
         return (
             f"SPCE model of {', '.join(self.domain.names)}: {self.n_terms.sum()} terms, "
             f"{self.latent} latent variable up to degree {degree}, sigma {self.sigma:.3g}"
+            + (", warped response" if self.warp.bend else "")
         )
 
 
@@ -86,6 +89,8 @@ class SPCE(AbstractSurrogate):
         latent: "normal" or "uniform". By default cross-validation chooses.
         sigma: The standard deviation of the noise. By default cross-validation chooses.
         folds: The number of folds.
+        warp: Fit a shifted logarithm of the response where the runs favour one, as they do when
+            the scatter is a factor. The published model has none.
     """
 
     max_degree: int
@@ -93,6 +98,7 @@ class SPCE(AbstractSurrogate):
     latent: str | None
     sigma: float | None
     folds: int
+    warp: bool
 
     def __init__(
         self,
@@ -102,6 +108,7 @@ class SPCE(AbstractSurrogate):
         latent: Literal["normal", "uniform"] | None = None,
         sigma: float | None = None,
         folds: int = 4,
+        warp: bool = True,
     ) -> None:
         if latent not in (None, "normal", "uniform"):
             raise ValueError(f'latent must be "normal", "uniform" or None, got {latent!r}.')
@@ -110,9 +117,10 @@ class SPCE(AbstractSurrogate):
         self.latent = latent
         self.sigma = None if sigma is None else float(positive("sigma", sigma))
         self.folds = count("folds", folds, minimum=2)
+        self.warp = bool(warp)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
-        start = first_fit(runs, self.max_degree, min(self.max_degree, 8))
+        start = first_fit(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
         fold = rng.permutation(len(runs.y)) % self.folds
         best, *others = (
@@ -129,9 +137,8 @@ class SPCE(AbstractSurrogate):
             runs.inputs,
             runs.domain,
             best.likelihood.expansion(best.fit.coefficients),
-            as_float(start.centre),
-            as_float(start.spread),
-            as_float(best.sigma * start.spread),
+            jax.tree.map(as_float, start.warp),
+            as_float(best.sigma * start.warp.spread),
             as_float(values),
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),
@@ -144,7 +151,7 @@ class SPCE(AbstractSurrogate):
         std = np.exp(start.log_std.fitted)
         sigmas = list(np.median(std) * _SIGMA_SHARES)
         if self.sigma is not None:
-            last = self.sigma / start.spread
+            last = self.sigma / start.warp.spread
             sigmas = [*(sigma for sigma in sigmas if sigma > last), last]
         slope = np.sqrt(np.maximum(std**2 - sigmas[0] ** 2, 0.2 * std**2))
         slope_fit = sparse_fit(
@@ -153,7 +160,8 @@ class SPCE(AbstractSurrogate):
         coefficients = as_terms(start.mean, 0) | as_terms(slope_fit, 1)
         values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
         higher = self.max_latent_degree - 1
-        rules = Rules([self.max_degree] * (2 + higher), [3.0, 4.0] + [np.log(n)] * higher, True)
+        degrees, prices = [self.max_degree] * (2 + higher), [3.0, 4.0] + [np.log(n)] * higher
+        rules = Rules(degrees, prices, chained=True, implied=start.implied)
         totals = []
         for sigma in sigmas:
             density = MixtureDensity(as_float(values), as_float(log_weights), as_float(sigma))

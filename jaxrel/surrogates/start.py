@@ -1,15 +1,17 @@
 """Where both emulators start: a mean and a scale by feasible generalised least squares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jaxtyping import Float
 
 from jaxrel.surrogates.basis import Basis, candidate_bases
 from jaxrel.surrogates.likelihood import Coefficients, Term
 from jaxrel.surrogates.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.warp import Warp
 
 MIN_RUNS = 20
 # The likelihood search that follows uses every run, and adds what these could not show.
@@ -17,15 +19,21 @@ _MAX_ROWS = 6000
 
 
 class Start(NamedTuple):
-    """A first fit of the standardised responses, (y - centre) / spread, on a chosen basis."""
+    """A first fit of `y`, the standardised and warped responses. A lower `score` wins."""
 
+    score: float
     basis: Basis
+    warp: Warp
     y: Float[np.ndarray, " n"]
-    centre: float
-    spread: float
     rows: np.ndarray
     mean: SparseFit
     log_std: SparseFit
+
+    @property
+    def implied(self) -> frozenset[Term]:
+        """The mean's linear term in the trend, if there is one: its slopes stand for it."""
+        families = np.eye(len(self.basis.max_degrees), dtype=int).tolist()
+        return frozenset(Term(0, tuple(i)) for i in families[len(self.basis.polynomials.scale) :])
 
 
 def as_terms(fit: SparseFit, predictor: int, factor: float = 1.0) -> Coefficients:
@@ -34,26 +42,86 @@ def as_terms(fit: SparseFit, predictor: int, factor: float = 1.0) -> Coefficient
     return {Term(predictor, tuple(index)): factor * value for index, value in pairs}
 
 
-def first_fit(runs: Runs, mean_degree: int, scale_degree: int) -> Start:
-    """Alternate sparse fits of the mean and of the log scatter, on the basis that suits best."""
+def first_fit(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> Start:
+    """Alternate sparse fits of the mean and of the log scatter, in the coordinates that suit best.
+
+    `degrees` are the highest of the two fits, and `warp` allows a warp of the response.
+    """
     n = len(runs.y)
     if n < MIN_RUNS:
         raise ValueError(f"An emulator needs at least {MIN_RUNS} rows, got {n}.")
-    centre, spread = float(np.mean(runs.y)), float(np.std(runs.y))
-    if spread <= 1e-14 * abs(centre):
+    if np.std(runs.y) <= 1e-14 * abs(np.mean(runs.y)):
         raise ValueError(
-            f"y is constant ({centre:g} in every row), so there is no scatter to emulate. "
+            f"y is constant ({runs.y[0]:g} in every row), so there is no scatter to emulate. "
             "Check that it is the right column."
         )
-    y = (runs.y - centre) / spread
     # At random, since evenly spaced rows of a low-discrepancy design are no fair sample.
     rows = np.sort(np.random.default_rng(0).permutation(n)[:_MAX_ROWS])
-    fits = [
-        (*_alternate(basis.rows(rows), y[rows], mean_degree, scale_degree), basis)
-        for basis in candidate_bases(runs, max(mean_degree, scale_degree))
-    ]
-    _, mean, log_std, basis = min(fits, key=lambda fit: fit[0])
-    return Start(basis, y, centre, spread, rows, mean, log_std)
+    price = np.log(len(rows))
+
+    def attempt(basis: Basis, strength: float) -> Start:
+        warp = Warp.fitting(runs.y, strength)
+        y, log_slope = warp.forward(runs.y, np)
+        score, mean, log_std = _alternate(basis.rows(rows), y[rows], *degrees)
+        score += price * (strength != 0) - 2 * log_slope[rows].sum()
+        return Start(score, basis, warp, y, rows, mean, log_std)
+
+    starts = []
+    for basis in candidate_bases(runs, max(degrees)):
+        plain = attempt(basis, 0.0)
+        strength = _best_strength(plain, runs.y) if warp else 0.0
+        for level in {0.0, strength}:
+            start = attempt(basis, level) if level else plain
+            starts.append(start)
+            direction = _slopes(basis, start.mean)
+            if np.count_nonzero(direction) > 1:
+                start = attempt(basis.along(direction, runs.x), level)
+                score = start.score + price * (np.count_nonzero(direction) - 1)
+                mean = _without_trend_term(start.basis, start.mean)
+                starts.append(start._replace(score=score, mean=mean))
+    return min(starts, key=lambda start: start.score)
+
+
+def _best_strength(plain: Start, y: Float[np.ndarray, " n"]) -> float:
+    """The warp under which a sparse mean with constant scatter is likeliest; zero if none is."""
+    basis, degree = plain.basis.rows(plain.rows), max(plain.mean.degree, 1)
+
+    def deviance(angle: float) -> float:
+        warped, log_slope = Warp.fitting(y, np.tanh(angle)).forward(y[plain.rows], np)
+        fit = sparse_fit(basis, warped, np.ones(len(warped)), degree, q_norms=(1.0,))
+        return fit.score + len(warped) * np.log(warped.var()) - 2 * log_slope.sum()
+
+    grid = np.linspace(-3.0, 3.0, 9)
+    best = grid[np.argmin([deviance(angle) for angle in grid])]
+    found: Any = scipy.optimize.minimize_scalar(
+        deviance, bounds=(best - 0.75, best + 0.75), options={"xatol": 3e-3}
+    )
+    return float(np.tanh(found.x)) if found.fun < deviance(0.0) - np.log(len(plain.rows)) else 0.0
+
+
+def _slopes(basis: Basis, mean: SparseFit) -> Float[np.ndarray, " dim"]:
+    """The linear trend of the mean in the standardised columns.
+
+    A response that bends along its trend, as any product of factors does, has many mixed terms
+    of one sign, each too small to be selected, whose sum sets the tail. Polynomials of the trend
+    itself hold them all in one coefficient a degree, which is a basis adaptation in the manner of
+    Tipireddy and Ghanem (2014).
+    """
+    linear = mean.indices.sum(axis=1) == 1
+    return mean.coefficients[linear] @ mean.indices[linear] / basis.polynomials.b[:, 0]
+
+
+def _without_trend_term(basis: Basis, mean: SparseFit) -> SparseFit:
+    """The same mean with a slope for each column, which the likelihood can then refine."""
+    p = basis.polynomials
+    terms = dict(zip(map(tuple, mean.indices.tolist()), mean.coefficients, strict=True))
+    *units, trend = map(tuple, np.eye(len(p.a), dtype=int).tolist())
+    factor = terms.pop(trend, 0.0) / p.b[-1, 0]
+    terms[(0,) * len(trend)] += factor * (p.directions[0] @ p.a[:-1, 0] - p.a[-1, 0])
+    for axis in np.flatnonzero(p.directions[0]):
+        slope = factor * p.directions[0, axis] * p.b[axis, 0]
+        terms[units[axis]] = terms.get(units[axis], 0.0) + slope
+    return mean._replace(indices=np.array(list(terms)), coefficients=np.array(list(terms.values())))
 
 
 def _alternate(

@@ -22,11 +22,13 @@ class Rules(NamedTuple):
         max_degrees: The highest total degree of each predictor; negative to leave it out.
         prices: For each predictor, the price of a term whose parents are all in the basis.
         chained: Whether predictor k + 1 is the next power of a latent variable after k.
+        implied: Terms that count as present, since others in the basis add up to them.
     """
 
     max_degrees: Sequence[int]
     prices: Sequence[float]
     chained: bool
+    implied: frozenset[Term]
 
 
 def _shifted(term: Term, axis: int, by: int) -> Term:
@@ -43,7 +45,7 @@ def _parents(term: Term, rules: Rules) -> Iterator[Term]:
 def _price(term: Term, active: Collection[Term], rules: Rules, n: int) -> float:
     """Smooth functions have their terms next to each other; a stray one needs more evidence."""
     price = rules.prices[term.predictor]
-    if all(parent in active for parent in _parents(term, rules)):
+    if all(parent in active or parent in rules.implied for parent in _parents(term, rules)):
         return price + np.log(max(1.0, len(term.index) / 4))
     return max(price, np.log(n)) + 2 * np.log(1 + len(term.index))
 
@@ -55,7 +57,7 @@ def criterion(likelihood: Likelihood, fit: Optimum, rules: Rules) -> float:
 
 
 def _candidates(active: Collection[Term], rules: Rules, highest: np.ndarray) -> list[Term]:
-    found = set()
+    found, active = set(), rules.implied.union(active)
     for term in active:
         # Two steps at a time as well, since a symmetric function lacks every other degree.
         for by in (1, 2):

@@ -1,0 +1,107 @@
+"""A shifted logarithm of the response, under which multiplicative scatter is additive."""
+
+from types import ModuleType
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrel._checks import as_float
+from jaxrel.distributions import AbstractDistribution
+from jaxrel.distributions.base import Values
+from jaxrel.surrogates.mixture import NormalMixture
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
+
+
+@final
+class Warp(eqx.Module):
+    """log(1 + bend s) / bend of the standardised response s, which is s itself for no bend.
+
+    It is the shifted logarithm of Box and Cox (1964). Its pole would bound the response and so
+    hide failures, so where 1 + bend s falls below `floor` it goes on as a straight line.
+    """
+
+    centre: Any
+    spread: Any
+    bend: Any
+    floor: Any
+
+    @staticmethod
+    def fitting(y: Float[np.ndarray, " n"], strength: float) -> "Warp":
+        """The warp of these responses whose pole is nearest to them at a strength of 1 or -1."""
+        centre, spread = y.mean(), y.std()
+        nearest = ((y.min() if strength >= 0 else y.max()) - centre) / spread
+        return Warp(centre, spread, np.float64(strength / abs(nearest)), (1 - abs(strength)) / 2)
+
+    def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        """The warped value, and the log of its derivative."""
+        s = (y - self.centre) / self.spread
+        bend = xp.where(self.bend == 0, 1.0, self.bend)
+        straight = bend * s < self.floor - 1
+        log_held = xp.log1p(xp.where(straight, self.floor - 1, bend * s))
+        bent = (log_held + xp.where(straight, (1 + bend * s) / self.floor - 1, 0.0)) / bend
+        log_slope = -xp.log(self.spread) - xp.where(self.bend == 0, 0.0, log_held)
+        return xp.where(self.bend == 0, s, bent), log_slope
+
+    def inverse(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The response with this warped value."""
+        bend = jnp.where(self.bend == 0, 1.0, self.bend)
+        power, edge = jnp.where(self.bend == 0, 0.0, bend * value), jnp.log(self.floor)
+        bent = jnp.where(power < edge, self.floor * (1 + power - edge) - 1, jnp.expm1(power))
+        return self.centre + self.spread * jnp.where(self.bend == 0, value, bent / bend)
+
+
+@final
+class WarpedMixture(AbstractDistribution):
+    """A response whose warped value is a mixture of normal distributions."""
+
+    mixture: NormalMixture
+    warp: Warp
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mixture.shape
+
+    @property
+    def mean(self) -> Float[Array, "*shape"]:
+        return self._moments()[0]
+
+    @property
+    def std(self) -> Float[Array, "*shape"]:
+        return self._moments()[1]
+
+    def log_prob(self, x: Values) -> Float[Array, "..."]:
+        value, log_slope = self._forward(as_float(x))
+        return self.mixture.log_prob(value) + log_slope
+
+    def log_cdf(self, x: Values) -> Float[Array, "..."]:
+        return self.mixture.log_cdf(self._forward(as_float(x))[0])
+
+    def log_sf(self, x: Values) -> Float[Array, "..."]:
+        return self.mixture.log_sf(self._forward(as_float(x))[0])
+
+    def from_normal(self, u: Values) -> Float[Array, "..."]:
+        return _inverse(self.warp, self.mixture.from_normal(u))
+
+    def _forward(self, x: Array) -> tuple[Array, Array]:
+        return _forward(self.warp, x)
+
+    @jax.jit
+    def _moments(self) -> tuple[Array, Array]:
+        m = self.mixture
+        values = self.warp.inverse(m.means[..., None] + m.stds[..., None] * as_float(_NODES))
+        weights = jnp.exp(m.log_weights)[:, None] * as_float(_WEIGHTS / _WEIGHTS.sum())
+        mean = jnp.sum(weights * values, axis=(-2, -1))
+        squares = (values - mean[..., None, None]) ** 2
+        return mean, jnp.sqrt(jnp.sum(weights * squares, axis=(-2, -1)))
+
+    def __repr__(self) -> str:
+        return f"WarpedMixture(shape={self.shape}, components={self.mixture.log_weights.size})"
+
+
+_forward = jax.jit(lambda warp, y: warp.forward(y))
+_inverse = jax.jit(lambda warp, value: warp.inverse(value))
