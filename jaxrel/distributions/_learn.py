@@ -23,6 +23,7 @@ class _Fit(NamedTuple):
     weights: np.ndarray
     means: np.ndarray
     covs: np.ndarray
+    aic: float
     bic: float
 
 
@@ -34,7 +35,7 @@ def learn_inputs(table: Any) -> tuple[dict[str, AbstractDistribution], MixtureCo
         raise ValueError("The table has no rows to learn the inputs from.")
     matrix = np.concatenate([c.reshape(len(c), -1) for c in table.values()], axis=1)
     rows = _without_replications(matrix)
-    marginals = {
+    marginals: dict[str, AbstractDistribution] = {
         name: Constant(column[0]) if (column == column[0]).all() else Empirical(column[rows])
         for name, column in table.items()
     }
@@ -148,18 +149,25 @@ def _related_groups(scores: np.ndarray) -> list[list[int]]:
 
 
 def _select(scores: np.ndarray, rng: np.random.Generator) -> _Fit:
-    """Grow the mixture on a subsample until BIC stops falling, then refine it on every row."""
+    """Grow the mixture on a subsample, then refine it on every row. `bic` is that of the best size.
+
+    BIC says whether one normal law will do. If not, it settles for too few components to follow
+    the dependence into the corners, where failures are, so AIC chooses their number.
+    """
     sample = scores[:_SEARCH_ROWS]
     n, d = sample.shape
-    best, misses = _fit(sample, np.ones((1, n)), 1), 0
+    fits = [_fit(sample, np.ones((1, n)), 1)]
     for size in _SIZES:
-        if misses == 2 or n < 3 * size * (d + 1):
+        if len(fits) - np.argmin([fit.aic for fit in fits]) > 2 or n < 3 * size * (d + 1):
             break
         trials = [_fit(sample, _partition(sample, size, rng), 12) for _ in range(3)]
         start = min(trials, key=lambda fit: fit.bic)
-        fit = _fit(sample, _expect(sample, *start[:3])[0], 150)
-        best, misses = (fit, 0) if fit.bic < best.bic else (best, misses + 1)
-    return best if n == len(scores) else _fit(scores, _expect(scores, *best[:3])[0], 10)
+        fits.append(_fit(sample, _expect(sample, *start[:3])[0], 150))
+    least = min(fits, key=lambda fit: fit.bic)
+    best = least if least is fits[0] else min(fits, key=lambda fit: fit.aic)
+    if n < len(scores):
+        best, least = (_fit(scores, _expect(scores, *fit[:3])[0], 10) for fit in (best, least))
+    return best._replace(bic=least.bic)
 
 
 def _partition(scores: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -187,7 +195,8 @@ def _fit(scores: np.ndarray, membership: np.ndarray, steps: int) -> _Fit:
         steps -= 1
         if steps == 0 or abs(log_likelihood - previous) < 2e-5 * n:
             parameters = size * (d + 1) * (d + 2) / 2 - 1
-            return _Fit(weights, means, covs, parameters * math.log(n) - 2 * log_likelihood)
+            aic, bic = (price * parameters - 2 * log_likelihood for price in (2, math.log(n)))
+            return _Fit(weights, means, covs, aic, bic)
         previous = log_likelihood
 
 

@@ -8,6 +8,7 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require, show
@@ -122,6 +123,15 @@ def standard_log_probs(
     )
 
 
+def _logit_rule(log_open: Array) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on |t| < 24, in panels that end where the tails open."""
+    nodes, weights = map(as_float, np.polynomial.legendre.leggauss(24))
+    edge = jnp.minimum(log1mexp(log_open) - log_open, 24.0)
+    ends = jnp.stack([-24.0, -edge, 0.0, edge, 24.0])[:, None]
+    half = (ends[1:] - ends[:-1]) / 2
+    return (ends[:-1] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
 @final
 class GLD(AbstractDistribution):
     """The generalised lambda distribution, which mimics most laws with one mode.
@@ -226,13 +236,13 @@ class GLD(AbstractDistribution):
         (lower, lower_square), (upper, upper_square) = map(
             arm_moments, (self.lambda3, self.lambda4)
         )
-        # The product of the arms vanishes fast at both ends, which suits the trapezoidal rule.
-        log_u, log_v = _log_tails(jnp.arange(-24.0, 24.1, 0.4))
+        t, weights = _logit_rule(self._log_open())
+        log_u, log_v = _log_tails(t)
         left, right = (
             jnp.maximum(shape, -0.5)[..., None] for shape in (self.lambda3, self.lambda4)
         )
         arms = _arm(log_u, left, self._log_open())[0] * _arm(log_v, right, self._log_open())[0]
-        cross = 0.4 * jnp.sum(arms * jnp.exp(log_u + log_v), axis=-1)
+        cross = jnp.sum(weights * arms * jnp.exp(log_u + log_v), axis=-1)
         square = lower_square + upper_square
         variance = jnp.where(jnp.isinf(square), square, square - 2 * cross - (lower - upper) ** 2)
         mean = self.lambda1 + (lower - upper) / self.lambda2

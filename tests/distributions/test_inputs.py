@@ -5,10 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
 import jaxrel.distributions as rel
 from jaxrel.distributions.table import as_table, require_finite
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 KEY = jax.random.key(0)
 
@@ -103,6 +105,18 @@ def test_spearman_agrees_with_pearson_for_uniforms():
     by_rank = rel.Inputs(marginals, rel.GaussianCopula.from_spearman(matrix))
     by_value = rel.Inputs(marginals, rel.GaussianCopula.from_pearson(matrix))
     assert_allclose(by_rank.dependence.factor, by_value.dependence.factor, atol=1e-10)
+
+
+@pytest.mark.parametrize("measure", ["pearson", "spearman"])
+def test_samples_have_the_stated_correlation_in_float32(measure, float32):
+    inputs = lognormals(0.5, 0.5, rel.GaussianCopula({("a", "b"): 0.7}, measure=measure))
+    x = jax.jit(lambda inputs: inputs.sample(400_000, key=KEY))(inputs)
+    assert x["a"].dtype == jnp.float32
+    pairs = np.array([x["a"], x["b"]]).reshape(2, 40, -1)
+    statistic = {"pearson": stats.pearsonr, "spearman": stats.spearmanr}[measure]
+    batches = [statistic(a, b).statistic for a, b in zip(*pairs, strict=True)]
+    # Taking 0.7 as the copula's own parameter would be off by at least 0.017.
+    assert abs(np.mean(batches) - 0.7) < 4 * stats.sem(batches) < 0.017
 
 
 def test_copula_on_a_vector_component_beside_a_conditional():

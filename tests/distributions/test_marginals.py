@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import jaxrel.distributions as rel
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 U = np.array([-11.0, -8.5, -5.0, -1.0, 0.0, 0.3, 2.0, 5.0, 8.5, 11.0])[:, None]
 
 
@@ -206,23 +208,35 @@ def test_truncated_normal(x64, tolerance):
 def test_empirical_follows_its_data():
     data = np.random.default_rng(0).lognormal(size=400)
     d = rel.Empirical(data)
-    assert_allclose(d.quantile((np.arange(400) + 0.5) / 400), np.sort(data), rtol=1e-10)
-    u = np.linspace(-9, 9, 36001)
-    x = np.asarray(d.from_normal(u))
+    u, points = np.linspace(-9, 9, 36001), vector(0.5 * data.min(), 1, 2 * data.max())
+
+    @jax.jit
+    def evaluate(d, p, u):
+        x, slopes = d.from_normal(u), jax.vmap(jax.grad(d.cdf))(points)
+        return d.quantile(p), x, d.to_normal(x), d.mean, d.std, d.log_prob(points), slopes
+
+    results = evaluate(d, (np.arange(400) + 0.5) / 400, u)
+    quantiles, x, back, mean, std, log_prob, slopes = map(np.asarray, results)
+    assert_allclose(quantiles, np.sort(data), rtol=1e-10)
     assert x[0] > 0 and np.all(np.diff(x) > 0)
-    assert_allclose(d.to_normal(x), u, atol=1e-9)
+    assert_allclose(back, u, atol=1e-9)
     weights = special.softmax(-0.5 * u**2)
-    assert d.mean == pytest.approx(weights @ x, rel=1e-4)
-    assert d.std == pytest.approx(np.sqrt(weights @ (x - weights @ x) ** 2), rel=1e-4)
-    points = vector(0.5 * data.min(), 1, 2 * data.max())
-    assert_allclose(np.exp(d.log_prob(points)), jax.vmap(jax.grad(d.cdf))(points), rtol=1e-9)
+    assert mean == pytest.approx(weights @ x, rel=1e-4)
+    assert std == pytest.approx(np.sqrt(weights @ (x - weights @ x) ** 2), rel=1e-4)
+    assert_allclose(np.exp(log_prob), slopes, rtol=1e-9)
 
 
 def test_empirical_keeps_ties_and_constants():
     d = rel.Empirical(np.stack([np.arange(100) >= 90, np.full(100, 7)], axis=1))
-    assert_allclose(d.mean, [0.1, 7])
-    assert_array_equal(d.from_normal([[-9], [1], [1.5], [9]]), [[0, 7], [0, 7], [1, 7], [1, 7]])
-    assert_array_equal(d.from_normal(d.to_normal([[0, 7], [1, 7]] * 2)), [[0, 7], [1, 7]] * 2)
+    rows = [[0, 7], [0, 7], [1, 7], [1, 7]]
+
+    @jax.jit
+    def evaluate(d):
+        return d.mean, d.from_normal([[-9], [1], [1.5], [9]]), d.from_normal(d.to_normal(rows))
+
+    mean, *points = evaluate(d)
+    assert_allclose(mean, [0.1, 7])
+    assert_array_equal(points, [rows, rows])
 
 
 def test_constant():
