@@ -25,6 +25,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 _P = ParamSpec("_P")

@@ -31,7 +31,7 @@ class Problem(AbstractProblem):
 
     g: Callable[..., Any]
     inputs: Inputs
-    latent: None
+    latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
     def __init__(self, g: Callable[..., Any], inputs: Inputs, *, on_nan: OnNan = "raise") -> None:
@@ -86,7 +86,7 @@ class NoisyProblem(AbstractProblem):
 
     g: Callable[..., Any]
     inputs: Inputs
-    latent: None
+    latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
     def __init__(self, g: Callable[..., Any], inputs: Inputs, *, on_nan: OnNan = "raise") -> None:

@@ -1,6 +1,7 @@
 """Run a problem's simulator on a space-filling design."""
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
