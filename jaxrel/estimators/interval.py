@@ -78,7 +78,7 @@ def _beta_logit_quantile(a: Array, b: Array, tail: Array) -> Array:
         offset = jnp.minimum(sign * scale * z, 80.0)
         return smaller * offset - total * jnp.log1p(smaller / total * jnp.expm1(offset))
 
-    def log_mass(start: ArrayLike, direction: float) -> Array:
+    def log_mass(start: Array | float, direction: float) -> Array:
         nodes = start + direction * _SPAN * as_float((_NODES + 1) / 2)
         return logsumexp(log_density(nodes) + as_float(np.log(_WEIGHTS * _SPAN / 2)))
 

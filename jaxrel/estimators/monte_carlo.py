@@ -1,6 +1,5 @@
 """Plain and quasi-Monte Carlo."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar, final
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrel._checks import positive
+from jaxrel._checks import positive, real, require, show
 from jaxrel.estimators import derivative
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.method import AbstractMethod
@@ -70,11 +69,9 @@ class MonteCarlo(AbstractMethod):
             raise ValueError("Give n or target_cov, not both. max_calls bounds a run to a target.")
         if not isinstance(sobol, bool):
             raise TypeError(f"sobol must be True or False, not {sobol!r}.")
-        if isinstance(target_cov, numbers.Real) and float(target_cov) >= 1:
-            raise ValueError(f"target_cov is a fraction, such as 0.05 for 5%, not {target_cov}.")
         self.n = None if n is None else as_count(n, "n")
         target = 0.05 if target_cov is None else target_cov
-        self.target_cov = positive("target_cov", target) if n is None else None
+        self.target_cov = _checked_target(target) if n is None else None
         self.max_calls = as_count(max_calls, "max_calls")
         self.sobol = sobol
 
@@ -185,3 +182,11 @@ class MonteCarlo(AbstractMethod):
         )
         details = MonteCarloDetails(totals.effective_failures)
         return Estimate(pf, cov, status, calls, error, details, extrapolated)
+
+
+def _checked_target(target_cov: Any) -> Float[Array, ""]:
+    value = real("target_cov", target_cov)
+    if value.ndim:
+        raise ValueError(f"target_cov must be one number, not {show(value)}.")
+    message = f"target_cov is a fraction, such as 0.05 for 5%, not {show(value)}."
+    return require(value < 1, positive("target_cov", value), message)

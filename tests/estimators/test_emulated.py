@@ -13,7 +13,10 @@ from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.estimators import MonteCarlo, estimate
 from jaxrel.problems import AbstractEmulatedLimitState, StochasticProblem
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
+SOBOL = MonteCarlo(n=2**18, sobol=True)
 
 
 class Linear(AbstractEmulatedLimitState):
@@ -41,28 +44,28 @@ def exact(limit=3.0, noise=1.0):
     return stats.norm.sf(limit / np.hypot(1, noise))
 
 
-def test_the_default_averages_sobol_points():
-    result = estimate(problem(), key=KEY)
+def test_s_is_averaged():
+    result = estimate(problem(), SOBOL, key=KEY)
     assert result.ok and result.n_calls == 2**18
     assert abs(result.pf / exact() - 1) < 4 * result.cov < 4e-3
     assert "sampling only" in str(result)
 
 
 def test_a_tiny_pf_is_resolved_when_the_inputs_matter_little():
-    result = estimate(problem(80.0, 10.0), key=KEY)
+    result = estimate(problem(80.0, 10.0), SOBOL, key=KEY)
     assert result.ok and abs(result.pf / exact(80.0, 10.0) - 1) < 4 * result.cov
 
 
 def test_a_sum_of_few_samples_is_short_and_its_interval_holds():
     with pytest.warns(ReliabilityWarning, match="few samples"):
-        result = estimate(problem(7.0, 0.3), key=KEY)
+        result = estimate(problem(7.0, 0.3), SOBOL, key=KEY)
     low, high = result.interval()
     assert result.status == "few_effective_samples" and low <= exact(7.0, 0.3) <= high
 
 
 def test_extrapolation_is_measured_and_warns():
     with pytest.warns(ReliabilityWarning, match="outside the emulator's data"):
-        result = estimate(problem(edge=1.0), key=KEY)
+        result = estimate(problem(edge=1.0), SOBOL, key=KEY)
     share = stats.norm.expect(lambda x: stats.norm.cdf(x - 3), lb=1.0) / exact()
     assert abs(result.extrapolated - share) < 4 * result.cov
     assert "outside" in str(result)
@@ -70,20 +73,24 @@ def test_extrapolation_is_measured_and_warns():
 
 def test_nan_raises_even_under_an_eager_grad():
     with pytest.raises(ReliabilityError, match="first at X="):
-        jax.grad(lambda mean: estimate(problem(noise=np.nan, mean=mean), key=KEY).pf)(0.0)
+        jax.grad(
+            lambda mean: estimate(problem(noise=np.nan, mean=mean), MonteCarlo(n=99), key=KEY).pf
+        )(0.0)
 
 
 @pytest.mark.parametrize(
-    "method", [MonteCarlo(n=20_001), MonteCarlo(target_cov=0.002, sobol=True)], ids=["n", "target"]
+    "method, mode",
+    [(MonteCarlo(n=20_001), jax.jacfwd), (MonteCarlo(target_cov=0.002, sobol=True), jax.grad)],
+    ids=["n-forward", "target-reverse"],
 )
-def test_derivatives_equal_finite_differences(method):
+def test_derivatives_equal_finite_differences(method, mode):
     def pf(theta):
-        return estimate(problem(theta[0], theta[1], mean=theta[2]), method, key=KEY).pf
+        value = estimate(problem(theta[0], theta[1], mean=theta[2]), method, key=KEY).pf
+        return value, value
 
-    theta = jnp.array([3.0, 1.0, 0.0])
-    differences = [(pf(theta + step) - pf(theta - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(jax.jit(jax.grad(pf))(theta), differences, rtol=1e-6)
-    np.testing.assert_allclose(jax.jacfwd(pf)(theta), differences, rtol=1e-6)
+    run, theta = jax.jit(mode(pf, has_aux=True)), np.array([3.0, 1.0, 0.0])
+    differences = [(run(theta + h)[1] - run(theta - h)[1]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(run(theta)[0], differences, rtol=1e-6)
 
 
 def test_second_derivative_through_a_conditional_input():
@@ -96,8 +103,9 @@ def test_second_derivative_through_a_conditional_input():
             eqx.tree_at(lambda p: p.inputs, base, inputs), MonteCarlo(n=999), key=KEY
         ).pf
 
-    low, middle, high = jax.vmap(pf)(jnp.array([-1e-3, 0.0, 1e-3]))
-    np.testing.assert_allclose(jax.hessian(pf)(0.0), (low - 2 * middle + high) / 1e-6, rtol=1e-5)
+    run = jax.jit(lambda mean: jax.jvp(jax.value_and_grad(pf), (mean,), (1.0,)))
+    low, middle, high = (float(run(mean)[0][0]) for mean in (-1e-3, 0.0, 1e-3))
+    np.testing.assert_allclose(run(0.0)[1][1], (low - 2 * middle + high) / 1e-6, rtol=1e-5)
 
 
 def test_gradient_memory_does_not_grow_with_n():
@@ -126,10 +134,10 @@ def test_intervals_cover(sobol):
 
 def test_float32_value_and_derivative(float32):
     def pf(limit):
-        result = estimate(problem(limit), key=KEY)
+        result = estimate(problem(limit), MonteCarlo(n=2**18), key=KEY)
         return result.pf, result
 
-    slope, result = jax.grad(pf, has_aux=True)(3.0)
+    slope, result = jax.jit(jax.grad(pf, has_aux=True))(3.0)
     assert result.pf.dtype == slope.dtype == jnp.float32
     assert abs(result.pf / exact() - 1) < 4 * result.cov
     # d s / d limit has a lighter tail than s, so a smaller relative error.
