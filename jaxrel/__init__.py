@@ -22,7 +22,7 @@ from jaxrel.distributions import (
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.estimators import Estimate, MonteCarlo, estimate
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem, simulate
-from jaxrel.surrogates import PCE, SPCE, GLaM, fit
+from jaxrel.surrogates import PCE, SPCE, GLaM, exceedance, fit, return_level
 
 __all__ = [
     "GEV",
@@ -53,6 +53,8 @@ __all__ = [
     "Weibull",
     "catalog",
     "estimate",
+    "exceedance",
     "fit",
+    "return_level",
     "simulate",
 ]

@@ -31,6 +31,8 @@ def skewed(limit: float = 2.5) -> Entry:
 
 def bimodal(limit: float = 6.5) -> Entry:
     """Y is 0.4 N(s + 4x - 2, 0.8) + 0.6 N(s - 4x + 2, 0.8), where s = 4 sin^2(pi x)."""
+    if not np.isfinite(limit):
+        raise ValueError(f"limit must be finite, not {limit}.")
     inputs = Inputs({"x": Uniform(low=0.0, high=1.0)})
     latent = Inputs({"mode": Uniform(low=0.0, high=1.0), "z": Normal(mean=0.0, std=1.0)})
     x, weights = uniform_rule(0.0, 1.0)

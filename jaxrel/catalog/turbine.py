@@ -27,6 +27,8 @@ def wind_turbine(limit: float = 12.8) -> LoadEntry:
     which rises to rated speed and then eases, plus the largest of 60 Rayleigh peaks whose size
     grows with the wind. That law is skewed, and belongs to no emulator's family.
     """
+    if not limit > 0:
+        raise ValueError(f"limit must be a positive moment in MN m, not {limit}.")
     wind = Truncated(Rayleigh(mean=_MEAN_WIND), low=_CUT_IN, high=_CUT_OUT)
     latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
     return LoadEntry(

@@ -68,7 +68,7 @@ class Inputs(eqx.Module):
         """The inputs that a table of observed points suggests, with their own dependence.
 
         Each column gets an `Empirical` marginal, or a `Constant`. The copula is that of a Gaussian
-        mixture fitted to the normal scores, with its size chosen by BIC, so it follows curved and
+        mixture fitted to the normal scores, with its size chosen by AIC, so it follows curved and
         fan-shaped dependence that one correlation cannot. The same rows give the same result.
         """
         return cls(*learn_inputs(table))

@@ -1,8 +1,9 @@
 """Models fitted to runs, which stand in for a simulator."""
 
 from jaxrel.surrogates.base import fit
+from jaxrel.surrogates.curves import exceedance, return_level
 from jaxrel.surrogates.glam import GLaM
 from jaxrel.surrogates.pce import PCE
 from jaxrel.surrogates.spce import SPCE
 
-__all__ = ["PCE", "SPCE", "GLaM", "fit"]
+__all__ = ["PCE", "SPCE", "GLaM", "exceedance", "fit", "return_level"]

@@ -25,6 +25,11 @@ class Basis(NamedTuple):
         """The same basis at some of the runs."""
         return self._replace(table=self.table[..., rows])
 
+    def narrowed(self, x: Float[np.ndarray, "n dim"]) -> "Basis":
+        """The basis for noisy runs, which does not chase the few at the ends of a range."""
+        polynomials = self.polynomials.narrowed(x)
+        return Basis(polynomials, polynomials.table(x, np), self.max_degrees)
+
     def along(self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]) -> "Basis":
         """The basis with polynomials of a weighted sum of the columns as well."""
         polynomials, highest = self.polynomials.along(direction, x)

@@ -13,6 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 # Beyond its limits a polynomial goes on along its secant over this share of the range. A tangent
 # would follow the wiggle at the very end of a high-degree fit.
 _SECANT_SHARE = 0.2
+# So many runs are strays, if they lie more than this share of the range beyond the rest.
+_STRAY_RUNS, _STRAY_GAP = 4, 0.05
 
 
 def recurrence(
@@ -89,6 +91,20 @@ class Polynomials(eqx.Module):
         limits = self.limits + share * np.diff(self.limits) * np.array([-1.0, 1.0])
         slopes = _secants(limits, self.a, self.b) if np.isfinite(share) else 0 * self.slopes
         return dataclasses.replace(self, limits=limits, slopes=slopes)
+
+    def narrowed(self, x: Float[np.ndarray, "n dim"]) -> "Polynomials":
+        """The same families, straight where an end of the range holds only a few stray runs.
+
+        A polynomial would be free to swing there, and pass through each of them.
+        """
+        t = np.sort(self.table(x, np)[1] * self.b[:, :1] + self.a[:, :1], axis=1)
+        slack = _STRAY_GAP * np.diff(self.limits)[:, 0]
+        low = np.maximum(self.limits[:, 0], t[:, _STRAY_RUNS] - slack)
+        high = np.minimum(self.limits[:, 1], t[:, -1 - _STRAY_RUNS] + slack)
+        # A rare value of a discrete input is no stray: it may be all the variation there is.
+        varies = t[:, _STRAY_RUNS] < t[:, -1 - _STRAY_RUNS]
+        limits = np.where(varies[:, None], np.stack([low, high], axis=1), self.limits)
+        return dataclasses.replace(self, limits=limits, slopes=_secants(limits, self.a, self.b))
 
     def along(
         self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]

@@ -26,6 +26,7 @@ _FIT_NODES, _PREDICTION_NODES = 48, 96
 _SIGMA_SHARES = 0.75 * 0.68 ** np.arange(7)
 # Normal kernels this many sigmas apart leave a ripple of 1.4% in the density.
 _MAX_GAP = 2.0
+_REACH = 0.5
 
 
 @final
@@ -41,6 +42,7 @@ class SPCEModel(AbstractEmulator):
     """
 
     expansion: Expansion
+    limits: Float[Array, "2 k"]
     warp: Warp
     sigma: Float[Array, ""]
     latent_values: Float[Array, "nodes k"]
@@ -53,7 +55,7 @@ class SPCEModel(AbstractEmulator):
         return "uniform" if self.uniform else "normal"
 
     def _response(self, x: Float[Array, "*batch dim"]) -> WarpedMixture:
-        predictors = jnp.moveaxis(self.expansion(x), 0, -1)
+        predictors = jnp.clip(jnp.moveaxis(self.expansion(x), 0, -1), *self.limits)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
         gaps = jnp.matmul(predictors, jnp.gradient(self.latent_values, axis=0).T)
         # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
@@ -133,10 +135,14 @@ class SPCE(AbstractSurrogate):
             if gain.mean() > 2 * gain.std() / np.sqrt(len(gain)):
                 best = other
         values, log_weights = quadrature(best.latent, _PREDICTION_NODES, self.max_latent_degree)
+        # Far from the runs the scatter stays near its range among them. The mean is free.
+        predictors = best.likelihood.predictors(best.fit.coefficients)
+        reach = np.append(np.inf, _REACH * np.abs(predictors[1:]).max(axis=1))
         return SPCEModel(
             runs.inputs,
             runs.domain,
             best.likelihood.expansion(best.fit.coefficients),
+            as_float([predictors.min(axis=1) - reach, predictors.max(axis=1) + reach]),
             jax.tree.map(as_float, start.warp),
             as_float(best.sigma * start.warp.spread),
             as_float(values),
@@ -160,7 +166,7 @@ class SPCE(AbstractSurrogate):
         coefficients = as_terms(start.mean, 0) | as_terms(slope_fit, 1)
         values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
         higher = self.max_latent_degree - 1
-        degrees, prices = [self.max_degree] * (2 + higher), [3.0, 4.0] + [np.log(n)] * higher
+        degrees, prices = [self.max_degree] * (2 + higher), [3.0, 4.0] + [6.0] * higher
         rules = Rules(degrees, prices, chained=True, implied=start.implied)
         totals = []
         for sigma in sigmas:

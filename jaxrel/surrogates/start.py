@@ -60,7 +60,7 @@ def first_fit(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> Start:
     price = np.log(len(rows))
 
     def attempt(basis: Basis, strength: float) -> Start:
-        warp = Warp.fitting(runs.y, strength)
+        basis, warp = basis.narrowed(runs.x), Warp.fitting(runs.y, strength)
         y, log_slope = warp.forward(runs.y, np)
         score, mean, log_std = _alternate(basis.rows(rows), y[rows], *degrees)
         score += price * (strength != 0) - 2 * log_slope[rows].sum()

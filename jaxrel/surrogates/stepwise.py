@@ -4,6 +4,7 @@ Score tests propose terms and Wald tests propose removals, both without a new fi
 stands only if the refitted, penalised likelihood improves.
 """
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -46,7 +47,9 @@ def _price(term: Term, active: Collection[Term], rules: Rules, n: int) -> float:
     """Smooth functions have their terms next to each other; a stray one needs more evidence."""
     price = rules.prices[term.predictor]
     if all(parent in active or parent in rules.implied for parent in _parents(term, rules)):
-        return price + np.log(max(1.0, len(term.index) / 4))
+        # The more terms of its kind there are, the likelier one looks useful by chance.
+        columns = term.index[: len(term.index) - len(rules.implied)]
+        return price + np.log(math.comb(len(columns), np.count_nonzero(columns)))
     return max(price, np.log(n)) + 2 * np.log(1 + len(term.index))
 
 
