@@ -18,22 +18,21 @@ class Basis(NamedTuple):
     """Orthonormal polynomials with their values at the runs."""
 
     polynomials: Polynomials
-    table: Float[np.ndarray, "degrees dim n"]
+    tables: Float[np.ndarray, "2 degrees dim n"]
     max_degrees: Int[np.ndarray, " dim"]
 
     def rows(self, rows: Int[np.ndarray, " m"]) -> "Basis":
         """The same basis at some of the runs."""
-        return self._replace(table=self.table[..., rows])
+        return self._replace(tables=self.tables[..., rows])
 
-    def narrowed(self, x: Float[np.ndarray, "n dim"]) -> "Basis":
-        """The basis for noisy runs, which does not chase the few at the ends of a range."""
-        polynomials = self.polynomials.narrowed(x)
-        return Basis(polynomials, polynomials.table(x, np), self.max_degrees)
+    def for_scatter(self) -> "Basis":
+        """The basis whose first table, which least squares reads, is that of the scatter."""
+        return self._replace(tables=self.tables[1:])
 
     def along(self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]) -> "Basis":
         """The basis with polynomials of a weighted sum of the columns as well."""
         polynomials, highest = self.polynomials.along(direction, x)
-        return Basis(polynomials, polynomials.table(x, np), np.append(self.max_degrees, highest))
+        return Basis(polynomials, polynomials.tables(x, np), np.append(self.max_degrees, highest))
 
 
 def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
@@ -47,7 +46,7 @@ def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
     bases = []
     for logged in [np.zeros_like(skewed)] + [skewed] * bool(skewed.any()):
         polynomials, highest = orthonormal_polynomials(runs.x, laws, logged, max(degree, 1))
-        bases.append(Basis(polynomials, polynomials.table(runs.x, np), highest))
+        bases.append(Basis(polynomials, polynomials.tables(runs.x, np), highest))
     return bases
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import final
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,11 +15,12 @@ from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator
 from jaxrel.surrogates.glam_density import NORMAL_SCALE, LambdaDensity, shape
 from jaxrel.surrogates.glam_two_step import fit_in_two_steps
-from jaxrel.surrogates.likelihood import Likelihood, Term, counts
+from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Term, counts
 from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.start import as_terms, first_fit
-from jaxrel.surrogates.stepwise import Rules, search
+from jaxrel.surrogates.start import Start, as_terms, first_fits
+from jaxrel.surrogates.stepwise import Rules, search, shrunk
+from jaxrel.surrogates.warp import Warp, Warped
 
 # About this many runs lie beyond the point where a bounded tail is opened: too few to show an end.
 _TAIL_RUNS = 2.0
@@ -27,32 +30,38 @@ _SCALE_REACH = 1.0
 
 @final
 class GLaMModel(AbstractEmulator):
-    """A fitted generalised lambda model. `model(x)` is a `GLD`.
+    """A fitted generalised lambda model. `model(x)` is a `GLD`, of the warped response if need be.
 
     Attributes:
+        warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
         n_terms: The number of terms in the expansion of each lambda.
     """
 
     expansion: Expansion
-    centre: Float[Array, ""]
-    spread: Float[Array, ""]
+    warp: Warp
     log_scale_limits: Float[Array, " 2"]
     open_tails: Float[Array, ""]
     n_terms: Array
+    warped: bool = eqx.field(static=True)
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> GLD:
+    def _response(self, x: Float[Array, "*batch dim"]) -> GLD | Warped:
         location, log_scale, left, right = self.expansion(x)
-        return GLD(
-            lambda1=self.centre + self.spread * location,
-            lambda2=jnp.exp(-jnp.clip(log_scale, *self.log_scale_limits)) / self.spread,
+        centre, spread = (0.0, 1.0) if self.warped else (self.warp.centre, self.warp.spread)
+        law = GLD(
+            lambda1=centre + spread * location,
+            lambda2=jnp.exp(-jnp.clip(log_scale, *self.log_scale_limits)) / spread,
             lambda3=shape(left),
             lambda4=shape(right),
             open_tails=self.open_tails,
         )
+        return Warped(law, self.warp) if self.warped else law
 
     def __repr__(self) -> str:
         terms = ", ".join(str(n) for n in self.n_terms)
-        return f"GLaM model of {', '.join(self.domain.names)}: {terms} terms in lambda1 to lambda4"
+        return (
+            f"GLaM model of {', '.join(self.domain.names)}: {terms} terms in lambda1 to lambda4"
+            + (", warped response" if self.warped else "")
+        )
 
 
 @final
@@ -66,43 +75,64 @@ class GLaM(AbstractSurrogate):
         max_degrees: The highest degree of the expansion of each lambda. The data choose the terms.
         two_step: Fit a distribution to the replications at each point, then regress its
             parameters on the inputs (Zhu and Sudret, 2020). Needs 10 runs or more at each point.
+        warp: Fit a shifted logarithm of the response where the runs favour one, as they do when
+            the scatter is a factor. The published model has none, nor has the two-step fit.
     """
 
     max_degrees: tuple[int, ...]
     two_step: bool
+    warp: bool
 
     def __init__(
-        self, *, max_degrees: Sequence[int] = (12, 8, 3, 3), two_step: bool = False
+        self,
+        *,
+        max_degrees: Sequence[int] = (12, 8, 3, 3),
+        two_step: bool = False,
+        warp: bool = True,
     ) -> None:
         if np.shape(max_degrees) != (4,):
             raise ValueError(f"max_degrees must hold one degree a lambda, 4 in all: {max_degrees}.")
         self.max_degrees = tuple(count("max_degrees", degree, minimum=0) for degree in max_degrees)
         self.two_step = bool(two_step)
+        self.warp = bool(warp) and not two_step
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
         n = len(runs.y)
-        start = first_fit(runs, (self.max_degrees[0], self.max_degrees[1]), warp=False)
         density = LambdaDensity(as_float(min(_TAIL_RUNS / n, 0.01)))
-        likelihood = Likelihood(density, start.basis, start.y)
+        starts = first_fits(runs, (self.max_degrees[0], self.max_degrees[1]), warp=self.warp)
         if self.two_step:
+            start = starts[0]
+            likelihood = Likelihood(density, start.basis, start.y)
             coefficients = fit_in_two_steps(likelihood, runs.x, self.max_degrees)
         else:
-            constant = (0,) * len(start.basis.max_degrees)
-            coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
-            coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
-            coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
-            # The shapes, which set the tails, pay the full price of the Bayesian criterion.
-            prices = (3.0, 4.0, np.log(n), np.log(n))
-            rules = Rules(self.max_degrees, prices, chained=False, implied=start.implied)
-            coefficients = search(likelihood, likelihood.maximise(coefficients), rules).coefficients
+            # A warp is chosen for normal scatter. The shapes may take the skew better without it.
+            fits = [self._search(density, start, runs) for start in starts]
+            _, start, likelihood, coefficients = min(fits, key=lambda fit: fit[0])
         log_scale = likelihood.predictors(coefficients)[1]
         return GLaMModel(
             runs.inputs,
             runs.domain,
             likelihood.expansion(coefficients),
-            as_float(start.warp.centre),
-            as_float(start.warp.spread),
+            jax.tree.map(as_float, start.warp),
             as_float([log_scale.min() - _SCALE_REACH, log_scale.max() + _SCALE_REACH]),
             density.open_tails,
             jnp.asarray(counts(coefficients, 4)),
+            bool(start.warp.bend),
         )
+
+    def _search(
+        self, density: LambdaDensity, start: Start, runs: Runs
+    ) -> tuple[float, Start, Likelihood, Coefficients]:
+        """The best basis from one start, after its Bayesian information criterion."""
+        likelihood, log_n = Likelihood(density, start.basis, start.y), np.log(len(runs.y))
+        constant = (0,) * len(start.basis.max_degrees)
+        coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
+        coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
+        coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
+        # The shapes, which set the tails, pay the full price of the Bayesian criterion.
+        prices = (3.0, 4.0, log_n, log_n)
+        rules = Rules(self.max_degrees, prices, chained=False, implied=start.implied)
+        fit = search(likelihood, likelihood.maximise(coefficients), rules)
+        score = 2 * (fit.loss - start.warp.forward(runs.y, np)[1].sum())
+        score += log_n * (len(fit.coefficients) + bool(start.warp.bend))
+        return score, start, likelihood, shrunk(likelihood, fit, rules)

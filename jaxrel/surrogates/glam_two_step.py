@@ -64,5 +64,6 @@ def fit_in_two_steps(
     basis, coefficients = likelihood.basis.rows(first), {}
     for k, degree in enumerate(max_degrees):
         weights = sizes / std**2 if k == 0 else sizes.astype(float)
-        coefficients |= as_terms(sparse_fit(basis, local[k], weights, degree), k)
+        fit = sparse_fit(basis.for_scatter() if k else basis, local[k], weights, degree)
+        coefficients |= as_terms(fit, k)
     return coefficients

@@ -91,8 +91,12 @@ def _padded_rows(n: int) -> int:
 
 
 def _layout(terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct multi-indices, and each term's predictor and place among them."""
-    indices, places = np.unique([term.index for term in terms], axis=0, return_inverse=True)
+    """The distinct basis functions, and each term's predictor and place among them.
+
+    A row is the function's table (0 for the mean, 1 for the scatter), then its multi-index.
+    """
+    rows = [(int(term.predictor > 0), *term.index) for term in terms]
+    indices, places = np.unique(rows, axis=0, return_inverse=True)
     return indices, np.array([term.predictor for term in terms]), places.ravel()
 
 
@@ -109,7 +113,7 @@ class Likelihood(NamedTuple):
     ) -> Float[np.ndarray, "terms n"]:
         """The gradient of each run's log density in each coefficient."""
         indices, predictors, places = _layout(terms)
-        return products(self.basis.table, indices)[places] * scores[predictors]
+        return self._functions(indices)[places] * scores[predictors]
 
     def precision(self, terms: Sequence[Term]) -> Float[np.ndarray, " terms"]:
         """The prior precision of each coefficient."""
@@ -134,7 +138,7 @@ class Likelihood(NamedTuple):
             width *= 3
         rows = _padded_rows(n)
         design = np.zeros((width, rows))
-        design[: len(indices), :n] = products(self.basis.table, indices)
+        design[: len(indices), :n] = self._functions(indices)
         weights = np.ones(n) if weights is None else weights
         data = [jnp.asarray(design), *(np.pad(a, (0, rows - n)) for a in (self.y, weights))]
         matrix = np.zeros((len(stds), width))
@@ -163,11 +167,18 @@ class Likelihood(NamedTuple):
     def predictors(self, coefficients: Coefficients) -> Float[np.ndarray, "k n"]:
         """The predictors at the runs."""
         indices, matrix = self._matrix(coefficients)
-        return matrix.T @ products(self.basis.table, indices)
+        return matrix.T @ self._functions(indices)
 
     def expansion(self, coefficients: Coefficients) -> Expansion:
         """The predictors as functions of the inputs."""
-        return expansion(self.basis.polynomials, *self._matrix(coefficients))
+        indices, matrix = self._matrix(coefficients)
+        return expansion(self.basis.polynomials, indices[:, 1:], matrix, indices[:, 0])
+
+    def _functions(self, indices: np.ndarray) -> Float[np.ndarray, "functions n"]:
+        parts = enumerate(self.basis.tables)
+        return np.concatenate(
+            [products(table, indices[indices[:, 0] == k, 1:]) for k, table in parts]
+        )
 
     def _matrix(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         indices, predictors, places = _layout(list(coefficients))

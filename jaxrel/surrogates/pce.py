@@ -96,7 +96,9 @@ class PCE(AbstractSurrogate):
         return PCEModel(
             runs.inputs,
             runs.domain,
-            expansion(polynomials, best.indices, best.coefficients[:, None]),
+            expansion(
+                polynomials, best.indices, best.coefficients[:, None], 0 * best.indices[:, 0]
+            ),
             as_float(best.loo_error),
             jnp.asarray(best.degree),
             as_float(best.q_norm),

@@ -1,6 +1,7 @@
 """Polynomials orthonormal for any one-variable law, and bounded beyond the data."""
 
 import dataclasses
+import math
 from types import ModuleType
 from typing import Any, final
 
@@ -13,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 # Beyond its limits a polynomial goes on along its secant over this share of the range. A tangent
 # would follow the wiggle at the very end of a high-degree fit.
 _SECANT_SHARE = 0.2
-# So many runs are strays, if they lie more than this share of the range beyond the rest.
-_STRAY_RUNS, _STRAY_GAP = 4, 0.05
+# Fewer runs than this cannot show a scatter, if they lie this share of the range beyond the rest.
+_STRAY_RUNS, _STRAY_GAP = 10, 0.02
 
 
 def recurrence(
@@ -75,36 +76,29 @@ class Polynomials(eqx.Module):
     b: Any
     limits: Any
     slopes: Any
+    core: Any
 
-    def table(self, x: Float[ArrayLike, "n dim"], xp: ModuleType = jnp) -> Any:
-        """Every polynomial of every family, as [degree + 1, families, n]."""
+    def tables(self, x: Float[ArrayLike, "n dim"], xp: ModuleType = jnp) -> Any:
+        """Every polynomial of every family, twice, as [2, degree + 1, families, n].
+
+        The first table is for the mean. The second is for the scatter, of which a few stray runs
+        say nothing: beyond `core` only its straight lines go on, and the rest stay level.
+        """
         t = _coordinates(xp.asarray(x).T, self.log_from[:, None], xp)
         t = (t - self.centre[:, None]) / self.scale[:, None]
         t = xp.concatenate([t, xp.sum(self.directions[..., None] * t, axis=1)])
         low, high = self.limits[:, :1], self.limits[:, 1:]
         held = xp.where(t < low, low, xp.where(t > high, high, t))
         slope = xp.where(t < low, self.slopes[:, 0].T[..., None], self.slopes[:, 1].T[..., None])
-        return evaluate(held, self.a, self.b, xp) + slope * (t - held)
+        free = evaluate(held, self.a, self.b, xp) + slope * (t - held)
+        level = evaluate(xp.clip(t, self.core[:, :1], self.core[:, 1:]), self.a, self.b, xp)
+        return xp.stack([free, xp.concatenate([free[:2], level[2:]])])
 
     def widened(self, share: float) -> "Polynomials":
         """The same families, true polynomials for a further share of the range on each side."""
         limits = self.limits + share * np.diff(self.limits) * np.array([-1.0, 1.0])
         slopes = _secants(limits, self.a, self.b) if np.isfinite(share) else 0 * self.slopes
         return dataclasses.replace(self, limits=limits, slopes=slopes)
-
-    def narrowed(self, x: Float[np.ndarray, "n dim"]) -> "Polynomials":
-        """The same families, straight where an end of the range holds only a few stray runs.
-
-        A polynomial would be free to swing there, and pass through each of them.
-        """
-        t = np.sort(self.table(x, np)[1] * self.b[:, :1] + self.a[:, :1], axis=1)
-        slack = _STRAY_GAP * np.diff(self.limits)[:, 0]
-        low = np.maximum(self.limits[:, 0], t[:, _STRAY_RUNS] - slack)
-        high = np.minimum(self.limits[:, 1], t[:, -1 - _STRAY_RUNS] + slack)
-        # A rare value of a discrete input is no stray: it may be all the variation there is.
-        varies = t[:, _STRAY_RUNS] < t[:, -1 - _STRAY_RUNS]
-        limits = np.where(varies[:, None], np.stack([low, high], axis=1), self.limits)
-        return dataclasses.replace(self, limits=limits, slopes=_secants(limits, self.a, self.b))
 
     def along(
         self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]
@@ -116,7 +110,16 @@ class Polynomials(eqx.Module):
         a, b = np.vstack([self.a, a]), np.vstack([self.b, b])
         limits = np.vstack([self.limits, [t.min(), t.max()]])
         columns = (self.log_from, self.centre, self.scale, np.vstack([self.directions, direction]))
-        return Polynomials(*columns, a, b, limits, _secants(limits, a, b)), highest
+        core = np.vstack([self.core, _core(t)])
+        return Polynomials(*columns, a, b, limits, _secants(limits, a, b), core), highest
+
+
+def _core(t: Float[np.ndarray, " n"]) -> Float[np.ndarray, " 2"]:
+    """The range of a column without the stray runs at its ends."""
+    t, strays = np.sort(t), min(_STRAY_RUNS, len(t) // 10)
+    low, high, slack = t[strays], t[-1 - strays], _STRAY_GAP * np.ptp(t)
+    # A rare value of a discrete input is no stray: it may be all the variation there is.
+    return np.clip([low - slack, high + slack], t[0], t[-1]) if low < high else t[[0, -1]]
 
 
 def _secants(limits: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -146,16 +149,16 @@ def orthonormal_polynomials(
         a, b, highest = recurrence((nodes - centre) / scale, weights, degree)
         highest = min(highest, len(np.unique(column)) - 1)
         limits = (np.array([t.min(), t.max()]) - centre) / scale if highest else [-1.0, 1.0]
-        rows.append((centre, scale, a, b, limits, highest))
-    centre, scale, a, b, limits, highest = (np.array(field) for field in zip(*rows, strict=True))
+        rows.append((centre, scale, a, b, limits, _core((t - centre) / scale), highest))
+    centre, scale, a, b, limits, core, highest = map(np.array, zip(*rows, strict=True))
     columns = (log_from, centre, scale, np.zeros((0, len(centre))))
-    return Polynomials(*columns, a, b, limits, _secants(limits, a, b)), highest
+    return Polynomials(*columns, a, b, limits, _secants(limits, a, b), core), highest
 
 
 def products(
     table: Float[np.ndarray, "degrees dim n"], indices: Int[np.ndarray, "terms dim"]
 ) -> Float[np.ndarray, "terms n"]:
-    """The basis functions with these multi-indices, from `Polynomials.table`."""
+    """The basis functions with these multi-indices, from one of `Polynomials.tables`."""
     result = np.ones((len(indices), table.shape[-1]))
     for row, index in zip(result, indices, strict=True):
         for axis in np.flatnonzero(index):
@@ -167,7 +170,7 @@ def products(
 class Expansion(eqx.Module):
     """Several polynomial chaos expansions on one basis.
 
-    A term lists its factors as rows of the flattened table of polynomials, so its cost does not
+    A term lists its factors as rows of the flattened tables of polynomials, so its cost does not
     grow with the number of inputs that it leaves out.
     """
 
@@ -176,8 +179,8 @@ class Expansion(eqx.Module):
     coefficients: Float[Array, "terms outputs"]
 
     def __call__(self, x: Float[Array, "*batch dim"]) -> Float[Array, "outputs *batch"]:
-        table = self.polynomials.table(x.reshape(-1, x.shape[-1]))
-        table = table.reshape(table.shape[0] * table.shape[1], table.shape[2])
+        table = self.polynomials.tables(x.reshape(-1, x.shape[-1]))
+        table = table.reshape(math.prod(table.shape[:3]), table.shape[3])
         basis = table[self.factors[:, 0]]
         for order in range(1, self.factors.shape[1]):
             basis = basis * table[self.factors[:, order]]
@@ -189,16 +192,20 @@ def expansion(
     polynomials: Polynomials,
     indices: Int[np.ndarray, "terms dim"],
     coefficients: Float[np.ndarray, "terms outputs"],
+    tables: Int[np.ndarray, " terms"],
 ) -> Expansion:
-    """Pack a fit for prediction, padded so that similar fits share their compiled code."""
+    """Pack a fit for prediction, padded so that similar fits share their compiled code.
+
+    `tables` says from which of `Polynomials.tables` each term comes.
+    """
     terms, dim = indices.shape
     order = max(min(dim, 3), np.count_nonzero(indices, axis=1).max())
     size = max(16, 1 << (terms - 1).bit_length())
     factors = np.zeros((size, order), dtype=np.int32)
-    for row, index in zip(factors, indices, strict=False):
+    degree = min(4 * max(1, -(-indices.max() // 4)), polynomials.a.shape[-1])
+    for row, index, table in zip(factors, indices, tables, strict=False):
         axes = np.flatnonzero(index)
-        row[: len(axes)] = index[axes] * dim + axes
-    degree = 4 * max(1, -(-indices.max() // 4))
+        row[: len(axes)] = (table * (degree + 1) + index[axes]) * dim + axes
     p = polynomials
     p = dataclasses.replace(
         p, a=p.a[:, :degree], b=p.b[:, :degree], slopes=p.slopes[..., : degree + 1]

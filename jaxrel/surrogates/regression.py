@@ -50,7 +50,7 @@ def sparse_fit(
     limit = max(_MAX_CANDIDATES, 2 * constant.size + 1)
 
     def attempt(indices: np.ndarray, degree: int, q_norm: float) -> SparseFit:
-        design = products(basis.table, indices) * root
+        design = products(basis.tables[0], indices) * root
         chosen, coefficients, loo_error, score = _select(design, target, exact)
         fitted = mean + spread * (coefficients @ design[chosen]) / root
         coefficients = spread * coefficients

@@ -17,15 +17,16 @@ from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.regression import sparse_fit
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.spce_density import MixtureDensity, quadrature
-from jaxrel.surrogates.start import Start, as_terms, first_fit
-from jaxrel.surrogates.stepwise import Rules, search
-from jaxrel.surrogates.warp import Warp, WarpedMixture
+from jaxrel.surrogates.start import Start, as_terms, first_fits
+from jaxrel.surrogates.stepwise import Rules, search, shrunk
+from jaxrel.surrogates.warp import Warp, Warped
 
 _FIT_NODES, _PREDICTION_NODES = 48, 96
 # The values of sigma tried, as shares of the typical scatter.
 _SIGMA_SHARES = 0.75 * 0.68 ** np.arange(7)
 # Normal kernels this many sigmas apart leave a ripple of 1.4% in the density.
 _MAX_GAP = 2.0
+# Far from the runs, a term of the scatter passes its range among them by this share of its size.
 _REACH = 0.5
 
 
@@ -54,13 +55,13 @@ class SPCEModel(AbstractEmulator):
     def latent(self) -> str:
         return "uniform" if self.uniform else "normal"
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> WarpedMixture:
+    def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
         predictors = jnp.clip(jnp.moveaxis(self.expansion(x), 0, -1), *self.limits)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
         gaps = jnp.matmul(predictors, jnp.gradient(self.latent_values, axis=0).T)
         # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
         stds = jnp.maximum(self.sigma / self.warp.spread, jnp.abs(gaps) / _MAX_GAP)
-        return WarpedMixture(NormalMixture(means, stds, self.log_weights), self.warp)
+        return Warped(NormalMixture(means, stds, self.log_weights), self.warp)
 
     def __repr__(self) -> str:
         degree = np.flatnonzero(self.n_terms).max()
@@ -75,6 +76,7 @@ class _Candidate(NamedTuple):
     latent: str
     sigma: float
     likelihood: Likelihood
+    rules: Rules
     fit: Optimum
     held_out: Float[np.ndarray, " n"]
 
@@ -122,7 +124,7 @@ class SPCE(AbstractSurrogate):
         self.warp = bool(warp)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
-        start = first_fit(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)
+        start = first_fits(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)[0]
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
         fold = rng.permutation(len(runs.y)) % self.folds
         best, *others = (
@@ -135,20 +137,20 @@ class SPCE(AbstractSurrogate):
             if gain.mean() > 2 * gain.std() / np.sqrt(len(gain)):
                 best = other
         values, log_weights = quadrature(best.latent, _PREDICTION_NODES, self.max_latent_degree)
-        # Far from the runs the scatter stays near its range among them. The mean is free.
-        predictors = best.likelihood.predictors(best.fit.coefficients)
+        coefficients = shrunk(best.likelihood, best.fit, best.rules)
+        predictors = best.likelihood.predictors(coefficients)
         reach = np.append(np.inf, _REACH * np.abs(predictors[1:]).max(axis=1))
         return SPCEModel(
             runs.inputs,
             runs.domain,
-            best.likelihood.expansion(best.fit.coefficients),
+            best.likelihood.expansion(coefficients),
             as_float([predictors.min(axis=1) - reach, predictors.max(axis=1) + reach]),
             jax.tree.map(as_float, start.warp),
             as_float(best.sigma * start.warp.spread),
             as_float(values),
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),
-            jnp.asarray(counts(best.fit.coefficients, values.shape[1])),
+            jnp.asarray(counts(coefficients, values.shape[1])),
         )
 
     def _candidates(self, start: Start, latent: str, fold: np.ndarray) -> Iterator[_Candidate]:
@@ -160,9 +162,8 @@ class SPCE(AbstractSurrogate):
             last = self.sigma / start.warp.spread
             sigmas = [*(sigma for sigma in sigmas if sigma > last), last]
         slope = np.sqrt(np.maximum(std**2 - sigmas[0] ** 2, 0.2 * std**2))
-        slope_fit = sparse_fit(
-            start.basis.rows(start.rows), slope, std**-2, min(self.max_degree, 2), exact=1e-2
-        )
+        basis = start.basis.rows(start.rows).for_scatter()
+        slope_fit = sparse_fit(basis, slope, std**-2, min(self.max_degree, 2), exact=1e-2)
         coefficients = as_terms(start.mean, 0) | as_terms(slope_fit, 1)
         values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
         higher = self.max_latent_degree - 1
@@ -180,7 +181,7 @@ class SPCE(AbstractSurrogate):
             for k in range(self.folds):
                 refit = likelihood.maximise(coefficients, fit.scores, (fold != k).astype(float))
                 held_out[fold == k] = refit.log_density[fold == k]
-            yield _Candidate(latent, sigma, likelihood, fit, held_out)
+            yield _Candidate(latent, sigma, likelihood, rules, fit, held_out)
             totals.append(held_out.sum())
             if len(totals) - np.argmax(totals) > 2:
                 return

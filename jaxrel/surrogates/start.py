@@ -42,10 +42,11 @@ def as_terms(fit: SparseFit, predictor: int, factor: float = 1.0) -> Coefficient
     return {Term(predictor, tuple(index)): factor * value for index, value in pairs}
 
 
-def first_fit(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> Start:
+def first_fits(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> list[Start]:
     """Alternate sparse fits of the mean and of the log scatter, in the coordinates that suit best.
 
     `degrees` are the highest of the two fits, and `warp` allows a warp of the response.
+    Returns the best start and, if that is warped, the best one that is not.
     """
     n = len(runs.y)
     if n < MIN_RUNS:
@@ -60,7 +61,7 @@ def first_fit(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> Start:
     price = np.log(len(rows))
 
     def attempt(basis: Basis, strength: float) -> Start:
-        basis, warp = basis.narrowed(runs.x), Warp.fitting(runs.y, strength)
+        warp = Warp.fitting(runs.y, strength)
         y, log_slope = warp.forward(runs.y, np)
         score, mean, log_std = _alternate(basis.rows(rows), y[rows], *degrees)
         score += price * (strength != 0) - 2 * log_slope[rows].sum()
@@ -79,7 +80,8 @@ def first_fit(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> Start:
                 score = start.score + price * (np.count_nonzero(direction) - 1)
                 mean = _without_trend_term(start.basis, start.mean)
                 starts.append(start._replace(score=score, mean=mean))
-    return min(starts, key=lambda start: start.score)
+    best, *others = sorted(starts, key=lambda start: start.score)
+    return [best, next(s for s in others if not s.warp.bend)] if best.warp.bend else [best]
 
 
 def _best_strength(plain: Start, y: Float[np.ndarray, " n"]) -> float:
@@ -141,7 +143,7 @@ def _alternate(
             )
         # The offset keeps residuals near zero from dominating the logarithm.
         target = np.log(size + 0.3 * (size.mean() if std is None else std))
-        log_std = sparse_fit(basis, target, ones, scale_degree)
+        log_std = sparse_fit(basis.for_scatter(), target, ones, scale_degree)
         shift = np.log(np.mean(size * np.exp(-log_std.fitted)) * np.sqrt(np.pi / 2))
         log_std.coefficients[0] += shift
         return mean, log_std._replace(fitted=log_std.fitted + shift)

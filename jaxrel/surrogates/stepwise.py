@@ -117,26 +117,56 @@ def _additions(likelihood: Likelihood, fit: Optimum, rules: Rules) -> list[Term]
     return active[len(fit.coefficients) :]
 
 
+def _normal_approximation(likelihood: Likelihood, fit: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and their covariance."""
+    terms = list(fit.coefficients)
+    gradients = likelihood.term_scores(terms, fit.scores)
+    covariance = np.linalg.inv(information(gradients, likelihood.precision(terms)))
+    return np.array(list(fit.coefficients.values())), covariance
+
+
+def _childless(terms: Collection[Term], rules: Rules) -> list[Term]:
+    """The terms that may go: no other builds on them, and the density does not need them."""
+    needed = {parent for term in terms for parent in _parents(term, rules)}
+    return [
+        term
+        for term in terms
+        if term not in needed and (any(term.index) or (rules.chained and term.predictor > 1))
+    ]
+
+
 def _pruned(likelihood: Likelihood, fit: Optimum, rules: Rules) -> Coefficients:
     """The fit without the childless terms whose Wald statistic is below their price."""
     terms, n = list(fit.coefficients), len(likelihood.y)
-    values = np.array(list(fit.coefficients.values()))
-    gradients = likelihood.term_scores(terms, fit.scores)
-    covariance = np.linalg.inv(information(gradients, likelihood.precision(terms)))
+    values, covariance = _normal_approximation(likelihood, fit)
     kept = {term: place for place, term in enumerate(terms)}
     while True:
-        needed = {parent for term in kept for parent in _parents(term, rules)}
-        margins = {
-            term: values[i] ** 2 / covariance[i, i] - _price(term, kept, rules, n)
-            for term, i in kept.items()
-            if term not in needed and (any(term.index) or (rules.chained and term.predictor > 1))
-        }
+        wald = values**2 / np.maximum(np.diag(covariance), 1e-300)
+        margins = {t: wald[kept[t]] - _price(t, kept, rules, n) for t in _childless(kept, rules)}
         weakest = min(margins, key=lambda term: margins[term], default=None)
         if weakest is None or margins[weakest] >= 0:
             return {term: values[i] for term, i in kept.items()}
         i = kept.pop(weakest)
         ratio = covariance[i] / covariance[i, i]
         values, covariance = values - ratio * values[i], covariance - np.outer(ratio, covariance[i])
+
+
+def shrunk(likelihood: Likelihood, fit: Optimum, rules: Rules) -> Coefficients:
+    """The fit with its barely significant terms drawn towards zero, and the others adjusted.
+
+    A term that just beats its price is as likely chance as not, and in full it can move a tail.
+    Each childless term keeps the share 1 - (price / Wald statistic)^2 of itself.
+    """
+    terms, n = list(fit.coefficients), len(likelihood.y)
+    values, covariance = _normal_approximation(likelihood, fit)
+    precision = np.zeros(len(terms))
+    for term in _childless(terms, rules):
+        i = terms.index(term)
+        wald = max(values[i] ** 2 / covariance[i, i], 1e-12)
+        dropped = min((_price(term, fit.coefficients, rules, n) / wald) ** 2, 0.99)
+        precision[i] = dropped / (1 - dropped) / covariance[i, i]
+    values = np.linalg.solve(np.eye(len(terms)) + covariance * precision, values)
+    return dict(zip(terms, values, strict=True))
 
 
 def search(likelihood: Likelihood, fit: Optimum, rules: Rules, rounds: int = 12) -> Optimum:

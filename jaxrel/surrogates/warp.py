@@ -14,8 +14,6 @@ from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.base import Values
 from jaxrel.surrogates.mixture import NormalMixture
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
-
 
 @final
 class Warp(eqx.Module):
@@ -56,15 +54,15 @@ class Warp(eqx.Module):
 
 
 @final
-class WarpedMixture(AbstractDistribution):
-    """A response whose warped value is a mixture of normal distributions."""
+class Warped(AbstractDistribution):
+    """A response whose warped value has the distribution `base`."""
 
-    mixture: NormalMixture
+    base: AbstractDistribution
     warp: Warp
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.mixture.shape
+        return self.base.shape
 
     @property
     def mean(self) -> Float[Array, "*shape"]:
@@ -76,31 +74,42 @@ class WarpedMixture(AbstractDistribution):
 
     def log_prob(self, x: Values) -> Float[Array, "..."]:
         value, log_slope = self._forward(as_float(x))
-        return self.mixture.log_prob(value) + log_slope
+        return self.base.log_prob(value) + log_slope
 
     def log_cdf(self, x: Values) -> Float[Array, "..."]:
-        return self.mixture.log_cdf(self._forward(as_float(x))[0])
+        return self.base.log_cdf(self._forward(as_float(x))[0])
 
     def log_sf(self, x: Values) -> Float[Array, "..."]:
-        return self.mixture.log_sf(self._forward(as_float(x))[0])
+        return self.base.log_sf(self._forward(as_float(x))[0])
 
     def from_normal(self, u: Values) -> Float[Array, "..."]:
-        return _inverse(self.warp, self.mixture.from_normal(u))
+        return _inverse(self.warp, self.base.from_normal(u))
 
     def _forward(self, x: Array) -> tuple[Array, Array]:
         return _forward(self.warp, x)
 
     @jax.jit
     def _moments(self) -> tuple[Array, Array]:
-        m = self.mixture
-        values = self.warp.inverse(m.means[..., None] + m.stds[..., None] * as_float(_NODES))
-        weights = jnp.exp(m.log_weights)[:, None] * as_float(_WEIGHTS / _WEIGHTS.sum())
-        mean = jnp.sum(weights * values, axis=(-2, -1))
-        squares = (values - mean[..., None, None]) ** 2
-        return mean, jnp.sqrt(jnp.sum(weights * squares, axis=(-2, -1)))
+        nodes, weights = _quadrature(self.base)
+        values = self.warp.inverse(nodes)
+        mean = jnp.sum(weights * values, axis=-1)
+        return mean, jnp.sqrt(jnp.sum(weights * (values - mean[..., None]) ** 2, axis=-1))
 
     def __repr__(self) -> str:
-        return f"WarpedMixture(shape={self.shape}, components={self.mixture.log_weights.size})"
+        return f"Warped({type(self.base).__name__}, shape={self.shape})"
+
+
+def _quadrature(law: AbstractDistribution) -> tuple[Float[Array, "*shape n"], Float[Array, " n"]]:
+    """Nodes and weights for a mean. A mixture's quantile function is too steep to integrate."""
+    if isinstance(law, NormalMixture):
+        z, weights = np.polynomial.hermite_e.hermegauss(8)
+        nodes = law.means[..., None] + law.stds[..., None] * as_float(z)
+        weights = jnp.exp(law.log_weights)[:, None] * as_float(weights / weights.sum())
+        return nodes.reshape(*law.shape, weights.size), weights.ravel()
+    # Only so far, since the exponential of a heavy tail has no mean.
+    z = np.linspace(-5.0, 5.0, 81)
+    nodes = law.from_normal(z.reshape(-1, *[1] * len(law.shape)))
+    return jnp.moveaxis(nodes, 0, -1), jax.nn.softmax(as_float(-0.5 * z * z))
 
 
 _forward = jax.jit(lambda warp, y: warp.forward(y))
