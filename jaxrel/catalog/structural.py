@@ -32,11 +32,12 @@ _OSCILLATOR = {
 _OSCILLATOR_FORCE = {1: (1.0, 0.2), 2: (0.6, 0.1)}
 
 
-def stochastic_rs() -> Entry:
+def stochastic_rs(mean_r: float = 5.0) -> Entry:
     """g = R / Z1 - S Z2, all lognormal, with Z1 and Z2 latent."""
+    moments = _RS | {"R": (mean_r, _RS["R"][1])}
     return Entry(
-        StochasticProblem(_rs, _lognormals(_RS), _lognormals(_RS_LATENT)),
-        _product_below(1.0, _RS | _RS_LATENT, {"R": 1, "Z1": -1, "S": -1, "Z2": -1}),
+        StochasticProblem(_rs, _lognormals(moments), _lognormals(_RS_LATENT)),
+        _product_below(1.0, moments | _RS_LATENT, {"R": 1, "Z1": -1, "S": -1, "Z2": -1}),
         "Pires, Moustapha, Marelli and Sudret (2025); closed form",
     )
 

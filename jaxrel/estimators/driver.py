@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrel.estimators.auto import Auto
 from jaxrel.estimators.method import AbstractMethod
-from jaxrel.estimators.monte_carlo import MonteCarlo
 from jaxrel.estimators.outcome import raise_if_invalid, void_if_invalid, warn_if_short
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
@@ -38,20 +38,13 @@ def estimate(
         )
     limit_state = StandardLimitState(problem)
     if method is None:
-        method = default_method(limit_state)
+        method = Auto()
     if not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be an instance such as MonteCarlo(n=10_000), not {method!r}.")
     result, nans, point = _run(limit_state, method, as_key(key))
     raise_if_invalid(result, nans, point, limit_state)
     warn_if_short(result)
     return result
-
-
-def default_method(limit_state: StandardLimitState) -> AbstractMethod:
-    """The method for a user who names none."""
-    if limit_state.emulator is not None:
-        return MonteCarlo(n=2**18, sobol=True)
-    return MonteCarlo(target_cov=0.05)
 
 
 @fresh_jit

@@ -18,7 +18,7 @@ from jaxrel.estimators.stream import Stream
 from jaxrel.estimators.totals import Averages, Counts
 from jaxrel.problems.arguments import as_count
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
-from jaxrel.problems.standard import StandardLimitState, nan_rows
+from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Count, NanTally
 
 _Totals = TypeVar("_Totals", Counts, Averages)
@@ -105,16 +105,13 @@ class MonteCarlo(AbstractMethod):
     def _average(
         self, limit_state: StandardLimitState, g: AbstractEmulatedLimitState, key: PRNGKeyArray
     ) -> tuple[Estimate[MonteCarloDetails], NanTally]:
-        inputs, on_nan = limit_state.problem.inputs, limit_state.problem.on_nan
+        inputs = limit_state.problem.inputs
         stream = self._stream(key, inputs.dim, _SMALL_CHUNK)
 
         def evaluate(index: Array) -> tuple[Array, tuple[Array, Array]]:
             u = stream.points(index)
             x = inputs.from_normal(u)
-            log_s = g.log_failure_probability(x).astype(float)
-            if on_nan != "raise":
-                log_s = jnp.where(jnp.isnan(log_s), 0.0 if on_nan == "fail" else -jnp.inf, log_s)
-            log_s = jnp.where(nan_rows(x), jnp.nan, log_s)
+            log_s = limit_state.log_s(g, x)
             return jnp.where(stream.mask(index), log_s, -jnp.inf), (u, g.outside_data(x))
 
         lifted = derivative.lift(evaluate, jnp.int32(0))

@@ -21,14 +21,16 @@ from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import Status
 from jaxrel.estimators.stream import Stream
 from jaxrel.estimators.totals import Averages
-from jaxrel.problems.standard import Table, nan_rows
+from jaxrel.problems.emulated import AbstractEmulatedLimitState
+from jaxrel.problems.standard import StandardLimitState, Table, nan_rows
 from jaxrel.problems.tally import Count, NanTally
 
 # An equal share of the points comes from the normal law that best suits each reliability index.
 _BETAS = np.array([0.0, 2.5, 4.5, 7.0])
 _REACH = 12.0
 _CHUNK = 2**12
-MIN_POINTS = len(_BETAS) * _CHUNK
+_MIN_POINTS = len(_BETAS) * _CHUNK
+_POINTS, _MAX_NUMBERS = 2**18, 2**22
 
 
 @final
@@ -42,7 +44,7 @@ class WideSample(eqx.Module):
     undefined: Bool[Array, "chunks size"]
 
     def __init__(self, inputs: Inputs, n: int, key: PRNGKeyArray) -> None:
-        n, dim = max(MIN_POINTS, 1 << (n - 1).bit_length()), inputs.dim
+        n, dim = max(_MIN_POINTS, 1 << (n - 1).bit_length()), inputs.dim
         self.stream = stream = Stream(key, n, dim, sobol=True, chunk=_CHUNK)
         scales = jnp.asarray(np.sqrt(1 + _BETAS**2 / (dim + 1)), float)
 
@@ -103,3 +105,13 @@ class WideSample(eqx.Module):
 
     def _terms(self, log_values: Array) -> Array:
         return jnp.where(self.undefined, -jnp.inf, log_values + self.log_weights)
+
+
+def average(
+    limit_state: StandardLimitState, g: AbstractEmulatedLimitState, key: PRNGKeyArray
+) -> tuple[Estimate[MonteCarloDetails], NanTally]:
+    """Pf of an emulator's problem. All the points are held at once, so many inputs get fewer."""
+    problem = limit_state.problem
+    sample = WideSample(problem.inputs, min(_POINTS, _MAX_NUMBERS // problem.inputs.dim), key)
+    log_s, outside = sample.map(lambda x: (limit_state.log_s(g, x), g.outside_data(x)))
+    return sample.estimate(log_s, outside)

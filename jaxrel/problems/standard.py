@@ -63,6 +63,13 @@ class StandardLimitState(eqx.Module):
         # comparison inside g may turn those into a probability.
         return jnp.where(nan_rows(x) | nan_rows(z), jnp.nan, values)
 
+    def log_s(self, g: AbstractEmulatedLimitState, x: Table) -> Float[Array, " n"]:
+        """The log of an emulator's failure probability at each row, under the same NaN rules."""
+        log_s, on_nan = g.log_failure_probability(x).astype(float), self.problem.on_nan
+        if on_nan != "raise":
+            log_s = jnp.where(jnp.isnan(log_s), 0.0 if on_nan == "fail" else -jnp.inf, log_s)
+        return jnp.where(nan_rows(x), jnp.nan, log_s)
+
     def _at_one_point(self, x: Table, *extra: Any) -> Float[Array, ""]:
         # vmap sorts a dict's keys, and g may rely on the order that the user gave.
         x = {name: x[name] for name in self.problem.inputs.names}
