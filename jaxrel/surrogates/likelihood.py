@@ -6,7 +6,7 @@ called predictors, stand for.
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ class Term(NamedTuple):
     """One basis function in one predictor."""
 
     predictor: int
-    index: tuple[int, ...]
+    powers: tuple[int, ...]
 
 
 Coefficients = dict[Term, float]
@@ -95,7 +95,7 @@ def _layout(terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     A row is the function's table (0 for the mean, 1 for the scatter), then its multi-index.
     """
-    rows = [(int(term.predictor > 0), *term.index) for term in terms]
+    rows = [(int(term.predictor > 0), *term.powers) for term in terms]
     indices, places = np.unique(rows, axis=0, return_inverse=True)
     return indices, np.array([term.predictor for term in terms]), places.ravel()
 
@@ -140,7 +140,8 @@ class Likelihood(NamedTuple):
         design = np.zeros((width, rows))
         design[: len(indices), :n] = self._functions(indices)
         weights = np.ones(n) if weights is None else weights
-        data = [jnp.asarray(design), *(np.pad(a, (0, rows - n)) for a in (self.y, weights))]
+        padding = (0, rows - n)
+        data: Any = (jnp.asarray(design), np.pad(self.y, padding), np.pad(weights, padding))
         matrix = np.zeros((len(stds), width))
         matrix[predictors, places] = list(start.values())
         whitening = np.zeros((len(stds), width, 2 * width))

@@ -34,7 +34,7 @@ def minimise(
     are taken, and the value is infinite if the start has none. A trial step and an accepted step
     share one copy of the loss, which compiles in a third of the time of Optax's line searches.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=12)
+    lbfgs: Any = optax.scale_by_lbfgs(memory_size=12)
 
     def step(state: _State) -> _State:
         trial = state.point + state.length * state.direction

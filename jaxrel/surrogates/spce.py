@@ -58,7 +58,7 @@ class SPCEModel(AbstractEmulator):
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
         predictors = jnp.clip(jnp.moveaxis(self.expansion(x), 0, -1), *self.limits)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
-        gaps = jnp.matmul(predictors, jnp.gradient(self.latent_values, axis=0).T)
+        gaps = jnp.matmul(predictors, jnp.asarray(jnp.gradient(self.latent_values, axis=0)).T)
         # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
         stds = jnp.maximum(self.sigma / self.warp.spread, jnp.abs(gaps) / _MAX_GAP)
         return Warped(NormalMixture(means, stds, self.log_weights), self.warp)

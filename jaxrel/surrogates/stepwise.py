@@ -33,14 +33,14 @@ class Rules(NamedTuple):
 
 
 def _shifted(term: Term, axis: int, by: int) -> Term:
-    index = term.index
+    index = term.powers
     return Term(term.predictor, (*index[:axis], index[axis] + by, *index[axis + 1 :]))
 
 
 def _parents(term: Term, rules: Rules) -> Iterator[Term]:
-    yield from (_shifted(term, axis, -1) for axis, power in enumerate(term.index) if power)
+    yield from (_shifted(term, axis, -1) for axis, power in enumerate(term.powers) if power)
     if rules.chained and term.predictor > 1:
-        yield Term(term.predictor - 1, term.index)
+        yield Term(term.predictor - 1, term.powers)
 
 
 def _price(term: Term, active: Collection[Term], rules: Rules, n: int) -> float:
@@ -48,9 +48,9 @@ def _price(term: Term, active: Collection[Term], rules: Rules, n: int) -> float:
     price = rules.prices[term.predictor]
     if all(parent in active or parent in rules.implied for parent in _parents(term, rules)):
         # The more terms of its kind there are, the likelier one looks useful by chance.
-        columns = term.index[: len(term.index) - len(rules.implied)]
+        columns = term.powers[: len(term.powers) - len(rules.implied)]
         return price + np.log(math.comb(len(columns), np.count_nonzero(columns)))
-    return max(price, np.log(n)) + 2 * np.log(1 + len(term.index))
+    return max(price, np.log(n)) + 2 * np.log(1 + len(term.powers))
 
 
 def criterion(likelihood: Likelihood, fit: Optimum, rules: Rules) -> float:
@@ -64,10 +64,10 @@ def _candidates(active: Collection[Term], rules: Rules, highest: np.ndarray) -> 
     for term in active:
         # Two steps at a time as well, since a symmetric function lacks every other degree.
         for by in (1, 2):
-            found.add(Term(term.predictor + by, term.index))
+            found.add(Term(term.predictor + by, term.powers))
             found.update(
                 _shifted(term, axis, by)
-                for axis, power in enumerate(term.index)
+                for axis, power in enumerate(term.powers)
                 if power + by <= highest[axis]
             )
         found.update(_parents(term, rules))
@@ -75,7 +75,7 @@ def _candidates(active: Collection[Term], rules: Rules, highest: np.ndarray) -> 
         term
         for term in found.difference(active)
         if term.predictor < len(rules.max_degrees)
-        and sum(term.index) <= rules.max_degrees[term.predictor]
+        and sum(term.powers) <= rules.max_degrees[term.predictor]
     )
 
 
@@ -131,7 +131,7 @@ def _childless(terms: Collection[Term], rules: Rules) -> list[Term]:
     return [
         term
         for term in terms
-        if term not in needed and (any(term.index) or (rules.chained and term.predictor > 1))
+        if term not in needed and (any(term.powers) or (rules.chained and term.predictor > 1))
     ]
 
 
