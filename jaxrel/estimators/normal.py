@@ -5,10 +5,12 @@ The top bit of a word is the sign. The other 31 give a tail probability p, the m
 6.34 standard deviations, in both precisions. `benchmarks/fit_normal_polynomial.py` makes the fit.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
 
 # The probability of the two outermost cells of one variable, |u| > 6.23, which the sampler
 # stands for by one point each. A failure region out there is missed or miscounted.
@@ -41,8 +43,8 @@ _POWERS = tuple(float(c) for c in np.polynomial.chebyshev.cheb2poly(_CHEBYSHEV))
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def words_to_normal(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The normal quantile of (words + 1/2) / 2^32, in JAX's default float type."""
+def words_to_normal(words: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
+    """The normal quantile of (words + 1/2) / 2^32."""
     upper = words >= np.uint32(2**31)
     cell = jnp.where(upper, ~words, words).astype(jnp.int32)
     p = (cell.astype(jnp.float32) + 0.5) * 2.0**-32
@@ -50,19 +52,39 @@ def words_to_normal(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     centred = ((2**31 - 1 - cell).astype(jnp.float32) + 0.5) * 2.0**-31
     root = jnp.sqrt(jnp.maximum(-jnp.log(4 * p * (1 - p)), 0.0))
     t = root * (1 / _HALF_RANGE) - 1
-    series = jnp.full_like(t, _POWERS[-1])
-    for coefficient in _POWERS[-2::-1]:
-        series = series * t + coefficient
-    return (jnp.where(upper, centred, -centred) * series).astype(float)
+    # Two short chains of products, which a processor can overlap, in place of one long one.
+    even, odd, square = _POWERS[-2], _POWERS[-1], t * t
+    for k in range(len(_POWERS) - 4, -1, -2):
+        even, odd = even * square + _POWERS[k], odd * square + _POWERS[k + 1]
+    return jnp.where(upper, centred, -centred) * (even + t * odd)
+
+
+def unfused(
+    compute: Callable[[], Float32[Array, "*shape"]],
+    shape: tuple[int, ...],
+    seed: UInt32[Array, "2"],
+) -> Float[Array, "*shape"]:
+    """`compute()` in JAX's default float type, in a loop of its own.
+
+    XLA would fuse it into the limit state, where one call of `sin` stops it being vectorised and
+    makes it eight times slower. It cannot fuse through a branch, and does not see that this one
+    is always taken.
+    """
+    values = jax.lax.cond(seed[0] | 1 > 0, compute, lambda: jnp.zeros(shape, jnp.float32))
+    return values.astype(float)
 
 
 def normal_points(key: PRNGKeyArray, count: int, dim: int) -> Float[Array, "count dim"]:
     """Independent standard normal points."""
     seed = jax.random.bits(key, (2,), jnp.uint32)
-    # Each variable is contiguous in memory, as a limit state reads one column at a time.
-    variable = jax.lax.broadcasted_iota(jnp.uint32, (dim, count), 0)
-    point = jax.lax.broadcasted_iota(jnp.uint32, (dim, count), 1)
-    return words_to_normal(threefry(seed, variable, point)[0]).T
+
+    def compute() -> Array:
+        # Each variable is contiguous in memory, as a limit state reads one column at a time.
+        variable = jax.lax.broadcasted_iota(jnp.uint32, (dim, count), 0)
+        point = jax.lax.broadcasted_iota(jnp.uint32, (dim, count), 1)
+        return words_to_normal(threefry(seed, variable, point)[0])
+
+    return unfused(compute, (dim, count), seed).T
 
 
 def threefry(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxrel.estimators.normal import threefry, words_to_normal
+from jaxrel.estimators.normal import threefry, unfused, words_to_normal
 
 
 def sobol_points(
@@ -32,7 +32,7 @@ def sobol_points(
     words = (words + offset) * (factor | 1)
     words = words ^ (words * np.uint32(0x05526C56))
     words = words ^ (words * np.uint32(0x53A22864))
-    return words_to_normal(_reverse_bits(words)).T
+    return unfused(lambda: words_to_normal(_reverse_bits(words)), (dim, count), seed).T
 
 
 def sobol_words(index: UInt32[Array, " count"], dim: int) -> UInt32[Array, "dim count"]:

@@ -23,7 +23,7 @@ def test_words_map_to_normal_quantiles(x64):
     lower = np.concatenate([near, 2**31 - 1 - near, *spread]).astype(np.uint32)
     with jax.enable_x64(x64):
         below, above = np.asarray(jax.jit(words_to_normal)(np.stack([lower, ~lower])))
-    assert below.dtype == (np.float64 if x64 else np.float32)
+    assert below.dtype == np.float32
     assert_allclose(below, special.ndtri((lower + 0.5) / 2**32), rtol=1e-6)
     assert_array_equal(above, -below)
     assert above.max() == pytest.approx(6.34, abs=0.005)
