@@ -20,17 +20,43 @@ from jaxrel.distributions import (
     Weibull,
 )
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
-from jaxrel.estimators import Estimate, MonteCarlo, estimate
-from jaxrel.problems import NoisyProblem, Problem, StochasticProblem, simulate
+from jaxrel.estimators import (
+    FORM,
+    NAIS,
+    SORM,
+    Auto,
+    CrossEntropy,
+    Estimate,
+    ImportanceSampling,
+    LineSampling,
+    MonteCarlo,
+    SubsetSimulation,
+    estimate,
+)
+from jaxrel.problems import (
+    BlackBox,
+    NoisyProblem,
+    Problem,
+    StochasticProblem,
+    parallel,
+    series,
+    simulate,
+)
 from jaxrel.surrogates import PCE, SPCE, GLaM, exceedance, fit, return_level
 
 __all__ = [
+    "FORM",
     "GEV",
     "GLD",
+    "NAIS",
     "PCE",
+    "SORM",
     "SPCE",
+    "Auto",
     "Beta",
+    "BlackBox",
     "Constant",
+    "CrossEntropy",
     "Empirical",
     "Estimate",
     "Exponential",
@@ -38,7 +64,9 @@ __all__ = [
     "Gamma",
     "GaussianCopula",
     "Gumbel",
+    "ImportanceSampling",
     "Inputs",
+    "LineSampling",
     "LogNormal",
     "MonteCarlo",
     "NoisyProblem",
@@ -48,6 +76,7 @@ __all__ = [
     "ReliabilityError",
     "ReliabilityWarning",
     "StochasticProblem",
+    "SubsetSimulation",
     "Truncated",
     "Uniform",
     "Weibull",
@@ -55,6 +84,8 @@ __all__ = [
     "estimate",
     "exceedance",
     "fit",
+    "parallel",
     "return_level",
+    "series",
     "simulate",
 ]

@@ -1,5 +1,6 @@
 """Problems with known answers. Each function returns a `problem`, its `pf` and its `source`."""
 
+from jaxrel.catalog.analytic import four_branch, hat, island, linear_rs, plane, rare_four_branch
 from jaxrel.catalog.entry import Entry, LoadEntry
 from jaxrel.catalog.shapes import bimodal, skewed
 from jaxrel.catalog.structural import (
@@ -16,7 +17,13 @@ __all__ = [
     "LoadEntry",
     "ar_bs",
     "bimodal",
+    "four_branch",
+    "hat",
+    "island",
+    "linear_rs",
     "oscillator",
+    "plane",
+    "rare_four_branch",
     "skewed",
     "stochastic_beam",
     "stochastic_rs",

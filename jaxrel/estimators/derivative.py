@@ -5,37 +5,27 @@ and the inputs close over as well as what they hold.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel.estimators.sums import Sum
 
 _T = TypeVar("_T")
 LogTerms = Callable[[Int[Array, ""]], tuple[Float[Array, "..."], Any]]
 
-
-def without_derivative(run: Callable[[], _T]) -> _T:
-    """Call `run`, so that differentiating with respect to anything it reads is an error."""
-    values, rest = eqx.partition(lift(run), eqx.is_inexact_array)
-    return eqx.combine(jax.tree.map(_refuse, values), rest)()
-
-
-@jax.custom_jvp
-def _refuse(value: Array) -> Array:
-    return value
+_FIRST_ONLY = (
+    "This estimate of Pf has first derivatives only. Take a finite difference of two gradients, or "
+    "fit an emulator, whose Pf has derivatives of every order."
+)
 
 
-@_refuse.defjvp
-def _refuse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise TypeError(
-        "This Pf is a count of failed samples, which has no derivative: autodiff would give zero. "
-        "Fit an emulator and differentiate estimate(model.problem(...)).pf. If you need no "
-        "derivative here, put jax.lax.stop_gradient on the parameters of the problem."
-    )
+def constant(run: Callable[[], _T]) -> _T:
+    """Call `run`, cut off from the derivatives of all that it reads."""
+    return held_constant(lift(run))()
 
 
 def lift(function: Callable[..., _T], *example: Any) -> Callable[..., _T]:
@@ -71,8 +61,7 @@ def _log_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     log_terms, chunks, _ = primals
     # Going through the rule again keeps second derivatives right.
     log_total = _log_sum(*primals)
-    moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
-    parameters, rest = eqx.partition(log_terms, moving, is_leaf=lambda leaf: leaf is None)
+    parameters, rest = Moving.of(log_terms, tangents[0])
     shift = jnp.where(log_total == -jnp.inf, 0.0, log_total)
 
     def share(parameters: Any, index: Array) -> Array:
@@ -87,3 +76,95 @@ def _log_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     pairs = zip(gradient, jax.tree.leaves(tangents[0]), strict=True)
     slope = sum((jnp.sum(total.value * t) for total, t in pairs), jnp.zeros_like(log_total))
     return log_total, slope.astype(log_total.dtype)
+
+
+class Moving(NamedTuple):
+    """A lifted function, split into the arrays whose derivatives are wanted and the rest."""
+
+    parameters: Any
+    rest: Any
+
+    @staticmethod
+    def of(lifted: Any, tangents: Any) -> "Moving":
+        """The split in which what has a tangent moves."""
+        moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
+        return Moving(*eqx.partition(lifted, moving, is_leaf=lambda leaf: leaf is None))
+
+    @property
+    def fixed(self) -> Callable[..., Any]:
+        """The function itself."""
+        return eqx.combine(self.parameters, self.rest)
+
+    def zeros(self) -> Any:
+        """A gradient of zero."""
+        return jax.tree.map(jnp.zeros_like, self.parameters)
+
+    def vjp(self, f: Callable[..., Any], *args: Any) -> Any:
+        """`jax.vjp` of `f(function, *args)`, in the parameters and then in `args`."""
+        return jax.vjp(lambda p, *a: f(eqx.combine(p, self.rest), *a), self.parameters, *args)
+
+    def sum(self, term: Callable[[Any, Array], Array], used: Bool[Array, " k"]) -> Any:
+        """The gradient of the sum of `term(function, k)` over the `used` k."""
+        (order,) = jnp.nonzero(used, size=len(used))
+
+        def add(index: Array, total: Any) -> Any:
+            value, pull_back = self.vjp(lambda function: term(function, order[index]))
+            return jax.tree.map(jnp.add, total, pull_back(jnp.ones_like(value))[0])
+
+        return jax.lax.fori_loop(0, used.sum(), add, self.zeros())
+
+
+class Slope(NamedTuple):
+    """The gradient of log Pf, whether it can be believed, and the calls that it took."""
+
+    gradient: Any
+    sound: Bool[Array, ""]
+    calls: Int[Array, ""]
+
+
+class Factor(NamedTuple):
+    """One, with the derivative of log Pf. `sound` and `calls` tell of it only if it is taken."""
+
+    value: Float[Array, ""]
+    sound: Bool[Array, ""]
+    calls: Int[Array, ""]
+
+
+def factor(rule: Callable[[Moving, Any], Slope], lifted: Any, data: Any) -> Factor:
+    """What to multiply Pf by, so that `rule(lifted, data)` gives its first derivative.
+
+    The rule runs only when a derivative is asked for. One that is not sound is NaN.
+    """
+    value, sound, calls = _factor(lifted, held_constant(data), rule=rule)
+    return Factor(value, sound > 0, calls.astype(jnp.int32))
+
+
+@eqx.filter_custom_jvp
+def _factor(lifted: Any, data: Any, *, rule: Any) -> tuple[Array, Array, Array]:
+    return jnp.ones(()), jnp.ones(()), jnp.zeros(())
+
+
+@_factor.def_jvp
+def _factor_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, rule: Any) -> Any:
+    moving, one, zero = Moving.of(primals[0], tangents[0]), jnp.ones(()), jnp.zeros(())
+    if not jax.tree.leaves(moving.parameters):
+        return (one, one, zero), (zero, zero, zero)
+    gradient, sound, calls = rule(refusing(moving, _FIRST_ONLY), primals[1])
+    sound &= jnp.stack([jnp.isfinite(part).all() for part in jax.tree.leaves(gradient)]).all()
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+    slope = sum((jnp.sum(jnp.where(sound, part, jnp.nan) * t) for part, t in pairs), zero)
+    return (one, sound.astype(float), calls.astype(float)), (slope.astype(float), zero, zero)
+
+
+def refusing(value: _T, message: str) -> _T:
+    """The same pytree, so that differentiating through it is a `TypeError`."""
+
+    @jax.custom_jvp
+    def identity(leaf: Array) -> Array:
+        return leaf
+
+    @identity.defjvp
+    def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        raise TypeError(message)
+
+    return jax.tree.map(lambda a: identity(a) if eqx.is_inexact_array(a) else a, value)

@@ -5,14 +5,14 @@ from typing import Any
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel.estimators.auto import Auto
-from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.method import AbstractMethod, Run
 from jaxrel.estimators.outcome import raise_if_invalid, void_if_invalid, warn_if_short
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
+from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import NanTally
 
 
 def estimate(
@@ -25,7 +25,7 @@ def estimate(
 
     Args:
         problem: A `Problem` or a `StochasticProblem`.
-        method: The default is Monte Carlo to a CoV of 5%, or on an emulator 2^18 Sobol points.
+        method: The default is `Auto()`.
         key: A PRNG key.
     """
     check_problem(problem)
@@ -36,20 +36,24 @@ def estimate(
             "to runs from simulate (or let learn choose them), then estimate model.problem(). If "
             "the randomness is real and should count, use StochasticProblem(problem.g, inputs)."
         )
-    limit_state = StandardLimitState(problem)
-    if method is None:
-        method = Auto()
-    if not isinstance(method, AbstractMethod):
+    limit_state, method = StandardLimitState(problem), as_method(method)
+    with watching() as log:
+        run, point = finished(_run(limit_state, method, as_key(key)))
+    raise_if_invalid(run, point, limit_state, log)
+    warn_if_short(run.result)
+    return run.result
+
+
+def as_method(method: object) -> AbstractMethod:
+    """A checked method, which for None is the default."""
+    if not isinstance(method, AbstractMethod | None):
         raise TypeError(f"method must be an instance such as MonteCarlo(n=10_000), not {method!r}.")
-    result, nans, point = _run(limit_state, method, as_key(key))
-    raise_if_invalid(result, nans, point, limit_state)
-    warn_if_short(result)
-    return result
+    return Auto() if method is None else method
 
 
 @fresh_jit
 def _run(
     limit_state: StandardLimitState, method: AbstractMethod, key: PRNGKeyArray
-) -> tuple[Estimate[Any], NanTally, list[Array]]:
-    result, nans = method.run(limit_state, key)
-    return void_if_invalid(result, nans), nans, nans.point(limit_state)
+) -> tuple[Run, list[Array]]:
+    run = method.run(limit_state.inspected(), key)
+    return run._replace(result=void_if_invalid(run.result, run.nans)), run.nans.point(limit_state)

@@ -1,25 +1,89 @@
 """What an estimation method must provide."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxrel.estimators import boundary, derivative, score
+from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.result import Estimate
+from jaxrel.problems import differences
+from jaxrel.problems.emulated import AbstractFittedLimitState
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally
+
+
+class Run(NamedTuple):
+    """A method's result.
+
+    Attributes:
+        nans: The points that gave NaN. With none, its point is that of any other invalid status.
+        differentiable: False if a derivative was asked for and could not be found.
+    """
+
+    result: Estimate[Any]
+    nans: NanTally
+    differentiable: Bool[Array, ""]
+
+    def with_derivative(self, factor: derivative.Factor) -> "Run":
+        """The run whose Pf is multiplied by this factor of one."""
+        fields = (self.result.pf * factor.value, self.result.calls.add(factor.calls))
+        result = eqx.tree_at(lambda r: (r.pf, r.calls), self.result, fields)
+        return Run(result, self.nans, self.differentiable & factor.sound)
 
 
 class AbstractMethod(eqx.Module):
     """The settings of one way to estimate Pf."""
 
     @abc.abstractmethod
-    def run(
-        self, limit_state: StandardLimitState, key: PRNGKeyArray
-    ) -> tuple[Estimate[Any], NanTally]:
-        """Estimate Pf in pure JAX, and tally the points that gave NaN.
+    def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
+        """Estimate Pf in pure JAX, with a derivative rule from `derivative.py`.
 
         `estimate` compiles this, voids the result if a NaN was tallied, and raises or warns.
-        A method only sets the status, and takes its derivative rule from `derivative.py`.
+        A method only sets the status.
         """
+
+
+class AbstractSampler(AbstractMethod):
+    """A method that leaves weighted samples of the failure region, which give its derivative."""
+
+    @abc.abstractmethod
+    def sample(
+        self, limit_state: StandardLimitState, key: PRNGKeyArray
+    ) -> tuple[Estimate[Any], NanTally, Failures]:
+        """Estimate Pf, with no regard for derivatives."""
+
+    def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
+        result, nans, failures = derivative.constant(lambda: self.sample(limit_state, key))
+        g = limit_state.problem.g
+        if isinstance(g, AbstractFittedLimitState):
+            outside = derivative.constant(
+                lambda: g.outside_data(limit_state.physical(failures.u)[0])
+            )
+            share = jnp.sum(failures.weights * outside)
+            result = eqx.tree_at(
+                lambda r: r.extrapolated, result, share, is_leaf=lambda x: x is None
+            )
+        run, point = Run(result, nans, jnp.asarray(True)), (failures.u[0], failures.seeds[0])
+        if limit_state.opaque or limit_state.keyed:
+            density = derivative.lift(lambda u: score.log_density(limit_state, u), point[0])
+            run = run.with_derivative(derivative.factor(score.mean_score, density, failures))
+            limit_state = score.without_scored(limit_state)
+
+        def plain(u: Array, seed: Array, used: Array) -> Array:
+            return limit_state(u[None], seed[None], used[None], tolerant=True)[0]
+
+        evidence = boundary.Evidence(
+            failures,
+            result.pf,
+            result.calls.as_float(),
+            jax.random.fold_in(key, 2**31 - 1),
+            derivative.held_constant(derivative.lift(plain, *point, jnp.asarray(True))),
+            differences.smooth_cost(limit_state),
+        )
+        smooth = derivative.lift(lambda u, seed: differences.smooth(limit_state, u, seed), *point)
+        return run.with_derivative(derivative.factor(boundary.flow, smooth, evidence))

@@ -11,28 +11,46 @@ from jaxtyping import Array
 
 from jaxrel._checks import concrete
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel.estimators.method import Run
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import NAMES, SHORT, Status
+from jaxrel.estimators.status import INVALID, NAMES, SHORT, Status
+from jaxrel.problems.blackbox import Log
 from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import NanTally, nan_message
+from jaxrel.problems.tally import NanTally, describe, raise_if_all_crashed, raise_nan
+
+_NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
+_NO_DERIVATIVE = (
+    "the derivative of Pf cannot be found: g jumps or has no finite gradient where it changes "
+    "sign, or failure turns on its key alone. Make g continuous there, and declare its randomness "
+    "as latent=. For the parameters of unbounded inputs, BlackBox(g) needs neither."
+)
 
 
 def void_if_invalid(result: Estimate[Any], nans: NanTally) -> Estimate[Any]:
     """Make `pf` and `cov` NaN where there is no valid result, and their derivatives too."""
     status = Status(jnp.where(nans.any, jnp.int32(NAMES.index("nan")), result.status.code))
     factor = jnp.where(status.invalid, jnp.nan, 1.0)
-    fields = (result.pf * factor, result.cov * factor, status)
+    # An unresolved Pf has no upper bound to offer.
+    cov = jnp.where(status == "unresolved", jnp.inf, result.cov)
+    fields = (result.pf * factor, cov * factor, status)
     return eqx.tree_at(lambda r: (r.pf, r.cov, r.status), result, fields)
 
 
 def raise_if_invalid(
-    result: Estimate[Any], nans: NanTally, point: list[Array], limit_state: StandardLimitState
+    run: Run, point: list[Array], limit_state: StandardLimitState, log: Log
 ) -> None:
     """Raise for one invalid estimate, unless its status is traced."""
-    code = concrete(result.status.code)
-    if code is not None and NAMES[code] == "nan":
-        count, calls = int(nans.count.value), int(result.n_calls)
-        raise ReliabilityError(nan_message(limit_state, point, count, calls))
+    raise_if_all_crashed(log)
+    code, differentiable = concrete(run.result.status.code), concrete(run.differentiable)
+    if code is None:
+        return
+    name = NAMES[code]
+    if name == "nan":
+        raise_nan(limit_state, point, int(run.nans.count.value), int(run.result.n_calls), log)
+    if name in INVALID:
+        raise ReliabilityError(INVALID[name].format(point=describe(limit_state, point)))
+    if differentiable is not None and not differentiable:
+        raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 
 def warn_if_short(result: Estimate[Any], stacklevel: int = 3) -> None:
@@ -51,7 +69,7 @@ def warn_if_short(result: Estimate[Any], stacklevel: int = 3) -> None:
         share = concrete(jax.lax.stop_gradient(result.extrapolated))
         if share is not None and (share > 0.5).any():
             messages.append(
-                f"{np.nanmax(share):.0%} of Pf comes from inputs outside the emulator's data, "
+                f"{np.nanmax(share):.0%} of Pf comes from inputs outside the model's data, "
                 "where its fit is a guess. Add runs there and fit again."
             )
     for message in messages:

@@ -27,7 +27,8 @@ class Estimate(eqx.Module, Generic[Details]):
         calls: The exact counter behind `n_calls`.
         error: What `interval` needs besides `pf` and `cov`.
         details: What is particular to the method.
-        extrapolated: On an emulator, the share of `pf` that comes from outside its data.
+        extrapolated: On a fitted model, the share of `pf` that comes from outside its data.
+        approximate: Whether `pf` is an approximation that has no error bar, so `cov` is zero.
     """
 
     pf: Float[Array, "*batch"]
@@ -37,6 +38,7 @@ class Estimate(eqx.Module, Generic[Details]):
     error: ErrorModel
     details: Details
     extrapolated: Float[Array, "*batch"] | None = None
+    approximate: bool = eqx.field(static=True, default=False)
 
     @property
     def beta(self) -> Float[Array, "*batch"]:
@@ -71,18 +73,20 @@ class Estimate(eqx.Module, Generic[Details]):
         fields = (self.pf, low, high, beta, self.cov, self.n_calls, self.status.code)
         columns = np.broadcast_arrays(*map(np.asarray, fields))
         rows = list(zip(*(column.ravel() for column in columns), strict=True))
-        if len(rows) <= 12:
-            lines = [_line(*row) for row in rows]
-        else:
-            lines = [*(_line(*row) for row in rows[:5]), "...", *(_line(*row) for row in rows[-5:])]
+        line = _approximate_line if self.approximate else _line
+        lines = [line(*row) for row in (rows if len(rows) <= 12 else rows[:5] + rows[-5:])]
+        if len(rows) > 12:
+            lines.insert(5, "...")
         if columns[0].ndim:
             lines = [f"Estimates of shape {columns[0].shape}:", *(f"  {line}" for line in lines)]
+        if self.approximate:
+            lines.append("This is an approximation, and its error is not known.")
         if self.extrapolated is not None:
-            lines.append("The interval covers sampling only, not the error of the emulator's fit.")
+            lines.append("The interval covers sampling only, not the error of the model's fit.")
             share = np.nan_to_num(np.asarray(self.extrapolated)).max(initial=0.0)
             if share >= 0.005:
                 amount = f"Up to {share:.0%}" if columns[0].ndim else f"{share:.0%}"
-                lines.append(f"{amount} of Pf comes from outside the emulator's data.")
+                lines.append(f"{amount} of Pf comes from outside the model's data.")
         return "\n".join(lines)
 
 
@@ -93,6 +97,12 @@ def _beta(pf: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
 
 def _is_known(leaf: Any) -> bool:
     return eqx.is_array(leaf) and concrete(leaf) is not None
+
+
+def _approximate_line(
+    pf: float, low: float, high: float, beta: float, cov: float, n: int, code: Any
+) -> str:
+    return f"Pf = {pf:.3e}, beta = {beta:.3f}, {n:,} calls, {Status(code)}"
 
 
 def _line(pf: float, low: float, high: float, beta: float, cov: float, n: int, code: Any) -> str:

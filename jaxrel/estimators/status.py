@@ -9,7 +9,19 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrel._checks import concrete
 
-Name = Literal["ok", "budget_spent", "no_failure", "few_effective_samples", "beyond_reach", "nan"]
+Name = Literal[
+    "ok",
+    "budget_spent",
+    "no_failure",
+    "few_effective_samples",
+    "beyond_reach",
+    "nan",
+    "unresolved",
+    "not_converged",
+    "many_regions",
+    "undefined_nearby",
+    "too_curved",
+]
 NAMES: tuple[Name, ...] = get_args(Name)
 
 # A short estimate is not `ok`, but its interval holds. Every other status but "ok" is invalid.
@@ -22,6 +34,29 @@ SHORT: dict[Name, str] = {
     "beyond_reach": (
         "the sampler stops at 6.3 standard deviations, and the probability beyond is not small "
         "beside the standard error. The interval allows for it; more samples will not help."
+    ),
+    "unresolved": (
+        "independent searches disagree on where failure lies, so Pf may be larger than this. Put "
+        "the margins of a system in like units, or use MonteCarlo."
+    ),
+}
+
+# The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
+INVALID: dict[Name, str] = {
+    "not_converged": (
+        "the search for a design point did not converge, and stopped at {point}. The limit state "
+        "may be flat there, have a kink, or never fail. Use Auto(), which needs no design point."
+    ),
+    "many_regions": (
+        "every start found another design point, the nearest at {point}, so more are likely. Raise "
+        "starts, or use Auto()."
+    ),
+    "undefined_nearby": (
+        'g is undefined just beyond the design point {point}, where on_nan="safe" applies, so no '
+        "smooth surface stands for the limit state. Use Auto() or ImportanceSampling()."
+    ),
+    "too_curved": (
+        "the limit state bends towards the origin too sharply at {point} for SORM. Use Auto()."
     ),
 }
 
@@ -38,6 +73,10 @@ class Status(eqx.Module):
         for name, holds in reversed(cases):
             code = jnp.where(holds, jnp.int32(NAMES.index(name)), code)
         return Status(code)
+
+    def unless(self, name: Name, holds: ArrayLike) -> "Status":
+        """This status; but `name` where it is "ok" and the condition holds."""
+        return Status(jnp.where((self.code == 0) & holds, jnp.int32(NAMES.index(name)), self.code))
 
     @property
     def invalid(self) -> Bool[Array, "*batch"]:

@@ -70,8 +70,8 @@ class Averages(eqx.Module):
     outside: Sum
 
     @staticmethod
-    def empty(stream: Stream) -> "Averages":
-        zero, by_group = Sum.zeros_like(jnp.zeros(())), Sum.zeros_like(jnp.zeros(stream.groups))
+    def empty(groups: int) -> "Averages":
+        zero, by_group = Sum.zeros_like(jnp.zeros(())), Sum.zeros_like(jnp.zeros(groups))
         return Averages(jnp.full((), jnp.finfo(zero.value.dtype).min), by_group, zero, zero, zero)
 
     def add(

@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.monte_carlo import MonteCarloDetails
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import Status
 from jaxrel.estimators.stream import Stream
 from jaxrel.estimators.totals import Averages
+from jaxrel.estimators.weighted import WeightedDetails
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
 from jaxrel.problems.standard import StandardLimitState, Table, nan_rows
 from jaxrel.problems.tally import Count, NanTally
@@ -29,7 +29,7 @@ from jaxrel.problems.tally import Count, NanTally
 _BETAS = np.array([0.0, 2.5, 4.5, 7.0])
 _REACH = 12.0
 _CHUNK = 2**12
-_MIN_POINTS = len(_BETAS) * _CHUNK
+MIN_POINTS = len(_BETAS) * _CHUNK
 _POINTS, _MAX_NUMBERS = 2**18, 2**22
 
 
@@ -44,7 +44,7 @@ class WideSample(eqx.Module):
     undefined: Bool[Array, "chunks size"]
 
     def __init__(self, inputs: Inputs, n: int, key: PRNGKeyArray) -> None:
-        n, dim = max(_MIN_POINTS, 1 << (n - 1).bit_length()), inputs.dim
+        n, dim = max(MIN_POINTS, 1 << (n - 1).bit_length()), inputs.dim
         self.stream = stream = Stream(key, n, dim, sobol=True, chunk=_CHUNK)
         scales = jnp.asarray(np.sqrt(1 + _BETAS**2 / (dim + 1)), float)
 
@@ -74,7 +74,7 @@ class WideSample(eqx.Module):
 
     def estimate(
         self, log_s: Float[Array, "chunks size"], outside: Bool[Array, "chunks size"]
-    ) -> tuple[Estimate[MonteCarloDetails], NanTally]:
+    ) -> tuple[Estimate[WeightedDetails], NanTally]:
         """Pf from s(x) at the points, and from which of them lie outside the emulator's data."""
         stream, n = self.stream, jnp.asarray(self.stream.n, float)
 
@@ -83,7 +83,7 @@ class WideSample(eqx.Module):
             return values.swapaxes(0, 1).reshape(stream.groups, -1)
 
         terms = by_group(jax.lax.stop_gradient(self._terms(log_s)))
-        totals = Averages.empty(stream).add(terms, by_group(outside))
+        totals = Averages.empty(stream.groups).add(terms, by_group(outside))
         none = totals.pf(n) == 0
         pf = jnp.where(none, 0.0, jnp.exp(self.log_mean(jnp.where(none, 0.0, log_s))))
         error = totals.error(n)
@@ -97,7 +97,7 @@ class WideSample(eqx.Module):
             Count.of(stream.n),
             # Only the points of the narrowest law count towards a bound that assumes nothing.
             ErrorModel(trials=error.trials / len(_BETAS), dof=error.dof, slack=lost),
-            MonteCarloDetails(totals.effective_failures),
+            WeightedDetails(totals.effective_failures),
             totals.extrapolated,
         )
         u = self.u.reshape(-1, stream.dim)
@@ -108,10 +108,11 @@ class WideSample(eqx.Module):
 
 
 def average(
-    limit_state: StandardLimitState, g: AbstractEmulatedLimitState, key: PRNGKeyArray
-) -> tuple[Estimate[MonteCarloDetails], NanTally]:
+    limit_state: StandardLimitState, g: AbstractEmulatedLimitState, most: int, key: PRNGKeyArray
+) -> tuple[Estimate[WeightedDetails], NanTally]:
     """Pf of an emulator's problem. All the points are held at once, so many inputs get fewer."""
     problem = limit_state.problem
-    sample = WideSample(problem.inputs, min(_POINTS, _MAX_NUMBERS // problem.inputs.dim), key)
+    n = min(_POINTS, _MAX_NUMBERS // problem.inputs.dim, most)
+    sample = WideSample(problem.inputs, n, key)
     log_s, outside = sample.map(lambda x: (limit_state.log_s(g, x), g.outside_data(x)))
     return sample.estimate(log_s, outside)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -30,3 +30,23 @@ def as_count(value: Any, name: str) -> int:
     if not (float(value) >= 1 and float(value).is_integer()):
         raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
     return int(value)  # pyright: ignore[reportArgumentType]
+
+
+def as_margin(value: object) -> Float[Array, ""]:
+    """What a limit state returned for one point, which must be one real number."""
+    if not (eqx.is_array_like(value)):
+        raise TypeError(f"g must return one real number, but returned {type(value).__name__}.")
+    array = jnp.asarray(value)
+    if array.dtype == bool:
+        raise TypeError(
+            "g returned a boolean. Return the margin itself, such as capacity - demand: "
+            "failure is g <= 0."
+        )
+    if jnp.iscomplexobj(array):
+        raise TypeError("g returned a complex number. Return its real part or its modulus.")
+    if array.shape != ():
+        raise ValueError(
+            f"g must return a scalar for one point, but returned shape {array.shape}. "
+            "If any one of several margins means failure, combine them with series."
+        )
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -39,6 +39,19 @@ _LIBRARIES = sys.stdlib_module_names | {
 }
 
 
+class Live:
+    """An object that compiled code calls back into, so that its state is never baked in."""
+
+
+def reads_tracer(function: object) -> bool:
+    """Whether a function can read a traced value, as far as its state can be followed."""
+    try:
+        _Walk().visit(function, 0)
+    except _UncacheableError as error:
+        return isinstance(error, _TracerError)
+    return False
+
+
 def fresh_jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Compile `function`, and again whenever something that its arguments read has changed.
 
@@ -109,6 +122,10 @@ class _UncacheableError(Exception):
     """The state holds a tracer, or is too large to follow."""
 
 
+class _TracerError(_UncacheableError):
+    """The state holds a tracer."""
+
+
 def _fingerprint(structure: Any, static: list[Any]) -> Hashable | None:
     walk = _Walk()
     try:
@@ -164,7 +181,7 @@ class _Walk:
         if depth > _MAX_DEPTH or len(self.tokens) > _MAX_NODES:
             raise _UncacheableError
         if isinstance(value, jax.core.Tracer):
-            raise _UncacheableError
+            raise _TracerError
         kind = type(value)
         if value is None or kind in (bool, int, str, bytes, range):
             self.tokens.append((kind, value))
@@ -196,7 +213,7 @@ class _Walk:
             return [value.func, value.args, value.keywords, type(value), vars(value)]
         if not isinstance(value, eqx.Module | tuple):
             self.tokens.append(_Same(value))
-        if isinstance(value, jax.Array | logging.Logger | io.IOBase):
+        if isinstance(value, jax.Array | Live | logging.Logger | io.IOBase):
             return []
         if isinstance(value, types.ModuleType):
             if not _is_library(value.__name__):

@@ -1,4 +1,4 @@
-"""The limit state that a stochastic emulator stands for."""
+"""The limit states that fitted models stand for."""
 
 import abc
 from collections.abc import Mapping
@@ -7,7 +7,15 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 
-class AbstractEmulatedLimitState(eqx.Module):
+class AbstractFittedLimitState(eqx.Module):
+    """A `g` that rests on a table of runs."""
+
+    @abc.abstractmethod
+    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
+        """Whether each row of a table lies beyond the runs that the model was fitted to."""
+
+
+class AbstractEmulatedLimitState(AbstractFittedLimitState):
     """A `g(x, z)` whose failure probability given the inputs, s(x), is known.
 
     It is the `g` of a `StochasticProblem` with one standard normal latent variable, `z["z"]`.
@@ -21,7 +29,3 @@ class AbstractEmulatedLimitState(eqx.Module):
     @abc.abstractmethod
     def log_failure_probability(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
         """log s(x) at each row of a table."""
-
-    @abc.abstractmethod
-    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
-        """Whether each row of a table lies beyond the runs that the emulator was fitted to."""

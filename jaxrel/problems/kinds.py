@@ -7,6 +7,8 @@ from typing import Any, Literal
 import equinox as eqx
 
 from jaxrel.distributions import Inputs
+from jaxrel.problems.blackbox import BlackBox
+from jaxrel.problems.characteristic import Characteristic
 
 OnNan = Literal["raise", "fail", "safe"]
 
@@ -72,6 +74,20 @@ class StochasticProblem(AbstractProblem):
         self.latent = None if latent is None else _checked_inputs(latent, "latent")
         self.on_nan = _checked_on_nan(on_nan)
 
+    def mean(self, *, n: int | None = None) -> Problem:
+        """The deterministic problem whose limit state is the mean of `g` given the inputs.
+
+        It drops the scatter, so its Pf is not this problem's. Each evaluation runs `g` on the same
+        `n` draws: by default 1,024 Sobol points of the latent variables, or 4,096 keys.
+        """
+        g = Characteristic(self.g, self.latent, None, n)
+        return Problem(g, self.inputs, on_nan=self.on_nan)
+
+    def quantile(self, alpha: float, *, n: int | None = None) -> Problem:
+        """The same for the `alpha`-quantile of `g`. A small `alpha` is the cautious side."""
+        g = Characteristic(self.g, self.latent, alpha, n)
+        return Problem(g, self.inputs, on_nan=self.on_nan)
+
 
 class NoisyProblem(AbstractProblem):
     """A deterministic limit state seen through noise (Pires et al., 2024).
@@ -111,6 +127,9 @@ def _check_call(g: object, kind: str, arguments: tuple[str, ...], remedy: str) -
     call = f"g({', '.join(arguments)})"
     if not callable(g):
         raise TypeError(f"g must be a function {call}, not {type(g).__name__}.")
+    if isinstance(g, BlackBox):
+        g, arguments = g.fn, tuple("seed" if name == "key" else name for name in arguments)
+        call = f"fn({', '.join(arguments)})"
     try:
         # A wrapper may take other arguments than the function that it wraps.
         signature = inspect.signature(g, follow_wrapped=False)

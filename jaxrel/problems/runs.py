@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel.errors import ReliabilityError
 from jaxrel.problems.arguments import as_count, as_key
+from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState, Table
-from jaxrel.problems.tally import nan_message
+from jaxrel.problems.tally import raise_if_all_crashed, raise_nan
 
 
 def simulate(
@@ -32,7 +32,9 @@ def simulate(
     check_problem(problem)
     limit_state = StandardLimitState(problem)
     n, replications = as_count(n, "n"), as_count(replications, "replications")
-    x, z, y = _run(limit_state, n, replications, as_key(key))
+    with watching() as log:
+        x, z, y = finished(_run(limit_state, n, replications, as_key(key)))
+    raise_if_all_crashed(log)
     x = {name: x[name] for name in problem.inputs.names}
     is_nan = jnp.isnan(y)
     if not isinstance(is_nan, jax.core.Tracer) and is_nan.any():
@@ -40,7 +42,7 @@ def simulate(
         latent_names = () if problem.latent is None else problem.latent.names
         columns = [*x.values(), *(z[name] for name in latent_names)]
         point = [jax.lax.stop_gradient(column[rows[0]]) for column in columns]
-        raise ReliabilityError(nan_message(limit_state, point, len(rows), len(y)))
+        raise_nan(limit_state, point, len(rows), len(y), log)
     return x, y
 
 
@@ -53,5 +55,4 @@ def _run(
     design = problem.inputs.latin_hypercube(n, key=design_key)
     x = {name: jnp.repeat(column, replications, axis=0) for name, column in design.items()}
     z = {} if problem.latent is None else problem.latent.sample(runs, key=inner_key)
-    keys = jax.random.split(inner_key, runs) if limit_state.keyed else None
-    return x, z, limit_state.at_physical(x, z, keys)
+    return x, z, limit_state.at_physical(x, z, limit_state.seeds(inner_key, runs))

@@ -1,13 +1,17 @@
 """A problem as estimators see it: one batched function of standard normal points."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
+from jaxrel.problems.arguments import as_margin
+from jaxrel.problems.blackbox import BlackBox
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
 from jaxrel.problems.kinds import AbstractProblem, Problem
 
@@ -15,9 +19,20 @@ Table = dict[str, Array]
 
 
 class StandardLimitState(eqx.Module):
-    """G(u), where the columns of `u` are the inputs and then the latent variables."""
+    """G(u), where the columns of `u` are the inputs and then the latent variables.
+
+    Attributes:
+        opaque: Whether `g` calls a black box, as `inspected` finds out.
+    """
 
     problem: AbstractProblem
+    opaque: bool = eqx.field(static=True, default=False)
+
+    def inspected(self) -> "StandardLimitState":
+        """The same limit state, with `opaque` set by tracing it."""
+        seeds = jnp.zeros((1, 2 * self.keyed), jnp.uint32)
+        traced = jax.make_jaxpr(lambda u: self(u, seeds))(jnp.zeros((1, self.dim)))
+        return StandardLimitState(self.problem, _calls_back(traced.jaxpr))
 
     @property
     def dim(self) -> int:
@@ -42,20 +57,53 @@ class StandardLimitState(eqx.Module):
         x = inputs.from_normal(u[..., : inputs.dim])
         return x, {} if latent is None else latent.from_normal(u[..., inputs.dim :])
 
+    def seeds(self, key: PRNGKeyArray, n: int) -> UInt32[Array, "n words"]:
+        """The data of one PRNG key a point; no words at all unless `g` draws from a key."""
+        if not self.keyed:
+            return jnp.zeros((n, 0), jnp.uint32)
+        return jax.random.bits(key, (n, 2), jnp.uint32)
+
     def __call__(
-        self, u: Float[Array, "n dim"], keys: PRNGKeyArray | None = None
+        self,
+        u: Float[Array, "n dim"],
+        seeds: UInt32[Array, "n words"] | None = None,
+        mask: Bool[Array, " n"] | None = None,
+        tolerant: ArrayLike = False,
     ) -> Float[Array, " n"]:
-        """G at each row. NaN becomes -inf under `on_nan="fail"` and +inf under `"safe"`."""
-        return self.at_physical(*self.physical(u), keys)
+        """G at each row. NaN becomes -inf under `on_nan="fail"` and +inf under `"safe"`.
+
+        Rows outside `mask` are padding: a black box skips them, and their values mean nothing.
+        Unless `tolerant`, a crash that is going to be an error ends a black box's batch.
+        """
+        x, z = self.physical(u)
+        if mask is not None and self.opaque:
+            x = jax.vmap(lambda x, used: jax.tree.map(lambda v: jnp.where(used, v, jnp.nan), x))(
+                x, mask
+            )
+        return self.at_physical(x, z, seeds, tolerant)
+
+    def at_point(
+        self, u: Float[Array, " dim"], seed: UInt32[Array, " words"] | None = None
+    ) -> Float[Array, ""]:
+        """G at one point, for callers that deal with NaN themselves. A black box skips NaN `u`."""
+        seeds = None if seed is None else seed[None]
+        return self(u[None], seeds, ~jnp.isnan(u[:1]), tolerant=True)[0]
 
     def at_physical(
-        self, x: Table, z: Table, keys: PRNGKeyArray | None = None
+        self,
+        x: Table,
+        z: Table,
+        seeds: UInt32[Array, "n words"] | None = None,
+        tolerant: ArrayLike = False,
     ) -> Float[Array, " n"]:
-        """The same for tables of inputs and latent variables."""
-        if self.keyed and keys is None:
-            raise TypeError("This limit state is g(x, key), so it needs one key a point.")
-        extra = (keys,) if self.keyed else () if self.problem.latent is None else (z,)
-        values = jax.vmap(self._at_one_point)(x, *extra)
+        """G for tables of inputs and latent variables."""
+        extra = () if self.problem.latent is None else (z,)
+        if self.keyed:
+            if seeds is None:
+                raise TypeError("This limit state is g(x, key), so it needs one key a point.")
+            extra = (jax.random.wrap_key_data(seeds, impl="threefry2x32"),)
+        halt = ~jnp.asarray(tolerant) & (self.problem.on_nan == "raise")
+        values = jax.vmap(functools.partial(self._at_one_point, halt))(x, *extra)
         if self.problem.on_nan != "raise":
             stand_in = -jnp.inf if self.problem.on_nan == "fail" else jnp.inf
             values = jnp.where(jnp.isnan(values), stand_in, values)
@@ -70,12 +118,14 @@ class StandardLimitState(eqx.Module):
             log_s = jnp.where(jnp.isnan(log_s), 0.0 if on_nan == "fail" else -jnp.inf, log_s)
         return jnp.where(nan_rows(x), jnp.nan, log_s)
 
-    def _at_one_point(self, x: Table, *extra: Any) -> Float[Array, ""]:
+    def _at_one_point(self, halt: Array, x: Table, *extra: Any) -> Float[Array, ""]:
         # vmap sorts a dict's keys, and g may rely on the order that the user gave.
         x = {name: x[name] for name in self.problem.inputs.names}
         latent = self.problem.latent
         if latent is not None:
             extra = ({name: extra[0][name] for name in latent.names},)
+        if isinstance(self.problem.g, BlackBox):
+            return self.problem.g.evaluate(x, extra[0] if extra else None, halt=halt)
         try:
             value = self.problem.g(x, *extra)
         except KeyError as error:
@@ -88,10 +138,10 @@ class StandardLimitState(eqx.Module):
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "JAX cannot trace g. Use jax.numpy in place of numpy and math, and jnp.where in "
-                "place of if, min and max on the inputs. If g cannot be written in JAX, run it "
-                "yourself and fit a surrogate to the runs."
+                "place of if, min and max on the inputs. If g cannot be written in JAX, wrap it "
+                "as BlackBox(g)."
             ) from error
-        return _checked_value(value)
+        return as_margin(value)
 
 
 def nan_rows(table: Mapping[str, Array]) -> Bool[Array, " n"] | Bool[Array, ""]:
@@ -102,20 +152,9 @@ def nan_rows(table: Mapping[str, Array]) -> Bool[Array, " n"] | Bool[Array, ""]:
     return found
 
 
-def _checked_value(value: object) -> Float[Array, ""]:
-    if not (eqx.is_array_like(value)):
-        raise TypeError(f"g must return one real number, but returned {type(value).__name__}.")
-    array = jnp.asarray(value)
-    if array.dtype == bool:
-        raise TypeError(
-            "g returned a boolean. Return the margin itself, such as capacity - demand: "
-            "failure is g <= 0."
-        )
-    if jnp.iscomplexobj(array):
-        raise TypeError("g returned a complex number. Return its real part or its modulus.")
-    if array.shape != ():
-        raise ValueError(
-            f"g must return a scalar for one point, but returned shape {array.shape}. "
-            "If any one of several margins means failure, return their jnp.min."
-        )
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+def _calls_back(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("pure_callback", "io_callback")
+        or any(map(_calls_back, jax.extend.core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -1,12 +1,16 @@
 """Running totals that estimators carry through their loops."""
 
+from typing import Any, NoReturn
+
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxrel.errors import ReliabilityError
+from jaxrel.problems.blackbox import Log
 from jaxrel.problems.standard import StandardLimitState
 
 _BASE = 2**24
@@ -79,24 +83,79 @@ class NanTally(eqx.Module):
         return [jax.lax.stop_gradient(value) for table in tables for value in table.values()]
 
 
-def nan_message(limit_state: StandardLimitState, point: list[Array], count: int, n: int) -> str:
-    """Say where NaN arose and what to do, given `NanTally.point` and the counts."""
+class Ledger(eqx.Module):
+    """The calls that a method has made, and the NaN among them."""
+
+    calls: Count
+    nans: NanTally
+
+    @staticmethod
+    def empty(dim: int) -> "Ledger":
+        """The ledger before any call."""
+        return Ledger(Count.of(0), NanTally.empty(dim))
+
+    def charge(self, calls: ArrayLike) -> "Ledger":
+        """The ledger after calls that were made some other way."""
+        return Ledger(self.calls.add(calls), self.nans)
+
+    def evaluate(
+        self,
+        limit_state: StandardLimitState,
+        u: Float[Array, "n dim"],
+        seeds: UInt32[Array, "n words"] | None = None,
+        mask: Bool[Array, " n"] | None = None,
+        tolerant: ArrayLike = False,
+    ) -> tuple[Float[Array, " n"], "Ledger"]:
+        """G, which is +inf outside `mask`, and the ledger after it. `tolerant` tallies no NaN."""
+        values = limit_state(u, seeds, mask, tolerant).astype(u.dtype)
+        if mask is not None:
+            values = jnp.where(mask, values, jnp.inf)
+        nans = self.nans.add(u, jnp.isnan(values) & ~jnp.asarray(tolerant))
+        return values, Ledger(self.calls.add(len(u) if mask is None else mask.sum()), nans)
+
+
+def describe(limit_state: StandardLimitState, point: list[Array]) -> str:
+    """`NanTally.point` in words."""
+    style: Any = {"float_kind": "{:.4g}".format}
+    return ", ".join(
+        f"{name}={np.array2string(value, threshold=6, formatter=style)}"
+        for name, value in _named(limit_state, point)
+    )
+
+
+def _named(limit_state: StandardLimitState, point: list[Array]) -> list[tuple[str, np.ndarray]]:
     problem = limit_state.problem
     names = [*problem.inputs.names, *(() if problem.latent is None else problem.latent.names)]
-    values = list(zip(names, map(np.asarray, point), strict=False))
-    for name, value in values:
+    return list(zip(names, map(np.asarray, point), strict=False))
+
+
+def raise_if_all_crashed(log: Log) -> None:
+    """A black box that never ran is broken, whatever `on_nan` says."""
+    if log.first is not None and log.crashes == log.runs > 1:
+        raise ReliabilityError(
+            f"the black box crashed in all {log.runs:,} runs. It first raised "
+            f"{log.first.error!r} at {log.first.point}. Mend that; on_nan is for some runs only."
+        ) from log.first.error
+
+
+def raise_nan(
+    limit_state: StandardLimitState, point: list[Array], count: int, n: int, log: Log
+) -> NoReturn:
+    """Say where NaN arose and what to do, given `NanTally.point` and the counts."""
+    for name, value in _named(limit_state, point):
         if np.isnan(value).any():
-            return (
+            raise ReliabilityError(
                 f"the input {name} was NaN, which spoiled {count:,} of {n:,} points. "
                 "Check the parameters of its distribution."
             )
-    style = {"float_kind": "{:.4g}".format}
-    where = ", ".join(
-        f"{name}={np.array2string(value, threshold=6, formatter=style)}"  # pyright: ignore
-        for name, value in values
-    )
-    return (
-        f"the limit state returned NaN at {count:,} of {n:,} points, first at {where}.\n"
+    remedy = (
         "Truncate the inputs to where g is defined, or say what such runs mean with "
-        f'{type(problem).__name__}(..., on_nan="fail") or on_nan="safe".'
+        f'{type(limit_state.problem).__name__}(..., on_nan="fail") or on_nan="safe".'
+    )
+    if log.first is not None:
+        error, where = log.first
+        raise ReliabilityError(f"the black box raised {error!r} at {where}.\n{remedy}") from error
+    raise ReliabilityError(
+        f"the limit state returned NaN at {count:,} of {n:,} points, first at "
+        f"{describe(limit_state, point)}.\n{remedy}"
     )

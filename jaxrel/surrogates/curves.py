@@ -25,6 +25,10 @@ from jaxrel.surrogates.emulator import AbstractEmulator
 _T = TypeVar("_T")
 
 _BATCH = 16
+_NO_DERIVATIVE = (
+    "The curve of a deterministic model is a count of samples, whose derivative would be zero. "
+    "Differentiate estimate(model.problem(above=threshold)).pf instead."
+)
 
 
 def exceedance(
@@ -158,7 +162,9 @@ def _for_each(
 
     if not np.size(values):
         raise ValueError("The array of thresholds or probabilities is empty.")
-    return run() if isinstance(model, AbstractEmulator) else derivative.without_derivative(run)
+    if isinstance(model, AbstractEmulator):
+        return run()
+    return derivative.refusing(derivative.lift(run), _NO_DERIVATIVE)()
 
 
 @fresh_jit

@@ -15,7 +15,7 @@ from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator
 from jaxrel.surrogates.glam_density import NORMAL_SCALE, LambdaDensity, shape
 from jaxrel.surrogates.glam_two_step import fit_in_two_steps
-from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Term, counts
+from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Term, counts, widening
 from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.start import Start, as_terms, first_fits
@@ -108,6 +108,8 @@ class GLaM(AbstractSurrogate):
             # A warp is chosen for normal scatter. The shapes may take the skew better without it.
             fits = [self._search(density, start, runs) for start in starts]
             _, start, likelihood, coefficients = min(fits, key=lambda fit: fit[0])
+            constant = Term(1, (0,) * len(start.basis.max_degrees))
+            coefficients[constant] += np.log(widening(coefficients, n))
         log_scale = likelihood.predictors(coefficients)[1]
         return GLaMModel(
             runs.inputs,

@@ -193,6 +193,15 @@ def counts(coefficients: Coefficients, predictors: int) -> np.ndarray:
     return np.bincount([term.predictor for term in coefficients], minlength=predictors)
 
 
+def widening(coefficients: Coefficients, n: int) -> float:
+    """How much wider new runs scatter about a fitted mean than the `n` runs behind it do.
+
+    It is the root of the final prediction error of Akaike (1970) over the residual variance.
+    """
+    terms = min(sum(term.predictor == 0 for term in coefficients), n // 2)
+    return float(np.sqrt((n + terms) / (n - terms)))
+
+
 def information(
     gradients: Float[np.ndarray, "terms n"], precision: Float[np.ndarray, " terms"]
 ) -> Float[np.ndarray, "terms terms"]:

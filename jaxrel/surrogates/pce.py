@@ -6,11 +6,12 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.problems import Problem
+from jaxrel.problems.emulated import AbstractFittedLimitState
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
 from jaxrel.surrogates.basis import candidate_bases
 from jaxrel.surrogates.polynomials import Expansion, expansion
@@ -52,7 +53,7 @@ class PCEModel(AbstractModel):
 
 
 @final
-class _Margin(eqx.Module):
+class _Margin(AbstractFittedLimitState):
     model: PCEModel
     threshold: Float[Array, ""]
     above: bool = eqx.field(static=True)
@@ -60,6 +61,11 @@ class _Margin(eqx.Module):
     def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
         margin = self.model.expansion(self.model.domain.matrix(x))[0] - self.threshold
         return -margin if self.above else margin
+
+    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
+        # An expansion that fits its runs exactly has no limits, and is no guess beyond them.
+        bounded = jnp.isfinite(self.model.expansion.polynomials.limits).any()
+        return bounded & self.model.domain.excludes(self.model.domain.matrix(x))
 
 
 @final

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count, positive
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator
-from jaxrel.surrogates.likelihood import Likelihood, Optimum, counts
+from jaxrel.surrogates.likelihood import Likelihood, Optimum, counts, widening
 from jaxrel.surrogates.mixture import NormalMixture
 from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.regression import sparse_fit
@@ -138,6 +138,8 @@ class SPCE(AbstractSurrogate):
                 best = other
         values, log_weights = quadrature(best.latent, _PREDICTION_NODES, self.max_latent_degree)
         coefficients = shrunk(best.likelihood, best.fit, best.rules)
+        factor = widening(coefficients, len(runs.y))
+        coefficients = {t: c * factor if t.predictor else c for t, c in coefficients.items()}
         predictors = best.likelihood.predictors(coefficients)
         reach = np.append(np.inf, _REACH * np.abs(predictors[1:]).max(axis=1))
         return SPCEModel(
@@ -146,7 +148,7 @@ class SPCE(AbstractSurrogate):
             best.likelihood.expansion(coefficients),
             as_float([predictors.min(axis=1) - reach, predictors.max(axis=1) + reach]),
             jax.tree.map(as_float, start.warp),
-            as_float(best.sigma * start.warp.spread),
+            as_float(self.sigma or factor * best.sigma * start.warp.spread),
             as_float(values),
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),

@@ -1,0 +1,95 @@
+"""Non-parametric adaptive importance sampling."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
+from jaxrel.estimators.budget import MAX_CALLS, Budget, as_level_probability
+from jaxrel.estimators.failures import systematic
+from jaxrel.estimators.normal import normal_points
+from jaxrel.estimators.proposal import PLAIN_SHARE, AbstractProposal
+from jaxrel.problems.arguments import as_count
+
+_KERNELS = 256
+# Kernels of unit width get this share. Narrower ones alone leave weights of infinite variance.
+_WIDE_SHARE = 0.25
+
+
+@final
+class Kernels(AbstractProposal):
+    """The standard normal law, unit normals on the centres, and narrow ones, by `shares`."""
+
+    shares: Float[Array, " 3"]
+    centres: Float[Array, "k dim"]
+    bandwidth: Float[Array, " dim"]
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n dim"]:
+        choice_key, noise_key = jax.random.split(key)
+        first, second = jax.random.uniform(choice_key, (2, n))
+        part = systematic(self.shares, first)[:, None]
+        centres = self.centres[(second * len(self.centres)).astype(jnp.int32)]
+        noise = normal_points(noise_key, n, len(self.bandwidth))
+        return jnp.where(part > 0, centres, 0.0) + jnp.where(part > 1, self.bandwidth, 1.0) * noise
+
+    def log_weight(self, u: Float[Array, "n dim"]) -> Float[Array, " n"]:
+        def log_density(width: Array) -> Array:
+            squares = jnp.sum(((u.T - self.centres[..., None]) / width[:, None]) ** 2, axis=1)
+            return logsumexp(-squares / 2, axis=0, b=1 / len(self.centres)) - jnp.log(width).sum()
+
+        plain = -jnp.sum(u**2, axis=1) / 2
+        parts = [plain, log_density(jnp.ones_like(self.bandwidth)), log_density(self.bandwidth)]
+        return plain - logsumexp(jnp.stack(parts) + jnp.log(self.shares)[:, None], axis=0)
+
+
+@final
+class NAIS(AbstractAdaptive):
+    """Importance sampling from a kernel density, level by level (Morio, 2011; Menz et al., 2020).
+
+    Suits failure regions of any shape, with up to some 10 inputs. Needs no gradient. The kernels
+    sit on the weighted samples of all levels so far, with Silverman's diagonal bandwidth.
+
+    Args:
+        n: Samples a level, and the least in the final sample.
+        level_probability: Share of each level's samples that sets the next level.
+        target_cov: The CoV at which the final sample ends.
+        max_calls: The most calls to spend.
+    """
+
+    n: int = eqx.field(static=True)
+    level_probability: float = eqx.field(static=True)
+    budget: Budget
+
+    def __init__(
+        self,
+        n: int = 2_000,
+        *,
+        level_probability: float = 0.1,
+        target_cov: float = 0.05,
+        max_calls: int = MAX_CALLS,
+    ) -> None:
+        self.n = as_count(n, "n")
+        self.level_probability = as_level_probability(level_probability, self.n, kept=2)
+        self.budget = Budget(None, target_cov, max_calls)
+
+    def _start(self, nothing: Batch) -> tuple[Kernels, Batch]:
+        dim = nothing.u.shape[1]
+        return Kernels(jnp.eye(3)[0], jnp.zeros((_KERNELS, dim)), jnp.ones(dim)), nothing
+
+    def _refit(self, memory: Batch, batch: Batch, limit: Float[Array, ""]) -> tuple[Kernels, Batch]:
+        pooled = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), memory, batch)
+        kept, dim = pooled.below(limit), batch.u.shape[1]
+        weights, size = kept.weights, jnp.clip(kept.effective, 1.0, _KERNELS)
+        # One pseudo-sample of unit variance keeps the width from collapsing on a single point.
+        variance = weights @ (kept.u - weights @ kept.u) ** 2 + 1 / size**2
+        bandwidth = jnp.sqrt(variance) * (4 / (dim + 2) / size) ** (1 / (dim + 4))
+        shares = jnp.array([PLAIN_SHARE, _WIDE_SHARE, 1 - PLAIN_SHARE - _WIDE_SHARE], float)
+        # The levels so far are remembered by a fair sample of their points, with their whole weight.
+        rows = systematic(weights, (jnp.arange(self.n) + 0.5) / self.n)
+        log_weight = logsumexp(kept.log_weights, b=1 / self.n)
+        memory = Batch(pooled.u[rows], pooled.values[rows], jnp.full(self.n, log_weight))
+        return Kernels(shares, kept.resampled(_KERNELS, 0.5).u, bandwidth), memory

@@ -1,0 +1,114 @@
+"""One search for a design point: the point of G = 0 nearest to the origin.
+
+It is sequential quadratic programming with BFGS updates. Its first step is that of Hasofer, Lind,
+Rackwitz and Fiessler, and a merit function guards every step (Zhang and Der Kiureghian, 1995).
+G enters only over the size of its gradient, so its units do not matter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel.problems.differences import value_and_gradient
+from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.tally import Ledger
+
+
+class Point(NamedTuple):
+    """Where a search stands, and the plane that touches G there.
+
+    Attributes:
+        alpha: The unit vector along which G falls fastest.
+        slope: How fast it falls.
+        gap: G over `slope`, which is the distance left to G = 0.
+    """
+
+    u: Float[Array, "*batch dim"]
+    alpha: Float[Array, "*batch dim"]
+    slope: Float[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+
+    @property
+    def beta(self) -> Float[Array, "*batch"]:
+        """The signed distance from the origin to the plane."""
+        return jnp.sum(self.alpha * self.u, axis=-1) + self.gap
+
+    def within(self, gap: float, angle: float) -> Bool[Array, "*batch"]:
+        """Whether the point is this near to G = 0, and its normal this near to the origin."""
+        size = jnp.maximum(jnp.linalg.norm(self.u, axis=-1), 1.0)
+        across = self.u - (self.beta - self.gap)[..., None] * self.alpha
+        return (jnp.abs(self.gap) <= gap * size) & (
+            jnp.linalg.norm(across, axis=-1) <= angle * size
+        )
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether beta is right to about 2e-4 of itself, which rounding in `g` should allow."""
+        return self.within(1e-3, 2e-2)
+
+
+class _State(NamedTuple):
+    point: Point
+    inverse: Float[Array, "dim dim"]
+    direction: Float[Array, " dim"]
+    multiplier: Float[Array, ""]
+    length: Float[Array, ""]
+    steps: Int[Array, ""]
+    first_value: Float[Array, ""]
+    ledger: Ledger
+
+
+def search(
+    limit_state: StandardLimitState, start: Float[Array, " dim"], ledger: Ledger, max_steps: int
+) -> tuple[Point, Float[Array, ""], Ledger]:
+    """The point at which the search ends, G at its start, and the ledger."""
+    identity, precise = jnp.eye(len(start)), start.dtype == jnp.float64
+    tolerances = (1e-7, 1e-5) if precise and not limit_state.opaque else (1e-5, 1e-3)
+
+    def step(state: _State) -> _State:
+        old, first = state.point, state.steps == 0
+        move = state.length * state.direction
+        value, gradient, ledger = value_and_gradient(limit_state, old.u + move, state.ledger)
+        largest = jnp.abs(gradient).max()
+        slope = largest * jnp.linalg.norm(gradient / largest)
+        new = Point(old.u + move, -gradient / slope, slope, value / slope)
+
+        penalty = 2 * jnp.maximum(jnp.abs(state.multiplier), jnp.linalg.norm(old.u)) + 0.1
+        change = move @ (old.u + move / 2) + penalty * (
+            jnp.abs(value / old.slope) - jnp.abs(old.gap)
+        )
+        promised = move @ old.u - state.length * penalty * jnp.abs(old.gap)
+        accept = first | ((change <= 1e-4 * promised) & jnp.isfinite(new.gap) & jnp.isfinite(slope))
+
+        # The change in the Lagrangian's gradient. Far from G = 0 it is no guide to curvature.
+        turn = move + state.multiplier * (gradient / old.slope + old.alpha)
+        product = move @ turn
+        informative = (product > 0.02 * move @ move) & (turn @ turn < 1e3 * move @ move)
+        updated = state.inverse - jnp.outer(move, turn @ state.inverse) / product
+        updated = updated - jnp.outer(updated @ turn - move, move) / product
+        inverse = jnp.where(informative & (jnp.abs(old.gap) < 1), updated, state.inverse)
+        inverse = jnp.where(first | (state.length < 0.01), identity, inverse)
+
+        toward = inverse @ new.alpha
+        multiplier = (new.gap + toward @ new.u) / (toward @ new.alpha)
+        direction = multiplier * toward - inverse @ new.u
+        reach = jnp.maximum(jnp.linalg.norm(new.u), 4.0)
+        length = jnp.minimum(reach / jnp.linalg.norm(direction), 1.0)
+        taken = _State(new, inverse, direction, multiplier, length, *state[5:])
+        shorter = state._replace(length=0.4 * state.length)
+        state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, shorter)
+        first_value = jnp.where(first, value, state.first_value)
+        return state._replace(steps=state.steps + 1, first_value=first_value, ledger=ledger)
+
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        moving = state.length * jnp.linalg.norm(state.direction) > tolerances[0] / 10
+        more = moving & ~state.point.within(*tolerances) & (state.steps < max_steps)
+        return (state.steps == 0) | more
+
+    zero = jnp.zeros(())
+    point = Point(start, 0 * start, zero, zero)
+    state = _State(point, identity, 0 * start, zero, zero, jnp.int32(0), zero, ledger)
+    state = jax.lax.while_loop(unfinished, step, state)
+    return state.point, state.first_value, state.ledger

@@ -1,0 +1,70 @@
+"""A stochastic limit state's mean or quantile given the inputs, as a deterministic one."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from jaxrel._checks import as_float
+from jaxrel.distributions import Inputs
+from jaxrel.problems.arguments import as_count, as_margin
+from jaxrel.problems.emulated import AbstractEmulatedLimitState
+
+# A quantile is the mean of the ranks within this share of its tail, which steadies its gradient.
+_WINDOW = 0.25
+_LEAST_IN_TAIL = 10
+
+
+@final
+class Characteristic(eqx.Module):
+    """The mean of `g` over `n` fixed draws of its inner randomness, or its `alpha`-quantile."""
+
+    g: Callable[..., Any]
+    latent: Inputs | None
+    alpha: float | None = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    def __init__(
+        self, g: Callable[..., Any], latent: Inputs | None, alpha: float | None, n: int | None
+    ) -> None:
+        if alpha is not None and not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
+        self.g, self.latent, self.alpha = g, latent, None if alpha is None else float(alpha)
+        tail = 0.5 if alpha is None else min(alpha, 1 - alpha)
+        usual = max(4096 if latent is None else 1024, 1 << int(32 / tail).bit_length())
+        self.n = min(usual, 2**14) if n is None else as_count(n, "n")
+        exact = alpha is None or isinstance(g, AbstractEmulatedLimitState)
+        if self.n * tail < _LEAST_IN_TAIL and not exact:
+            raise ValueError(
+                f"{self.n:,} draws cannot resolve the quantile at alpha={alpha}. Pass n of "
+                f"{_LEAST_IN_TAIL / tail:,.0f} or more, or fit an emulator."
+            )
+
+    def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
+        if self.alpha is not None and isinstance(self.g, AbstractEmulatedLimitState):
+            return self.g(x, {"z": as_float(scipy.special.ndtri(self.alpha))})
+        values = self._draws(x)
+        if self.alpha is None:
+            return values.mean()
+        offsets = (np.arange(self.n) + 0.5) / self.n - self.alpha
+        weights = 1 - (offsets / (_WINDOW * min(self.alpha, 1 - self.alpha))) ** 2
+        (ranks,) = np.nonzero(weights > 0)
+        value = jnp.sum(jnp.sort(values)[ranks] * as_float(weights[ranks] / weights[ranks].sum()))
+        return jnp.where(jnp.isnan(values).any(), jnp.nan, value)
+
+    def _draws(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
+        latent = self.latent
+        if latent is None:
+            keys = jax.random.split(jax.random.key(0), self.n)
+            return jax.vmap(lambda key: as_margin(self.g(x, key)))(keys)
+        from scipy.stats import qmc  # Slow to import.
+
+        points = qmc.Sobol(latent.dim, rng=0).random_base2((self.n - 1).bit_length())[: self.n]
+        # The middle of each slice, so that a single latent variable gets the midpoint rule.
+        u = scipy.special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / self.n)
+        return jax.vmap(lambda u: as_margin(self.g(x, latent.from_normal(u))))(as_float(u))
