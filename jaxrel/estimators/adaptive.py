@@ -17,7 +17,7 @@ from jaxrel.estimators.weighted import Weighted, accumulate, from_proposal, room
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger, NanTally
 
-_MAX_LEVELS, _PATIENCE = 50, 3
+_MAX_LEVELS, _PATIENCE, _CAPPED = 50, 3, 5
 
 
 class Batch(NamedTuple):
@@ -28,8 +28,12 @@ class Batch(NamedTuple):
     log_weights: Float[Array, " n"]
 
     def below(self, limit: Float[Array, ""]) -> Failures:
-        """The weighted points at or below a limit."""
+        """The weighted points at or below a limit, to fit a proposal to."""
         log_weights = jnp.where(self.values <= limit, self.log_weights, -jnp.inf)
+        # One heavy weight would draw the whole proposal onto its point.
+        heaviest = jax.lax.top_k(log_weights, min(_CAPPED, len(log_weights)))[0]
+        cap = jnp.min(jnp.where(heaviest > -jnp.inf, heaviest, jnp.inf))
+        log_weights = jnp.minimum(log_weights, cap)
         return Failures(self.u, jnp.zeros((len(self.u), 0), jnp.uint32), log_weights)
 
 
@@ -74,7 +78,7 @@ class AbstractAdaptive(AbstractSampler):
             batch = Batch(u, values, state.proposal.log_weight(u))
             proposal, memory = self._refit(state.memory, batch, limit)
             stalled = (limit > 0) & ~(limit < 0.999 * state.limit)
-            counts = (state.levels + 1, state.arrivals + (limit == 0), state.stalls + stalled)
+            counts = (state.levels + 1, state.arrivals + (limit == 0), (state.stalls + 1) * stalled)
             return _State(proposal, memory, jnp.minimum(limit, state.limit), *counts, ledger)
 
         def unfinished(state: _State) -> Bool[Array, ""]:

@@ -1,18 +1,19 @@
 """The default method: scout for the failure regions, then sample them.
 
 1. Four short runs through levels find the regions: two by value and two by scale (`levels.py`).
+   While one half of them finds regions that the other half does not, four more are run.
 2. A mixture is fitted to their samples, and improved by pilot runs while held-out samples say that
    it is poor. Importance sampling from it gives the result, which so owes nothing to the scouts
-   but the proposal. A likely failure is simply counted.
+   but the proposal. A likely failure is simply counted (`scouts.py`).
 3. Where no mixture serves, as with a hundred regions, the mean of many more scouts does.
 """
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxrel._checks import concrete
 from jaxrel.estimators import wide
@@ -20,39 +21,24 @@ from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.levels import Descent, descend
 from jaxrel.estimators.method import AbstractSampler, Run
-from jaxrel.estimators.proposal import PLAIN_SHARE
 from jaxrel.estimators.replicates import Replicates
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.stacking import half_size, stacked
-from jaxrel.estimators.weighted import (
-    Weighted,
-    WeightedDetails,
-    accumulate,
-    from_proposal,
-    room_in,
-)
+from jaxrel.estimators.scouts import SCOUTS, Reports, follow_up
+from jaxrel.estimators.weighted import Weighted, WeightedDetails
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger, NanTally
 
-_CHAINS, _LENGTH, _SCOUTS = 100, 10, 4
-# A failure this likely is cheaper to count.
-_LIKELY = 0.05
-# A scout's correlated samples are worth about this many independent ones.
-_SCOUT_WORTH = 50.0
-_PILOT, _MAX_PILOTS, _LEAST_DRAWS = 4096, 4, 4096
-# No pilot is run for a proposal whose single draw has a smaller squared CoV.
-_GOOD_VARIANCE = 30.0
+_CHAINS, _LENGTH = 100, 10
 # With so few inputs, an emulator's fixed points reach this CoV down to a Pf of about 1e-12.
 _FEW_INPUTS, _WIDE_COV = 4, 0.02
 
 
 class _State(NamedTuple):
     index: Int[Array, ""]
-    scouts: Failures
-    found: Float[Array, " scouts"]
+    reports: Reports
+    replicates: Replicates
     result: Estimate[WeightedDetails]
     failures: Failures
-    replicates: Replicates
     replicating: Bool[Array, ""]
     done: Bool[Array, ""]
     ledger: Ledger
@@ -94,124 +80,58 @@ class Auto(AbstractSampler):
     def sample(
         self, limit_state: StandardLimitState, key: PRNGKeyArray
     ) -> tuple[Estimate[WeightedDetails], NanTally, Failures]:
-        budget, size = self.budget, half_size(limit_state.dim)
+        budget, ledger = self.budget, Ledger.empty(limit_state.dim)
         chains = min(_CHAINS, budget.max_calls // (50 * _LENGTH))
-        ledger = Ledger.empty(limit_state.dim)
-        nothing = Failures.empty(limit_state, 1).resampled(size, 0.5)
-        scouts = jax.tree.map(lambda a: jnp.stack([a] * _SCOUTS), nothing)
-        empty = Weighted.empty(limit_state, ledger)
-        state = _State(
-            jnp.int32(0),
-            scouts,
-            jnp.zeros(_SCOUTS),
-            empty.estimate(budget.target_cov, 1.0),
-            empty.failures,
-            Replicates.empty(),
-            jnp.asarray(False),
-            jnp.asarray(False),
-            ledger,
-        )
-        if chains < 2:
-            state = self._weigh(limit_state, state, key)
-            return state.result, state.ledger.nans, state.failures
+        empty, no = Weighted.empty(limit_state, ledger), jnp.asarray(False)
+        result = empty.estimate(budget.target_cov, 1.0)
+        reports, replicates = Reports.empty(limit_state), Replicates.empty()
+        state = _State(jnp.int32(0), reports, replicates, result, empty.failures, no, no, ledger)
 
         # One loop serves the scouts and the replicates, so that their code is compiled once.
         def step(state: _State) -> _State:
-            index, scouting = state.index, ~state.replicating
-            run_key, weigh_key = jax.random.split(jax.random.fold_in(key, index))
-            by_scale = jnp.where(scouting, index >= 2, index % 4 == 3)
+            turn, scouting = state.index % SCOUTS, ~state.replicating
+            run_key, weigh_key = jax.random.split(jax.random.fold_in(key, state.index))
+            by_scale = turn >= jnp.where(scouting, 2, 3)
+            share = jnp.where(scouting, jnp.minimum(0.2 * (state.index + 1), 0.8), 1.0)
             run = descend(
                 limit_state,
                 run_key,
                 state.ledger,
                 chains=chains,
                 length=_LENGTH,
-                max_calls=jnp.where(scouting, 0.2 * (index + 1), 1.0) * budget.max_calls,
+                max_calls=share * budget.max_calls,
                 by_scale=by_scale,
                 spread_out=scouting,
             )
-            state = state._replace(index=index + 1, ledger=run.ledger)
+            state = state._replace(index=state.index + 1, ledger=run.ledger)
             state = jax.lax.cond(
                 scouting,
-                lambda: state._replace(
-                    scouts=jax.tree.map(
-                        lambda a, b: a.at[index].set(b),
-                        state.scouts,
-                        run.failures.resampled(size, 0.5),
-                    ),
-                    found=state.found.at[index].set(run.pf),
-                ),
+                lambda: state._replace(reports=state.reports.add(run, turn)),
                 lambda: self._replicate(state, run, by_scale, chains * _LENGTH),
             )
-            last = (index == _SCOUTS - 1) | ((index == 1) & (state.found[:2].mean() > _LIKELY))
+            last = (turn == SCOUTS - 1) | ((turn == 1) & state.reports.likely)
             return jax.lax.cond(
                 scouting & last, lambda: self._weigh(limit_state, state, weigh_key), lambda: state
             )
 
-        state = jax.lax.while_loop(lambda s: ~(s.done | s.ledger.nans.any), step, state)
+        if chains < 2:
+            state = self._weigh(limit_state, state, key)
+        else:
+            state = jax.lax.while_loop(lambda s: ~(s.done | s.ledger.nans.any), step, state)
         result = eqx.tree_at(lambda r: r.calls, state.result, state.ledger.calls)
         return result, state.ledger.nans, state.failures
 
     def _weigh(self, limit_state: StandardLimitState, state: _State, key: PRNGKeyArray) -> _State:
-        """Importance sampling from the scouts' samples; or the decision to replicate them."""
-        budget, size = self.budget, state.scouts.u.shape[1]
-        target: Any = budget.target_cov
-        by_kind = state.found.reshape(2, 2)
-        rough = by_kind.mean(axis=1).max()
-        counting = (rough == 0) | (by_kind[0].mean() > _LIKELY)
-        masses = jnp.where(counting, -jnp.inf, jnp.log(by_kind))
-        kinds = jax.tree.map(lambda a: a.reshape(2, 2, *a.shape[1:]), state.scouts)
-        halves = jax.vmap(_merged, (1, 1))(kinds, masses)
-        # What replicates would spend for a squared CoV of one. A key cannot be moved in small
-        # steps, so they would not serve with one.
-        levels = 1 - jnp.log10(rough)
-        rival = jnp.where(counting | limit_state.keyed, jnp.inf, 60 * levels**2)
-        allowance = jnp.maximum(rival / target**2, 16 * _LEAST_DRAWS)
-
-        def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            index, halves, worth, so_far, _, _ = carry
-            proposal, log_mean = stacked(halves)
-            variance = jnp.where(counting, 0.0, jnp.exp(log_mean - jnp.log(rough)))
-            left = budget.max_calls - so_far.ledger.calls.as_float()
-            last = (variance < _GOOD_VARIANCE) | (index == _MAX_PILOTS) | (left < 4 * _PILOT)
-            # The held-out samples know of heavy weights that a short run may not have met.
-            least = jnp.maximum(variance / jnp.maximum(target, 0.05) ** 2, _LEAST_DRAWS)
-            hopeless = variance > rival
-
-            def room(so_far: Weighted) -> Array:
-                draws = so_far.draws.as_float()
-                final = jnp.minimum(room_in(budget, least)(so_far), allowance - draws)
-                return jnp.where(last, jnp.where(hopeless, 0.0, final), _PILOT - draws)
-
-            start = Weighted.empty(limit_state, so_far.ledger)
-            draw = from_proposal(limit_state, proposal)
-            so_far = accumulate(draw, start, jax.random.fold_in(key, index), room)
-            new = jax.tree.map(lambda a: jnp.stack([a[0::2], a[1::2]]), so_far.failures)
-            new_worth = jax.vmap(lambda half: half.effective)(new)
-            new = jax.vmap(lambda half: half.resampled(size, 0.5))(new)
-            both = jax.tree.map(lambda a, b: jnp.stack([a, b]), halves, new)
-            halves = jax.vmap(_merged, (1, 1))(both, jnp.log(jnp.stack([worth, new_worth])))
-            return index + 1, halves, worth + new_worth, so_far, least, last
-
-        start = Weighted.empty(limit_state, state.ledger)
-        carry = (jnp.int32(0), halves, jnp.zeros(2) + _SCOUT_WORTH, start, jnp.zeros(()), False)
-        *_, so_far, least, _ = jax.lax.while_loop(
-            lambda c: ~(c[-1] | c[3].ledger.nans.any), one_round, carry
-        )
-        result = so_far.estimate(target, jnp.where(counting, 1.0, PLAIN_SHARE))
-        # Far below what both scouts of a kind found, the mixture has lost a region.
-        lost = (so_far.pf < 0.1 * by_kind.min(axis=1).max()) | (so_far.draws.as_float() < least)
-        status = result.status.unless("unresolved", lost & ~counting)
-        result = eqx.tree_at(lambda r: r.status, result, status)
-        left = budget.max_calls - so_far.ledger.calls.as_float()
-        replicating = ~result.ok & jnp.isfinite(rival) & (left > 5 * state.ledger.calls.as_float())
+        """Importance sampling from the scouts' samples, and what is to follow it."""
+        verdict = follow_up(limit_state, state.reports, self.budget, state.ledger, key)
+        done, so_far = ~(verdict.scout | verdict.replicate), verdict.so_far
         return state._replace(
-            result=result,
+            result=verdict.result,
             failures=jax.tree.map(
-                lambda a, b: jnp.where(replicating, a, b), start.failures, so_far.failures
+                lambda a, b: jnp.where(done, a, b), so_far.failures, state.failures
             ),
-            replicating=replicating,
-            done=~replicating,
+            replicating=verdict.replicate,
+            done=done,
             ledger=so_far.ledger,
         )
 
@@ -229,11 +149,3 @@ class Auto(AbstractSampler):
             replicates=replicates,
             done=spent | replicates.finished(target),
         )
-
-
-def _merged(sets: Failures, log_masses: Float[Array, " sets"]) -> Failures:
-    """One equally weighted sample from several of that size, each in proportion to its mass."""
-    size = sets.u.shape[1]
-    sets = Failures(sets.u, sets.seeds, sets.log_weights + log_masses[:, None])
-    joined = jax.tree.map(lambda a: a.reshape(len(a) * size, *a.shape[2:]), sets)
-    return joined.resampled(size, 0.5)

@@ -43,7 +43,6 @@ class Descent(NamedTuple):
 class _State(NamedTuple):
     points: _Points
     ancestors: Int[Array, " n"]
-    spread: Float[Array, " dim"]
     log_step: Float[Array, ""]
     log_p: Float[Array, ""]
     limits: Float[Array, " 2"]
@@ -118,7 +117,6 @@ def descend(
     start = _State(
         _Points(u, limit_state.seeds(seed_key, n), jnp.zeros(n)),
         jnp.arange(n, dtype=jnp.int32),
-        jnp.ones(limit_state.dim),
         zero + np.log(0.6).item(),
         zero,
         jnp.zeros(2) + jnp.inf,
@@ -177,7 +175,8 @@ def _move(
 ) -> _State:
     """Grow chains from the points inside the event, by preconditioned Crank-Nicolson steps.
 
-    Steps follow each variable's spread and the acceptance rate (Papaioannou et al., 2015).
+    One step size follows the acceptance rate (Papaioannou et al., 2015). A size for each variable,
+    from the chains' own spread, would halve Pf outside a sphere in 100 dimensions.
     """
     # Importing BlackJAX starts JAX's backend and makes arrays, which must not be traced.
     with jax.ensure_compile_time_eval():
@@ -187,7 +186,6 @@ def _move(
     positions = (jnp.arange(chains) + jax.random.uniform(offset_key)) / chains
     rows = systematic(inside.astype(float), positions)
     first = jax.tree.map(lambda a: a[rows], state.points)
-    spread = jnp.sqrt((chains * first.u.var(axis=0) + 4 * state.spread**2) / (chains + 4))
 
     def metropolis(key: PRNGKeyArray, current: _Points, proposed: _Points) -> tuple[Any, Any]:
         # The proposal leaves the normal law unchanged, so the target is the event's indicator.
@@ -201,7 +199,7 @@ def _move(
     def step(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], _Points]:
         points, log_step, ledger = carry
         noise_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
-        size = jnp.minimum(jnp.exp(log_step) * spread, 1.0)
+        size = jnp.exp(log_step)
         u = jnp.sqrt(1 - size**2) * points.u + size * normal_points(noise_key, *points.u.shape)
         # With a key in g, each chain takes turns to move its point and to draw a new key.
         reseeded = limit_state.keyed & ((jnp.arange(chains) + index) % 2 == 1)
@@ -213,7 +211,7 @@ def _move(
         points, accepted = test(accept_key, points, _Points(u, seeds, values))
         rate = jnp.nan_to_num(jnp.mean(accepted, dtype=float, where=~reseeded), nan=_ACCEPTANCE)
         gain = min(1.5, chains / 10) / jnp.sqrt(index + 1.0)
-        return (points, jnp.clip(log_step + gain * (rate - _ACCEPTANCE), -20, 1.5), ledger), points
+        return (points, jnp.clip(log_step + gain * (rate - _ACCEPTANCE), -20, 0.0), ledger), points
 
     carry = (first, state.log_step, state.ledger)
     (_, log_step, ledger), later = jax.lax.scan(step, carry, jnp.arange(length - 1))
@@ -221,6 +219,4 @@ def _move(
         lambda a, b: jnp.concatenate([a[None], b]).reshape(len(inside), *a.shape[1:]), first, later
     )
     ancestors = jnp.tile(state.ancestors[rows], length)
-    return state._replace(
-        points=points, ancestors=ancestors, spread=spread, log_step=log_step, ledger=ledger
-    )
+    return state._replace(points=points, ancestors=ancestors, log_step=log_step, ledger=ledger)

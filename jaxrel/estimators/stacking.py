@@ -8,7 +8,6 @@ few components, whose means are well known, and curved or thin regions get many.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel.estimators.failures import Failures
@@ -29,17 +28,17 @@ def half_size(dim: int) -> int:
     return 512 if dim <= _MAX_SHAPED_DIM else 1024
 
 
-def stacked(halves: Failures) -> tuple[Mixture, Float[Array, ""]]:
+def stacked(halves: Failures) -> tuple[Mixture, Float[Array, " samples"]]:
     """The mixture for two independent sets of samples, along the first axis of `halves`.
 
-    Also returns the log of the mean weight of a held-out sample. That mean over Pf is one more
-    than the squared CoV of one draw. With no samples, the mixture is the standard normal law.
+    Also returns each sample's log weight under the other half's mixture. The mean weight over Pf
+    is one more than the squared CoV of one draw. With no samples, the mixture is the standard normal law.
     """
     used = (halves.log_weights > -jnp.inf).any(axis=1)
     # An empty half borrows the other's samples.
     first = jnp.where(used, jnp.arange(2), jnp.arange(2)[::-1])
     u = halves.u[first]
-    folds, log_means = jax.vmap(_fold)(u, u[::-1])
+    folds, log_weights = jax.vmap(_fold)(u, u[::-1])
     k = folds.means.shape[1]
     parts = (folds.shares[:, 1:k].ravel(), folds.shares[:, k:].ravel())
     shares = jnp.concatenate(parts) * used.any() / 2
@@ -47,12 +46,12 @@ def stacked(halves: Failures) -> tuple[Mixture, Float[Array, ""]]:
     shapes = (a if a is None else jnp.concatenate(a) for a in (folds.factors, folds.whitening))
     plain = jnp.where(used.any(), folds.shares[:, 0].mean(), 1.0)
     mixture = Mixture(jnp.append(plain, shares), means, *shapes)
-    return mixture, logsumexp(log_means) - np.log(2).item()
+    return mixture, log_weights.ravel()
 
 
 def _fold(u: Float[Array, "n dim"], held_out: Float[Array, "n dim"]) -> tuple[Mixture, Array]:
     members, means = _clusters(u)
-    (n, dim), counts = u.shape, members.sum(axis=1)
+    dim, counts = u.shape[1], members.sum(axis=1)
     defence = jnp.sqrt(counts) / (_SAME_GROUP @ jnp.sqrt(counts)) / len(_SIZES)
     shares, shapes = jnp.append(1 / len(counts), defence), ()
     if dim <= _MAX_SHAPED_DIM:
@@ -82,8 +81,7 @@ def _fold(u: Float[Array, "n dim"], held_out: Float[Array, "n dim"]) -> tuple[Mi
         0, 15, expectation_maximisation, shares
     )
     shares = shares.at[: len(means)].add(jnp.append(PLAIN_SHARE, _DEFENCE * defence))
-    log_mean = logsumexp(-top - jnp.log(shares @ ratios)) - np.log(n).item()
-    return Mixture(shares, means, *shapes), log_mean
+    return Mixture(shares, means, *shapes), -top - jnp.log(shares @ ratios)
 
 
 def _clusters(u: Float[Array, "n dim"]) -> tuple[Float[Array, "k n"], Float[Array, "k dim"]]:

@@ -39,16 +39,23 @@ class WeightedDetails(eqx.Module):
 
 
 class Weighted(NamedTuple):
-    """The draws so far."""
+    """The draws so far.
+
+    Attributes:
+        unseen: The share of Pf known to lie where the weights are too heavy to be met in time,
+            and the squared CoV that they add to one draw.
+    """
 
     totals: Averages
     draws: Count
     failures: Failures
     ledger: Ledger
+    unseen: Float[Array, " 2"]
 
     @staticmethod
     def empty(limit_state: StandardLimitState, ledger: Ledger) -> "Weighted":
-        return Weighted(Averages.empty(1), Count.of(0), Failures.empty(limit_state), ledger)
+        failures = Failures.empty(limit_state)
+        return Weighted(Averages.empty(1), Count.of(0), failures, ledger, jnp.zeros(2))
 
     @property
     def pf(self) -> Float[Array, ""]:
@@ -56,7 +63,8 @@ class Weighted(NamedTuple):
 
     @property
     def cov(self) -> Float[Array, ""]:
-        return self.totals.cov(jnp.maximum(self.draws.as_float(), 1.0))
+        n, (share, variance) = jnp.maximum(self.draws.as_float(), 1.0), self.unseen
+        return jnp.hypot(self.totals.cov(n), jnp.minimum(share, jnp.sqrt(variance / n)))
 
     @property
     def dof(self) -> Float[Array, ""]:
@@ -108,6 +116,7 @@ def accumulate(
             so_far.draws.add(mask.sum()),
             so_far.failures.extend(Failures(found.u, found.seeds, log_weights)),
             ledger,
+            so_far.unseen,
         )
 
     def unfinished(state: tuple[Array, Weighted]) -> Bool[Array, ""]:
