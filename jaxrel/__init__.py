@@ -1,6 +1,7 @@
 """Failure probabilities, their uncertainty and their derivatives, in JAX."""
 
 from jaxrel import catalog
+from jaxrel.design import optimize, sensitivity
 from jaxrel.distributions import (
     GEV,
     GLD,
@@ -31,6 +32,7 @@ from jaxrel.estimators import (
     LineSampling,
     MonteCarlo,
     SubsetSimulation,
+    conditional_pf,
     estimate,
 )
 from jaxrel.problems import (
@@ -81,11 +83,14 @@ __all__ = [
     "Uniform",
     "Weibull",
     "catalog",
+    "conditional_pf",
     "estimate",
     "exceedance",
     "fit",
+    "optimize",
     "parallel",
     "return_level",
+    "sensitivity",
     "series",
     "simulate",
 ]

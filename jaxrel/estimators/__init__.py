@@ -1,6 +1,7 @@
 """Failure probabilities with their uncertainty."""
 
 from jaxrel.estimators.auto import Auto
+from jaxrel.estimators.conditional import conditional_pf
 from jaxrel.estimators.cross_entropy import CrossEntropy
 from jaxrel.estimators.driver import estimate
 from jaxrel.estimators.form import FORM
@@ -25,5 +26,6 @@ __all__ = [
     "LineSampling",
     "MonteCarlo",
     "SubsetSimulation",
+    "conditional_pf",
     "estimate",
 ]

@@ -34,7 +34,7 @@ _FEW_INPUTS, _WIDE_COV = 4, 0.02
 
 
 class _State(NamedTuple):
-    index: Int[Array, ""]
+    runs: Int[Array, ""]
     reports: Reports
     replicates: Replicates
     result: Estimate[WeightedDetails]
@@ -69,7 +69,8 @@ class Auto(AbstractSampler):
         if g is None or self.budget.max_calls < 2 * wide.MIN_POINTS:
             return sampled(limit_state, key)
         result, nans = wide.average(limit_state, g, self.budget.max_calls // 2, key)
-        enough = nans.any | (result.ok & (result.cov <= self.budget.target_cov))
+        target: Any = self.budget.target_cov
+        enough = nans.any | (result.ok & (result.cov <= target))
         if self.modest and limit_state.problem.inputs.dim <= _FEW_INPUTS:
             # The other way would double the time to compile, and is all but never needed.
             status = result.status.unless("budget_spent", ~enough)
@@ -89,10 +90,10 @@ class Auto(AbstractSampler):
 
         # One loop serves the scouts and the replicates, so that their code is compiled once.
         def step(state: _State) -> _State:
-            turn, scouting = state.index % SCOUTS, ~state.replicating
-            run_key, weigh_key = jax.random.split(jax.random.fold_in(key, state.index))
+            turn, scouting = state.runs % SCOUTS, ~state.replicating
+            run_key, weigh_key = jax.random.split(jax.random.fold_in(key, state.runs))
             by_scale = turn >= jnp.where(scouting, 2, 3)
-            share = jnp.where(scouting, jnp.minimum(0.2 * (state.index + 1), 0.8), 1.0)
+            share = jnp.where(scouting, jnp.minimum(0.2 * (state.runs + 1), 0.8), 1.0)
             run = descend(
                 limit_state,
                 run_key,
@@ -103,7 +104,7 @@ class Auto(AbstractSampler):
                 by_scale=by_scale,
                 spread_out=scouting,
             )
-            state = state._replace(index=state.index + 1, ledger=run.ledger)
+            state = state._replace(runs=state.runs + 1, ledger=run.ledger)
             state = jax.lax.cond(
                 scouting,
                 lambda: state._replace(reports=state.reports.add(run, turn)),

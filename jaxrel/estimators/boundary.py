@@ -57,14 +57,14 @@ def flow(smooth: Moving, evidence: Evidence) -> Slope:
     chunks = jnp.ceil(wanted / _CHUNK).astype(jnp.int32)
     n = chunks * _CHUNK
     # Sorted along one direction, separate regions get their due shares of a systematic sample.
-    failures = failures.take(jnp.argsort(failures.u @ jax.random.normal(order_key, (dim,))))
+    ranks = jnp.argsort(failures.u @ jax.random.normal(order_key, (dim,)))
     positions = (jnp.arange(most * _CHUNK) + jax.random.uniform(offset_key)) / n
-    samples = failures.take(systematic(failures.weights, positions))
-    axis = _unit(failures.weights @ failures.u)
+    picks = ranks[systematic(failures.weights[ranks], positions)]
+    samples, axes = failures.take(picks), _axes(failures, picks)
 
     def follow(index: Array, state: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
         rows = index * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        found, calls = _segments(evidence.plain, samples.take(rows), axis)
+        found, calls = _segments(evidence.plain, samples.take(rows), axes[rows])
         return jax.tree.map(lambda a, b: a.at[rows].set(b), state[0], found), state[1] + calls
 
     zeros = jnp.zeros((most * _CHUNK, 4))
@@ -78,7 +78,7 @@ def flow(smooth: Moving, evidence: Evidence) -> Slope:
     def add_chunk(index: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
         places = index * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
         end = order[places]
-        u, seeds = samples.u[end // 4], samples.seeds[end // 4]
+        u, seeds, axis = samples.u[end // 4], samples.seeds[end // 4], axes[end // 4]
         on_ray = end % 4 < 2
         direction = jnp.where(on_ray[:, None], _unit(u), axis)
         points = u + position[end, None] * direction
@@ -114,18 +114,29 @@ def _unit(v: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
     return jnp.nan_to_num(v / jnp.linalg.norm(v, axis=-1, keepdims=True))
 
 
+def _axes(failures: Failures, picks: Int[Array, " n"]) -> Float[Array, "n dim"]:
+    """For each pick, the mean direction of the other half of the samples.
+
+    With many variables, a direction that a sample or its chain helped to set would bias the flow.
+    """
+    half = np.arange(len(failures.u)) // 25 % 2
+    sums = (failures.weights * np.stack([half, 1 - half])) @ failures.u
+    sums = jnp.where(sums.any(axis=1, keepdims=True), sums, sums[::-1])
+    return _unit(sums)[jnp.asarray(half)[picks]]
+
+
 def _shares(
     points: Float[Array, "n dim"],
     values: Float[Array, " n"],
     gradients: Float[Array, "n dim"],
-    axis: Float[Array, " dim"],
+    axis: Float[Array, "n dim"],
     on_ray: Bool[Array, " n"],
 ) -> tuple[Array, Array, Array]:
     """Each line's share of its boundary point; that over G's slope on it; and whether G jumps."""
     normal = _unit(gradients)
     size = jnp.sum(normal * gradients, axis=1)
     radius = jnp.linalg.norm(points, axis=1)
-    ray, line = jnp.abs(jnp.sum(normal * _unit(points), axis=1)), jnp.abs(normal @ axis)
+    ray, line = (jnp.abs(jnp.sum(normal * v, axis=1)) for v in (_unit(points), axis))
     # Rays begin at the origin, so cannot see a boundary there.
     ray_weight, line_weight = ray**4 * (radius**2 / (1 + radius**2)) ** 2, line**4
     total = ray_weight + line_weight + 1e-20
@@ -135,11 +146,11 @@ def _shares(
 
 
 def _segments(
-    g: Callable[[Array, Array, Array], Array], samples: Failures, axis: Float[Array, " dim"]
+    g: Callable[[Array, Array, Array], Array], samples: Failures, axis: Float[Array, "n dim"]
 ) -> tuple[_Ends, Int[Array, ""]]:
     """Walk from each sample, both ways along both lines, to the ends of its failed segments."""
     u, (n, dim) = samples.u, samples.u.shape
-    directions = jnp.repeat(jnp.stack([_unit(u), jnp.broadcast_to(axis, u.shape)], 1), 2, axis=1)
+    directions = jnp.repeat(jnp.stack([_unit(u), axis], 1), 2, axis=1)
     origin = jnp.sum(directions * u[:, None], axis=-1)
     sign, power = as_float([-1, 1, -1, 1]), as_float([dim - 1, dim - 1, 0, 0])
     on_ray = np.array([True, True, False, False])

@@ -19,7 +19,7 @@ from jaxrel.problems.arguments import as_count
 from jaxrel.problems.standard import StandardLimitState, Table
 from jaxrel.problems.tally import Ledger, NanTally
 
-_PROBES = 128
+_PROBES = 256
 # What lies this much further out than the nearest design point holds too little to matter.
 _RELEVANT = 1.5
 
@@ -59,6 +59,7 @@ class Found(NamedTuple):
     Attributes:
         sign: -1 if the origin fails, so that the points' half-spaces make up the safe region.
         useful: Which points lie on G = 0. At a kink, one does without having converged.
+        strays: Probes that failed where no design point explains it; zero for the others.
         crowded: Whether the last start still found a new region, with more to try.
         undefined: Whether a run that `on_nan="safe"` excuses lies in the points' failure region.
     """
@@ -66,6 +67,7 @@ class Found(NamedTuple):
     points: Point
     sign: Float[Array, ""]
     useful: Bool[Array, " starts"]
+    strays: Float[Array, "probes dim"]
     crowded: Bool[Array, ""]
     undefined: Bool[Array, ""]
     ledger: Ledger
@@ -109,8 +111,8 @@ class Found(NamedTuple):
         for name, values in table.items():
             part = points.alpha[0, start : start + values[0].size]
             importance[name], start = (part**2).reshape(values.shape[1:]), start + len(part)
-        arrays = (points.beta, points.u, points.alpha, table)
-        return DesignDetails(shown.sum(), *jax.tree.map(padded, arrays), importance)
+        betas, u, alphas, table = jax.tree.map(padded, (points.beta, points.u, points.alpha, table))
+        return DesignDetails(shown.sum(), betas, u, alphas, table, importance)
 
 
 @final
@@ -167,6 +169,7 @@ class Starts(eqx.Module):
             inside = (found.converged & (sign * beyond > 0)).any(axis=1)
             near = _norm(probes) < found.distances.min() + _RELEVANT
             found = found._replace(
+                strays=jnp.where(((values <= 0) & ~explained)[:, None] & (starts > 1), probes, 0.0),
                 crowded=wanted.any() & (2 * relevant.sum() > starts) & relevant[index],
                 undefined=((values == jnp.inf) & inside & near).any(),
             )
@@ -175,7 +178,7 @@ class Starts(eqx.Module):
 
         blank, no = jnp.zeros(starts), jnp.asarray(False)
         points = Point(jnp.zeros((starts, dim)), jnp.zeros((starts, dim)), blank, blank)
-        found = Found(points, jnp.ones(()), blank > 0, no, no, Ledger.empty(dim))
+        found = Found(points, jnp.ones(()), blank > 0, 0 * directions, no, no, Ledger.empty(dim))
         # Just off the origin, where a symmetric problem has no gradient.
         start = 1e-4 * noise[0]
         probes = (directions, jnp.zeros(_PROBES), jnp.ones(_PROBES, bool))

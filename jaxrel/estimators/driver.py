@@ -28,20 +28,25 @@ def estimate(
         method: The default is `Auto()`.
         key: A PRNG key.
     """
-    check_problem(problem)
-    if isinstance(problem, NoisyProblem):
-        raise TypeError(
-            "estimate cannot take a NoisyProblem: its Pf is that of the noise-free function, and "
-            "counting noisy runs gives another number. Remove the noise with a surrogate: fit one "
-            "to runs from simulate (or let learn choose them), then estimate model.problem(). If "
-            "the randomness is real and should count, use StochasticProblem(problem.g, inputs)."
-        )
+    check_estimable(problem)
     limit_state, method = StandardLimitState(problem), as_method(method)
     with watching() as log:
         run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
     warn_if_short(run.result)
     return run.result
+
+
+def check_estimable(problem: object) -> None:
+    """Refuse all but the problems whose failed runs may be counted."""
+    check_problem(problem)
+    if isinstance(problem, NoisyProblem):
+        raise TypeError(
+            "estimate cannot take a NoisyProblem: its Pf is that of the noise-free function, and "
+            "counting noisy runs gives another number. A surrogate must learn that function: fit "
+            "one to runs from simulate, then estimate model.problem(). If the randomness is real "
+            "and should count, use StochasticProblem(problem.g, inputs)."
+        )
 
 
 def as_method(method: object) -> AbstractMethod:

@@ -5,19 +5,21 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.distributions.special import log_ndtr
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.design_points import Found, Starts
 from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.method import AbstractSampler
-from jaxrel.estimators.proposal import PLAIN_SHARE, defended
+from jaxrel.estimators.proposal import PLAIN_SHARE, Mixture, defended
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import Status
 from jaxrel.estimators.weighted import Weighted, accumulate, from_proposal, room_in
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally
+
+_STRAY_SHARE = 0.5
 
 
 @final
@@ -55,7 +57,7 @@ class ImportanceSampling(AbstractSampler):
         found = self.searches.find(limit_state, search_key, "ImportanceSampling")
         # Where the origin fails, the inputs themselves are the best proposal.
         shifted = (found.sign > 0) & found.useful.any()
-        draw = from_proposal(limit_state, defended(shares(found) * shifted, found.points.u))
+        draw = from_proposal(limit_state, _proposal(found, shifted))
         room, refusal = room_in(self.budget, 1024), refusal_of(found)
         start = Weighted.empty(limit_state, found.ledger)
         so_far = accumulate(draw, start, key, lambda w: jnp.where(refusal.invalid, 0.0, room(w)))
@@ -64,6 +66,18 @@ class ImportanceSampling(AbstractSampler):
             self.budget.target_cov, jnp.where(shifted, PLAIN_SHARE, 1), details
         )
         return concluded(result, so_far, found)
+
+
+def _proposal(found: Found, shifted: Bool[Array, ""]) -> Mixture:
+    """The design points, and the directions of any failure that they leave unexplained.
+
+    A surface that bends towards the origin has much of its probability far from them.
+    """
+    sizes = jnp.linalg.norm(found.strays, axis=1)
+    strays = found.strays * (found.distances.min() / sizes)[:, None]
+    extra = (sizes > 0) * _STRAY_SHARE / jnp.maximum(jnp.sum(sizes > 0), 4)
+    means = jnp.concatenate([found.points.u, strays])
+    return defended(jnp.concatenate([shares(found), extra]) * shifted, means)
 
 
 def shares(found: Found) -> Float[Array, " starts"]:

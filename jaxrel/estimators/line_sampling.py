@@ -73,7 +73,7 @@ class LineSampling(AbstractSampler):
             self.budget.target_cov, 0.0, found.details(limit_state, found.useful)
         )
         # On a plane all lines agree, and what is left is the error of their roots.
-        cov = jnp.hypot(result.cov, roots.TOLERANCE)
+        cov = jnp.hypot(result.cov, roots.TOLERANCE * jnp.clip(found.distances.min(), 1.0, 40.0))
         return concluded(eqx.tree_at(lambda r: r.cov, result, cov), so_far, found)
 
 

@@ -56,7 +56,7 @@ def refine(
         falling = jnp.abs(value) < 0.5 * jnp.abs(values[0])
         probing = (value == 0) & falling
         following = proposal(b, points, values, ~falling)
-        following = jnp.where(probing, t + TOLERANCE / 2 * jnp.sign(b.safe - t), following)
+        following = jnp.where(probing, t + TOLERANCE / 20 * jnp.sign(b.safe - t), following)
         # A huge value far away also makes a secant step short, so the last one must be near.
         near = falling & (jnp.abs(points[1] - points[0]) < 0.1) & ~probing
         done = (near & (jnp.abs(following - t) < TOLERANCE)) | (
@@ -69,4 +69,7 @@ def refine(
     first = proposal(bracket, points, values, bracket.failed_value == 0)
     state = (bracket, first, points, values, wanted, jnp.int32(0), carry)
     state = jax.lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_STEPS), step, state)
-    return state[1], state[-1]
+    b, t = state[:2]
+    # Where G stays at zero, its slope is on the safe side.
+    level = (b.failed_value == 0) & (jnp.abs(b.safe - b.failed) < TOLERANCE)
+    return jnp.where(level, b.safe, t), state[-1]

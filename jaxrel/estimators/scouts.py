@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
 
 
 class _Round(NamedTuple):
-    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    number: Int[Array, ""]
     halves: Failures
     worth: Float[Array, " 2"]
     so_far: Weighted
@@ -106,10 +106,10 @@ def follow_up(
         unseen = jnp.stack([heavy.mean(dtype=float), jnp.mean(weights * heavy)])
         # A small region that was missed is cheaper to allow for in the CoV than to sample.
         variance = jnp.mean(weights * ~heavy) + unseen[1] * (unseen[0] > 0.7 * target)
-        missed = unseen[0] * (state.count == 0)
+        missed = unseen[0] * (state.number == 0)
         scout, crowded = may_scout & (missed > _SOME), (missed > _MANY) & jnp.isfinite(rival)
         short = ledger.calls.as_float() + 4 * _PILOT > budget.max_calls
-        last = (variance < _GOOD_VARIANCE) | (state.count == _MAX_PILOTS) | short | scout | crowded
+        last = (variance < _GOOD_VARIANCE) | (state.number == _MAX_PILOTS) | short | scout | crowded
         # The held-out samples know of heavy weights that a short run may not have met.
         least = jnp.maximum(variance / jnp.maximum(target, 0.05) ** 2, _LEAST_DRAWS)
         futile = scout | ((crowded | (variance > rival)) & (6 * spent < budget.max_calls))
@@ -121,7 +121,7 @@ def follow_up(
 
         draw, start = from_proposal(limit_state, proposal), Weighted.empty(limit_state, ledger)
         start = start._replace(unseen=unseen * (not limit_state.keyed))
-        so_far = accumulate(draw, start, jax.random.fold_in(key, state.count), room)
+        so_far = accumulate(draw, start, jax.random.fold_in(key, state.number), room)
         new = jax.tree.map(lambda a: jnp.stack([a[0::2], a[1::2]]), so_far.failures)
         new = Failures(new.u, _no_seeds(*new.log_weights.shape), new.log_weights)
         worth = jax.vmap(lambda half: half.effective)(new)
@@ -130,7 +130,7 @@ def follow_up(
             lambda: state.halves,
             lambda: jax.vmap(_merged)(state.halves, state.worth, new, worth),
         )
-        return _Round(state.count + 1, halves, state.worth + worth, so_far, least, scout, last)
+        return _Round(state.number + 1, halves, state.worth + worth, so_far, least, scout, last)
 
     halves, no = reports.halves, jnp.asarray(False)
     halves = Failures(halves.u, halves.seeds, jnp.where(counting, -jnp.inf, halves.log_weights))

@@ -55,6 +55,7 @@ class _State(NamedTuple):
     direction: Float[Array, " dim"]
     multiplier: Float[Array, ""]
     length: Float[Array, ""]
+    bend: Float[Array, ""]
     steps: Int[Array, ""]
     first_value: Float[Array, ""]
     ledger: Ledger
@@ -69,7 +70,7 @@ def search(
 
     def step(state: _State) -> _State:
         old, first = state.point, state.steps == 0
-        move = state.length * state.direction
+        move = state.length * state.direction + state.length**2 * state.bend * old.alpha
         value, gradient, ledger = value_and_gradient(limit_state, old.u + move, state.ledger)
         largest = jnp.abs(gradient).max()
         slope = largest * jnp.linalg.norm(gradient / largest)
@@ -79,7 +80,7 @@ def search(
         change = move @ (old.u + move / 2) + penalty * (
             jnp.abs(value / old.slope) - jnp.abs(old.gap)
         )
-        promised = move @ old.u - state.length * penalty * jnp.abs(old.gap)
+        promised = state.length * (state.direction @ old.u - penalty * jnp.abs(old.gap))
         accept = first | ((change <= 1e-4 * promised) & jnp.isfinite(new.gap) & jnp.isfinite(slope))
 
         # The change in the Lagrangian's gradient. Far from G = 0 it is no guide to curvature.
@@ -96,8 +97,14 @@ def search(
         direction = multiplier * toward - inverse @ new.u
         reach = jnp.maximum(jnp.linalg.norm(new.u), 4.0)
         length = jnp.minimum(reach / jnp.linalg.norm(direction), 1.0)
-        taken = _State(new, inverse, direction, multiplier, length, *state[5:])
-        shorter = state._replace(length=0.4 * state.length)
+        taken = _State(new, inverse, direction, multiplier, length, 0 * length, *state[6:])
+        # A step along a curved surface leaves it, so the first remedy is to bend the step back.
+        miss = value / old.slope - (1 - state.length) * old.gap
+        bends = (state.bend == 0) & (miss != 0) & (jnp.abs(miss) < jnp.linalg.norm(move))
+        shorter = state._replace(
+            length=jnp.where(bends, 1.0, 0.4) * state.length,
+            bend=jnp.where(bends, miss / state.length**2, state.bend),
+        )
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, shorter)
         first_value = jnp.where(first, value, state.first_value)
         return state._replace(steps=state.steps + 1, first_value=first_value, ledger=ledger)
@@ -109,6 +116,6 @@ def search(
 
     zero = jnp.zeros(())
     point = Point(start, 0 * start, zero, zero)
-    state = _State(point, identity, 0 * start, zero, zero, jnp.int32(0), zero, ledger)
+    state = _State(point, identity, 0 * start, zero, zero, zero, jnp.int32(0), zero, ledger)
     state = jax.lax.while_loop(unfinished, step, state)
     return state.point, state.first_value, state.ledger

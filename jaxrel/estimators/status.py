@@ -26,7 +26,7 @@ NAMES: tuple[Name, ...] = get_args(Name)
 
 # A short estimate is not `ok`, but its interval holds. Every other status but "ok" is invalid.
 SHORT: dict[Name, str] = {
-    "budget_spent": "the budget was spent before the target CoV was met. Raise max_calls.",
+    "budget_spent": "the budget does not suffice for the target CoV. Raise max_calls.",
     "no_failure": "no failure was seen, so only the upper bound is known. Draw more samples.",
     "few_effective_samples": (
         "a few samples carry nearly all of Pf, so trust the interval alone. Draw more samples."

@@ -21,7 +21,7 @@ from jaxrel.problems.tally import Count, Ledger
 # From a key, a mask of the draws that count and the ledger: terms whose mean is Pf, as weights.
 Draw = Callable[[PRNGKeyArray, Bool[Array, " n"], Ledger], tuple[Failures, Ledger]]
 
-CHUNK = 512
+CHUNK, _PATIENCE = 512, 2**17
 # The least degrees of freedom of a CoV on which a run may stop.
 _ENOUGH_DOF = 20.0
 
@@ -130,12 +130,16 @@ def room_in(budget: Budget, least: ArrayLike, cost: int = 1) -> Callable[[Weight
 
     def room(so_far: Weighted) -> Array:
         draws = so_far.draws.as_float()
-        if budget.n is not None:
-            return budget.n - draws
-        # A proposal that has not found one failure by now is not going to.
-        lost = (so_far.pf == 0) & (draws * cost >= 2**17)
-        finished = lost | (so_far.meets(budget.target_cov) & (draws >= least))
-        return jnp.where(finished, 0.0, (budget.max_calls - so_far.ledger.calls.as_float()) / cost)
+        if budget.target_cov is None:
+            return (budget.n or 0) - draws
+        # The rest of a budget is not spent on a target that is clearly beyond it.
+        calls, needed = (
+            so_far.ledger.calls.as_float(),
+            draws * (so_far.cov / budget.target_cov) ** 2,
+        )
+        hopeless = (draws * cost >= _PATIENCE) & (needed > 2 * budget.max_calls)
+        finished = hopeless | (so_far.meets(budget.target_cov) & (draws >= least))
+        return jnp.where(finished, 0.0, (budget.max_calls - calls) / cost)
 
     return room
 

@@ -98,7 +98,8 @@ class BlackBox(Live):
         seeded = extra is not None and len(tables) == 1
         layouts = [tuple((name, jnp.shape(v)) for name, v in table.items()) for table in tables]
         row = jnp.concatenate([jnp.ravel(v).astype(float) for t in tables for v in t.values()])
-        seed = jax.random.bits(extra, (), jnp.uint32) >> 1 if seeded else jnp.uint32(0)
+        key: Any = extra
+        seed = jax.random.bits(key, (), jnp.uint32) >> 1 if seeded else jnp.uint32(0)
         batch = _Batch(self, layouts, seeded)
 
         @jax.custom_jvp

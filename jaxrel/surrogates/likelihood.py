@@ -141,13 +141,14 @@ class Likelihood(NamedTuple):
         design[: len(indices), :n] = self._functions(indices)
         weights = np.ones(n) if weights is None else weights
         padding = (0, rows - n)
-        data: Any = (jnp.asarray(design), np.pad(self.y, padding), np.pad(weights, padding))
+        data = (jnp.asarray(design), np.pad(self.y, padding), np.pad(weights, padding))
+        compiled: Any = _maximise
         matrix = np.zeros((len(stds), width))
         matrix[predictors, places] = list(start.values())
         whitening = np.zeros((len(stds), width, 2 * width))
 
         def run(max_steps: int) -> Optimum:
-            found, loss, (log_density, scores) = _maximise(
+            found, loss, (log_density, scores) = compiled(
                 self.density, *data, matrix, whitening, stds[:, None] ** -2.0, np.asarray(max_steps)
             )
             values = np.asarray(found, float)[predictors, places]

@@ -1,0 +1,248 @@
+"""The least cost under reliability constraints."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel._checks import as_float, count, real, show
+from jaxrel.design.steps import Reading, descend
+from jaxrel.errors import ReliabilityWarning
+from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
+from jaxrel.estimators.driver import as_method
+from jaxrel.problems import AbstractProblem
+from jaxrel.problems.arguments import as_key
+
+_SHORT = {
+    "infeasible": (
+        "No design was found within the bounds that meets the target. The result is the most "
+        "reliable one seen. Widen the bounds, lower the target or try another start."
+    ),
+    "unconfirmed": (
+        "A fresh estimate does not confirm that the design meets the target. Use a more precise "
+        "method, such as Auto(target_cov=0.01)."
+    ),
+    "not_converged": "The search ran out of steps, so a cheaper design may exist. Raise max_steps.",
+}
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Optimum:
+    """The result of `optimize`.
+
+    Attributes:
+        design: The design, in the structure of `start`.
+        cost: Its cost.
+        estimates: For each constraint, an estimate from samples that the search did not use.
+        target_betas: The target of each.
+        status: "ok", "infeasible", "unconfirmed" or "not_converged".
+        n_steps: The designs tried.
+        n_calls: Evaluations of all limit states, the final check included.
+    """
+
+    design: Any
+    cost: float
+    estimates: tuple[Estimate[Any], ...]
+    target_betas: tuple[float, ...]
+    status: str
+    n_steps: int
+    n_calls: int
+
+    @property
+    def ok(self) -> bool:
+        """Whether the search converged, and the fresh estimates confirm every target."""
+        return self.status == "ok"
+
+    def __repr__(self) -> str:
+        design = repr(jax.tree.map(show, self.design)).replace("'", "")
+        pairs = zip(self.target_betas, self.estimates, strict=True)
+        lines = [f"  target beta {target:.3f}: {result}" for target, result in pairs]
+        ending = f"{self.n_steps} steps, {self.n_calls:,} calls, {self.status}"
+        return "\n".join([f"Design {design}, cost {self.cost:.6g}, {ending}", *lines])
+
+
+def optimize(
+    cost: Callable[[Any], Any],
+    problem_of: Callable[[Any], AbstractProblem | Sequence[AbstractProblem]],
+    start: Any,
+    *,
+    key: PRNGKeyArray,
+    bounds: tuple[Any, Any],
+    target_beta: Any = None,
+    target_pf: Any = None,
+    method: AbstractMethod | None = None,
+    max_steps: int = 100,
+) -> Optimum:
+    """Find a design of locally least cost at which every problem meets its reliability target.
+
+    A result that is not `ok` warns. This is a Python loop, so it cannot run under `jit`.
+
+    Args:
+        cost: `cost(design)`, one number, in JAX.
+        problem_of: `problem_of(design)`, in JAX: a problem, or a list with one a constraint.
+        start: The first design: a number, an array, or a dict or other pytree of them.
+        key: A PRNG key.
+        bounds: `(low, high)`, each one number or of the structure of `start`.
+        target_beta: The least reliability index; one number, or one a constraint.
+        target_pf: Instead, the greatest failure probability.
+        method: The default is `Auto(target_cov=0.02)`.
+        max_steps: The most designs to try.
+    """
+    method = Auto(target_cov=0.02) if method is None else as_method(method)
+    search_key, check_key = jax.random.split(as_key(key))
+    first, low, high, unravel = _box(start, bounds)
+
+    def design_at(unit: Float[Array, " k"]) -> Any:
+        return unravel(as_float(low) + unit * as_float(high - low))
+
+    def problems_at(unit: Float[Array, " k"]) -> list[AbstractProblem]:
+        found = problem_of(design_at(unit))
+        return list(found) if isinstance(found, Sequence) else [found]
+
+    def readings(unit: Array, key: PRNGKeyArray) -> list[tuple[Array, Estimate[Any]]]:
+        def pf(unit: Array, index: int) -> tuple[Array, Estimate[Any]]:
+            problem = problems_at(unit)[index]
+            result = estimate(problem, method, key=jax.random.fold_in(key, index))
+            return result.pf, result
+
+        return [jax.grad(pf, has_aux=True)(unit, index) for index in range(len(targets))]
+
+    targets = _targets(target_beta, target_pf, len(problems_at(as_float(first))))
+    compiled, calls = jax.jit(readings), []
+
+    def read(unit: np.ndarray, key: PRNGKeyArray) -> tuple[Reading, tuple[Estimate[Any], ...]]:
+        slopes, results = zip(*compiled(as_float(unit), key), strict=True)
+        pf, cov = (np.array([getattr(r, name) for r in results], float) for name in ("pf", "cov"))
+        calls.extend(int(result.n_calls) for result in results)
+        for index in np.flatnonzero(
+            np.isnan(pf) | ((pf > 0) & np.isnan(np.sum(slopes, axis=1)))
+        ).tolist():
+            _explain(problems_at, method, as_float(unit), index, jax.random.fold_in(key, index))
+        beta = -scipy.special.ndtri(pf)
+        with np.errstate(all="ignore"):
+            density = np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+            gradients, errors = -np.array(slopes, float) / density[:, None], cov * pf / density
+        finite = np.isfinite(beta)
+        reading = Reading(
+            beta - targets, np.where(finite[:, None], gradients, 0), np.where(finite, errors, 0)
+        )
+        return reading, results
+
+    price = _checked_cost(jax.jit(jax.value_and_grad(lambda unit: as_float(cost(design_at(unit))))))
+    end = descend(
+        price, lambda unit: read(unit, search_key)[0], first, count("max_steps", max_steps)
+    )
+    check, results = read(end.unit, check_key)
+    met = np.array(
+        [
+            r.ok or r.interval()[1] <= scipy.special.ndtr(-t)
+            for r, t in zip(results, targets, strict=True)
+        ]
+    )
+    confirmed = met.all() and (check.margins >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
+    status = end.status if confirmed or end.status == "infeasible" else "unconfirmed"
+    if status != "ok":
+        warnings.warn(_SHORT[status], ReliabilityWarning, stacklevel=2)
+    design = design_at(as_float(end.unit))
+    return Optimum(
+        design,
+        price(end.unit)[0],
+        results,
+        tuple(targets.tolist()),
+        status,
+        len(calls) // len(targets) - 1,
+        sum(calls),
+    )
+
+
+def _explain(
+    problems_at: Callable[[Array], list[AbstractProblem]],
+    method: AbstractMethod,
+    unit: Array,
+    index: int,
+    key: PRNGKeyArray,
+) -> None:
+    """Repeat a spoiled estimate outside `jit`, where it raises with its cause."""
+    try:
+        jax.grad(lambda unit: estimate(problems_at(unit)[index], method, key=key).pf)(unit)
+    except Exception as error:
+        error.add_note(f"This arose in constraint {index} of optimize, at a design within bounds.")
+        raise
+
+
+def _checked_cost(
+    compiled: Callable[[Array], tuple[Array, Array]],
+) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    def price(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = compiled(as_float(unit))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise ValueError(
+                f"cost and its gradient must be finite within the bounds, but are {value} and "
+                f"{show(gradient)} at {show(unit)} of the way from low to high."
+            )
+        return float(value), np.asarray(gradient, float)
+
+    return price
+
+
+def _box(start: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, Callable[..., Any]]:
+    """The start as shares of the way from low to high, the flat bounds, and the way back."""
+
+    def arrays(name: str, tree: Any) -> Any:
+        def is_array(node: Any) -> bool:
+            return (
+                isinstance(node, list | tuple)
+                and all(map(eqx.is_array_like, node))
+                and not hasattr(node, "_fields")
+                and not any(map(np.ndim, node))
+            )
+
+        return jax.tree.map(lambda leaf: as_float(real(name, leaf)), tree, is_leaf=is_array)
+
+    def like_start(bound: Any) -> np.ndarray:
+        try:
+            bound = jax.tree.broadcast(arrays("bounds", bound), start)
+            bound = jax.tree.map(lambda b, s: jnp.broadcast_to(b, s.shape), bound, start)
+        except ValueError:
+            raise ValueError(
+                f"Each of bounds=(low, high) must be one number, or match start, but got {bound!r}."
+            ) from None
+        return np.asarray(ravel_pytree(bound)[0], float)
+
+    if not isinstance(bounds, Sequence) or len(bounds) != 2:
+        raise ValueError(f"bounds must be the pair (low, high), not {bounds!r}.")
+    start = arrays("start", start)
+    flat, unravel = ravel_pytree(start)
+    flat, (low, high) = np.asarray(flat, float), map(like_start, bounds)
+    if not (np.isfinite(high - low).all() and (low <= high).all()):
+        raise ValueError(
+            f"bounds must be finite, with low at most high: {show(low)}, {show(high)}."
+        )
+    if not ((low <= flat) & (flat <= high)).all():
+        raise ValueError(f"start must lie within the bounds, but is {show(flat)}.")
+    return (flat - low) / np.where(high > low, high - low, 1.0), low, high, unravel
+
+
+def _targets(beta: Any, pf: Any, constraints: int) -> Float[np.ndarray, " constraints"]:
+    if (beta is None) == (pf is None):
+        raise ValueError("Give one of target_beta and target_pf.")
+    name, value = ("target_beta", beta) if pf is None else ("target_pf", pf)
+    targets = np.asarray(real(name, value), float)
+    targets = targets if pf is None else -scipy.special.ndtri(targets)
+    if not np.isfinite(targets).all():
+        raise ValueError(f"{name} must stand for a probability between 0 and 1, not {value}.")
+    if not constraints or targets.shape not in ((), (constraints,)):
+        raise ValueError(
+            f"problem_of gives {constraints} problems. It must give one or more, and {name} must be "
+            f"one number or one for each, not {value}."
+        )
+    return np.broadcast_to(targets, (constraints,))

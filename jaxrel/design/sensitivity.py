@@ -1,0 +1,177 @@
+"""The derivative of Pf in every parameter of the inputs."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxrel._checks import concrete, count
+from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs
+from jaxrel.estimators import AbstractMethod, Estimate, estimate
+from jaxrel.estimators.driver import as_method, check_estimable
+from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.problems import AbstractProblem
+from jaxrel.problems.arguments import as_key
+from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.standard import StandardLimitState
+
+Parameters = dict[str, dict[str, Array]]
+
+
+@final
+class Sensitivity(eqx.Module):
+    """Derivatives of Pf. Each table is read as `table[input][parameter]`.
+
+    Attributes:
+        parameters: The parameters' values.
+        derivative: dPf / d(parameter), with the input's other parameters fixed.
+        standard_error: The sampling error of that.
+        estimates: The independent runs that these come from.
+    """
+
+    parameters: Parameters
+    derivative: Parameters
+    standard_error: Parameters
+    estimates: Estimate[Any]
+
+    @property
+    def pf(self) -> Float[Array, ""]:
+        """The mean over the runs."""
+        return self.estimates.pf.mean(axis=-1)
+
+    @property
+    def elasticity(self) -> Parameters:
+        """The change in Pf, in percent, for one percent more of each parameter."""
+        return jax.tree.map(lambda d, p: d * p / self.pf, self.derivative, self.parameters)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether every run met its target."""
+        return self.estimates.ok.all(axis=-1)
+
+    @property
+    def n_calls(self) -> Any:
+        """Evaluations of `g` in all the runs."""
+        return jnp.sum(self.estimates.n_calls, axis=-1)
+
+    def __repr__(self) -> str:
+        if concrete(self.pf) is None or self.pf.ndim:
+            return "Sensitivity(...)"
+        tables = (self.parameters, self.derivative, self.standard_error, self.elasticity)
+        rows = [
+            (f"{name}{list(index) or ''} {parameter}", *(t[name][parameter][index] for t in tables))
+            for name, parameters in self.parameters.items()
+            for parameter, values in parameters.items()
+            for index in np.ndindex(values.shape)
+        ]
+        width = max((len(row[0]) for row in rows), default=0)
+        lines = [
+            f"{label:{width}}{value:12.4g}{slope:12.3e}{error:12.1e}{elasticity:12.3g}"
+            for label, value, slope, error, elasticity in sorted(rows, key=lambda r: -abs(r[-1]))
+        ]
+        header = f"{'':{width}}{'value':>12}{'dPf':>12}{'std. error':>12}{'elasticity':>12}"
+        return "\n".join([f"Pf = {self.pf:.3e}, {self.n_calls:,} calls", header, *lines])
+
+
+def sensitivity(
+    problem: AbstractProblem,
+    method: AbstractMethod | None = None,
+    *,
+    key: PRNGKeyArray,
+    repeats: int = 10,
+) -> Sensitivity:
+    """dPf / d(parameter), with standard errors and elasticities, for every input's parameters.
+
+    Latent variables count as inputs. Conditional and empirical inputs have no parameters to list;
+    for what a conditional one closes over, for a copula and for `g` itself, use `jax.grad`.
+
+    Args:
+        problem: A `Problem` or a `StochasticProblem`.
+        method: The default is `Auto()`.
+        key: A PRNG key.
+        repeats: Independent runs of the method, whose scatter gives the standard errors.
+    """
+    check_estimable(problem)
+    method, keys = as_method(method), jax.random.split(as_key(key), count("repeats", repeats, 2))
+    parameters = {
+        label: found for (_, _, label), law in _laws(problem).items() if (found := _parameters(law))
+    }
+    if not parameters:
+        raise ValueError("No input has parameters of its own. Use jax.grad for those of g.")
+    slopes, estimates = _runs(problem, method, parameters, keys)
+    spoiled = concrete(
+        jnp.isnan(
+            estimates.pf + sum(s.reshape(len(keys), -1).sum(1) for s in jax.tree.leaves(slopes))
+        )
+    )
+    if spoiled is not None and spoiled.any():
+        # Outside jit, the same run raises with its cause.
+        _run(problem, method, parameters, keys[spoiled.argmax()])
+    warn_if_short(estimates)
+    means = jax.tree.map(lambda s: s.mean(axis=0), slopes)
+    errors = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(keys) ** 0.5, slopes)
+    return Sensitivity(parameters, means, errors, estimates)
+
+
+def _laws(problem: AbstractProblem) -> dict[tuple[str, str, str], Any]:
+    """Each entry by the field that holds it, its name, and its label in the result."""
+    laws = {("inputs", name, name): problem.inputs[name] for name in problem.inputs}
+    if problem.latent is not None and StandardLimitState(problem).emulator is None:
+        for name in problem.latent:
+            label = f"latent {name}" if name in problem.inputs.names else name
+            laws["latent", name, label] = problem.latent[name]
+    return laws
+
+
+def _paths(law: Any) -> dict[str, tuple[str, ...]]:
+    """The attributes that lead to each parameter. That of a truncated law is `dist.mean`, say."""
+    if not isinstance(law, AbstractDistribution) or isinstance(law, Empirical):
+        return {}
+    paths = {}
+    for field in dataclasses.fields(law):
+        value, label = getattr(law, field.name), field.name.lstrip("_")
+        if eqx.is_inexact_array(value) and not (isinstance(law, GLD) and label == "open_tails"):
+            paths[label] = (field.name,)
+        paths |= {f"{label}.{inner}": (field.name, *path) for inner, path in _paths(value).items()}
+    return paths
+
+
+def _follow(node: Any, path: tuple[str, ...]) -> Any:
+    return _follow(getattr(node, path[0]), path[1:]) if path else node
+
+
+def _parameters(law: Any) -> dict[str, Array]:
+    return {label: _follow(law, path) for label, path in _paths(law).items()}
+
+
+def _with(law: Any, values: dict[str, Array]) -> Any:
+    paths = _paths(law)
+    return eqx.tree_at(lambda d: [_follow(d, paths[k]) for k in values], law, list(values.values()))
+
+
+def _run(
+    problem: AbstractProblem, method: AbstractMethod, parameters: Parameters, key: PRNGKeyArray
+) -> tuple[Parameters, Estimate[Any]]:
+    def pf(parameters: Parameters) -> tuple[Array, Estimate[Any]]:
+        changed: dict[str, dict[str, Any]] = {}
+        for (field, name, label), law in _laws(problem).items():
+            if label in parameters:
+                changed.setdefault(field, {})[name] = _with(law, parameters[label])
+        # Through `replace`, so that a copula given by Pearson's correlation follows the marginals.
+        inputs: list[Inputs] = [getattr(problem, f).replace(laws) for f, laws in changed.items()]
+        moved = eqx.tree_at(lambda p: [getattr(p, field) for field in changed], problem, inputs)
+        result = estimate(moved, method, key=key)
+        return result.pf, result
+
+    return jax.grad(pf, has_aux=True)(parameters)
+
+
+@fresh_jit
+def _runs(
+    problem: AbstractProblem, method: AbstractMethod, parameters: Parameters, keys: PRNGKeyArray
+) -> tuple[Parameters, Estimate[Any]]:
+    return jax.lax.map(lambda key: _run(problem, method, parameters, key), keys)

@@ -1,0 +1,198 @@
+"""Pf as a random variable (Pires et al., 2023)."""
+
+import warnings
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxrel._checks import concrete, real, require, show
+from jaxrel.distributions import Constant, Inputs
+from jaxrel.distributions.base import Values
+from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel.estimators import derivative
+from jaxrel.estimators.auto import Auto
+from jaxrel.estimators.driver import as_method, estimate
+from jaxrel.estimators.importance import ImportanceSampling
+from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.monte_carlo import MonteCarlo
+from jaxrel.estimators.outcome import void_if_invalid
+from jaxrel.estimators.result import Estimate
+from jaxrel.estimators.sobol import sobol_points
+from jaxrel.estimators.status import Status
+from jaxrel.problems import AbstractProblem, Problem, StochasticProblem
+from jaxrel.problems.arguments import as_count, as_key
+from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.standard import StandardLimitState, Table
+
+_NO_DERIVATIVE = (
+    "conditional_pf has no derivative. Its mean is the problem's own Pf, so for that "
+    "differentiate estimate(problem).pf."
+)
+
+
+@final
+class ConditionalPf(eqx.Module):
+    """Draws of a failure probability that is conditional on one source of randomness.
+
+    Attributes:
+        samples: The conditional Pf at each of the outer points.
+        points: The outer points as a table, which is empty if they are keys.
+        status: How the estimate of each sample ended.
+        overall: The problem's own Pf, which is the mean in both views.
+    """
+
+    samples: Float[Array, " n"]
+    points: Table
+    status: Status
+    overall: Estimate[Any]
+    given: str = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """Estimated apart, since a few of the samples would carry all of their own mean."""
+        return self.overall.pf
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the mean and every sample met their targets."""
+        return self.overall.ok & (self.status == "ok").all()
+
+    def quantile(self, q: Values) -> Float[Array, "..."]:
+        """The conditional Pf that a share `q` of the outer points stays below."""
+        p = real("q", q)
+        p = require((p >= 0) & (p <= 1), p, f"q must lie in [0, 1], got {show(p)}.")
+        ordered, n = jnp.sort(self.samples), len(self.samples)
+        rank = jnp.clip(p * n - 0.5, 0, n - 1)
+        low, part = jnp.floor(rank).astype(int), rank % 1
+        # Neighbours can be decades apart, so they are interpolated in logs.
+        value = ordered[low] ** (1 - part) * ordered[jnp.minimum(low + 1, n - 1)] ** part
+        return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, value)
+
+    def __repr__(self) -> str:
+        if concrete(self.samples) is None or self.samples.ndim != 1:
+            return f"ConditionalPf(given={self.given!r})"
+        low, median, high = self.quantile(np.array([0.025, 0.5, 0.975]))
+        return (
+            f"Pf given the {self.given}, at {len(self.samples):,} points: mean {self.mean:.3e}, "
+            f"median {median:.3e}, 95% between {low:.3e} and {high:.3e}"
+        )
+
+
+def conditional_pf(
+    problem: StochasticProblem,
+    *,
+    given: Literal["inputs", "latent"],
+    key: PRNGKeyArray,
+    n: int = 2048,
+    method: AbstractMethod | None = None,
+) -> ConditionalPf:
+    """The distribution of Pf when one source of a stochastic problem's randomness is held fixed.
+
+    Args:
+        problem: A `StochasticProblem`.
+        given: "inputs" for the Pf of each x over the inner randomness; "latent" for the Pf of each
+            draw of that over the inputs.
+        key: A PRNG key.
+        n: Outer points, from a scrambled Sobol sequence.
+        method: The inner method. By default it is importance sampling, then `Auto` where that
+            falls short; or Monte Carlo over the keys of a `g(x, key)`. An emulator needs none.
+    """
+    if not isinstance(problem, StochasticProblem):
+        raise TypeError(
+            f"conditional_pf needs a StochasticProblem, not {type(problem).__name__}: only that "
+            "has two sources of randomness."
+        )
+    if given not in ("inputs", "latent"):
+        raise ValueError(f'given must be "inputs" or "latent", not {given!r}.')
+    if given == "latent" and StandardLimitState(problem).emulator is not None:
+        raise ValueError(
+            "An emulator knows the response at each input, but not how one run varies between "
+            'inputs, so it has no view given="latent". Use given="inputs", or the simulator.'
+        )
+    n, methods = as_count(n, "n"), () if method is None else (as_method(method),)
+    overall_key, key = jax.random.split(as_key(key))
+    overall = estimate(problem, Auto(target_cov=0.02), key=overall_key)
+    samples, points, status = _samples(problem, given, n, methods, key)
+    _report(status)
+    return ConditionalPf(samples, points, status, overall, given)
+
+
+@fresh_jit
+def _samples(
+    problem: StochasticProblem, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
+) -> tuple[Array, Table, Status]:
+    run = derivative.lift(lambda: _draw(problem, given, n, methods, key))
+    return derivative.refusing(run, _NO_DERIVATIVE)()
+
+
+def _draw(
+    problem: StochasticProblem, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
+) -> tuple[Array, Table, Status]:
+    outer_key, inner_key = jax.random.split(key)
+    outer = problem.inputs if given == "inputs" else problem.latent
+    points = {} if outer is None else outer.from_normal(sobol_points(outer_key, 0, n, outer.dim))
+    whole = StandardLimitState(problem)
+    if whole.emulator is not None:
+        samples = jnp.exp(whole.log_s(whole.emulator, points))
+        return samples, points, Status.first_of(("nan", jnp.isnan(samples)))
+    if whole.keyed and given == "inputs":
+        methods = methods or (MonteCarlo(target_cov=0.05, max_calls=100_000),)
+    methods = methods or (ImportanceSampling(max_calls=30_000), Auto(0.1, max_calls=200_000))
+
+    def one(row: tuple[Table, Array]) -> tuple[Array, Status]:
+        fixed_key, key = jax.random.split(row[1])
+        limit_state = StandardLimitState(_inner(problem, given, row[0], fixed_key)).inspected()
+
+        def attempt(method: AbstractMethod, *others: AbstractMethod) -> tuple[Array, Status]:
+            run = method.run(limit_state, key)
+            result = void_if_invalid(run.result, run.nans)
+            found = (result.pf, result.status)
+            return (
+                jax.lax.cond(result.ok, lambda: found, lambda: attempt(*others))
+                if others
+                else found
+            )
+
+        return attempt(*methods)
+
+    samples, status = jax.lax.map(one, (points, jax.random.split(inner_key, n)))
+    return samples, points, status
+
+
+def _inner(problem: StochasticProblem, given: str, point: Table, key: Array) -> AbstractProblem:
+    g, latent, on_nan = problem.g, problem.latent, problem.on_nan
+    if given == "latent":
+        fixed = key if latent is None else {name: point[name] for name in latent}
+        return Problem(lambda x: g(x, fixed), problem.inputs, on_nan=on_nan)
+    x = {name: point[name] for name in problem.inputs}
+    if latent is None:
+        constants = Inputs({name: Constant(value) for name, value in x.items()})
+        return StochasticProblem(g, constants, on_nan=on_nan)
+    return Problem(lambda z: g(x, z), latent, on_nan=on_nan)
+
+
+def _report(status: Status) -> None:
+    if concrete(status.code) is None:
+        return
+    names, counts = np.unique(
+        [str(Status(code)) for code in np.asarray(status.code)], return_counts=True
+    )
+    listed = ", ".join(
+        f"{k:,} {name}" for name, k in zip(names, counts, strict=True) if name != "ok"
+    )
+    if status.invalid.any():
+        raise ReliabilityError(
+            f"the inner method has no result at some of the {status.code.size:,} outer points "
+            f"({listed}). For nan set the problem's on_nan; otherwise pass method=Auto()."
+        )
+    if listed:
+        warnings.warn(
+            f"Some of the {status.code.size:,} conditional estimates fall short ({listed}), so the "
+            "lowest quantiles are in doubt. One with no failure counts as zero.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
