@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/jaxrel demo
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -167,7 +167,7 @@ class Starts(eqx.Module):
             wanted = jnp.where(unexplained.any(), unexplained, hopeful) & (starts > 1)
             relevant = found.distances < found.distances.min() + _RELEVANT
             inside = (found.converged & (sign * beyond > 0)).any(axis=1)
-            near = _norm(probes) < found.distances.min() + _RELEVANT
+            near = _near(probes, found.distances.min())
             found = found._replace(
                 strays=jnp.where(((values <= 0) & ~explained)[:, None] & (starts > 1), probes, 0.0),
                 crowded=wanted.any() & (2 * relevant.sum() > starts) & relevant[index],
@@ -193,6 +193,12 @@ def _norm(v: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
     return jnp.linalg.norm(v, axis=-1)
 
 
+def _near(probes: Float[Array, "n dim"], distance: Float[Array, ""]) -> Bool[Array, " n"]:
+    """Whether what happens at each probe can matter beside a design point at this distance."""
+    reach, others = distance + 2, probes.shape[1] - 1
+    return (jnp.abs(probes).max(axis=1) < reach) & (_norm(probes) < jnp.sqrt(reach**2 + 4 * others))
+
+
 def _on_boundary(point: Point, sign: Float[Array, ""]) -> Bool[Array, ""]:
     """Near G = 0, and not on the far side of a region, where G rises away from the origin."""
     return (jnp.abs(point.gap) < 0.25) & (~point.converged | (sign * point.beta > -1e-2))
@@ -204,7 +210,7 @@ def _probe(
     """Points so wide that one in eight lies beyond a plane at this distance, and G there."""
     probes = directions * jnp.clip(distance / 1.15, 2.0, 4.0)
     values, ledger = ledger.evaluate(limit_state, probes, tolerant=True)
-    matters = _norm(probes) < jnp.where(jnp.isinf(distance), 3.0, distance) + 2
+    matters = _near(probes, jnp.where(jnp.isinf(distance), 3.0, distance))
     return (
         probes,
         values,

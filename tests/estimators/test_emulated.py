@@ -64,7 +64,7 @@ def test_a_sum_of_few_samples_is_short_and_its_interval_holds():
 
 
 def test_extrapolation_is_measured_and_warns():
-    with pytest.warns(ReliabilityWarning, match="outside the emulator's data"):
+    with pytest.warns(ReliabilityWarning, match="outside the model's data"):
         result = estimate(problem(edge=1.0), SOBOL, key=KEY)
     share = stats.norm.expect(lambda x: stats.norm.cdf(x - 3), lb=1.0) / exact()
     assert abs(result.extrapolated - share) < 4 * result.cov

@@ -1,0 +1,84 @@
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.stats import norm
+
+import jaxrel as rel
+from jaxrel.design.steps import Reading, descend
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+KEY = jax.random.key(0)
+FORM = rel.FORM(starts=1)
+LOAD = rel.Inputs({"S": rel.Normal(mean=2.0, std=0.5)})
+
+
+def carrying(strength):
+    return rel.Problem(lambda x: strength - x["S"], LOAD)
+
+
+def test_two_constraints_with_their_own_targets():
+    result = rel.optimize(
+        lambda d: d["a"] + 2 * d["b"],
+        lambda d: [carrying(d["a"] * d["b"]), carrying(5 * d["b"])],
+        {"a": 1, "b": 1},
+        key=KEY,
+        bounds=(0.1, {"a": 10, "b": 5}),
+        target_pf=norm.sf([4.0, 2.0]),
+        method=FORM,
+    )
+    # Only the first binds: the least a + 2 b with a b = 4.
+    assert result.ok and result.cost == pytest.approx(2 * 8**0.5, rel=1e-4)
+    assert result.design["b"] == pytest.approx(2**0.5, rel=0.01)
+    assert result.estimates[0].beta == pytest.approx(4, abs=2e-3) and result.estimates[1].beta > 2
+
+
+def test_an_infeasible_target_is_reported():
+    with pytest.warns(rel.ReliabilityWarning, match="No design was found"):
+        result = rel.optimize(
+            lambda d: d, carrying, 2.5, key=KEY, bounds=(2, 3), target_beta=3, method=FORM
+        )
+    assert not result.ok and result.status == "infeasible"
+    assert result.design == pytest.approx(3) and result.estimates[0].beta == pytest.approx(2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_search_survives_noise_and_blind_regions(seed):
+    rng = np.random.default_rng(seed)
+    weights, powers, noise = rng.uniform(1, 2, 3), rng.uniform(2, 6, 3), 0.005
+
+    def margin(unit):
+        return powers @ np.log(unit + 0.2) + 4
+
+    def read(unit):
+        value = margin(unit) + noise * rng.normal()
+        gradient = powers / (unit + 0.2) * (1 + 0.01 * rng.normal(size=3))
+        if abs(value) > 3:
+            return Reading(np.array([np.sign(value) * np.inf]), np.zeros((1, 3)), np.zeros(1))
+        return Reading(np.array([value]), gradient[None], np.array([noise]))
+
+    end = descend(lambda unit: (weights @ unit, weights), read, rng.random(3).round(), 100)
+    constraint = {"type": "ineq", "fun": margin}
+    peer = optimize.minimize(weights.dot, np.ones(3), bounds=[(0, 1)] * 3, constraints=constraint)
+    assert end.status == "ok" and abs(margin(end.unit)) < 4 * noise
+    assert weights @ end.unit == pytest.approx(peer.fun, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"target_beta": None}, "one of target_beta and target_pf"),
+        ({"target_pf": 1e-3}, "one of target_beta and target_pf"),
+        ({"target_beta": None, "target_pf": 2.0}, "target_pf must"),
+        ({"target_beta": [3.0, 4.0]}, "one for each"),
+        ({"bounds": (5, 2)}, "low at most high"),
+        ({"bounds": (4, 5)}, "start must lie within"),
+        ({"bounds": ([1, 2], [5, 6])}, "match start"),
+        ({"bounds": 5}, r"\(low, high\)"),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    arguments = {"bounds": (2, 5), "target_beta": 3.0} | changes
+    with pytest.raises(ValueError, match=message):
+        rel.optimize(lambda d: d, carrying, 3.0, key=KEY, **arguments)

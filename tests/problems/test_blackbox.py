@@ -1,0 +1,137 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxrel as rel
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+KEY = jax.random.key(0)
+RS = rel.catalog.linear_rs().problem.inputs
+SMALL = rel.MonteCarlo(n=5000)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        rel.Auto(),
+        rel.MonteCarlo(n=100_001),
+        rel.SubsetSimulation(n=2000),
+        rel.CrossEntropy(),
+        rel.NAIS(),
+        rel.ImportanceSampling(n=3000),
+        rel.LineSampling(n=50),
+        rel.FORM(),
+        rel.SORM(),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_every_method_gives_pf_and_counts_its_calls(method):
+    calls = []
+
+    def fn(x):
+        assert isinstance(x["R"], np.ndarray)
+        calls.append(len(x["R"]))
+        return np.exp(x["R"] - x["S"]) - 1
+
+    result = rel.estimate(rel.Problem(rel.BlackBox(fn, vectorized=True), RS), method, key=KEY)
+    assert result.ok and result.n_calls == sum(calls)
+    # Differences with a step of 1e-3 leave an error of that order in a curvature.
+    assert result.pf == pytest.approx(norm.sf(3), rel=max(4 * float(result.cov), 1e-3))
+
+
+def test_a_scalar_function_gets_floats_arrays_and_a_seed():
+    seen = []
+
+    def fn(x, seed):
+        seen.append((list(x), type(x["b"]), x["a"].shape, type(seed)))
+        return x["b"] + x["a"].sum() + seed
+
+    inputs = rel.Inputs({"b": rel.Constant(1.0), "a": rel.Constant([2.0, 3.0])})
+    _, y = rel.simulate(rel.StochasticProblem(rel.BlackBox(fn), inputs), 50, key=KEY)
+    assert seen == [(["b", "a"], float, (2,), int)] * 50
+    assert len(set(y.tolist())) == 50 and y.min() >= 6
+
+
+def test_latent_variables_arrive_as_a_dict():
+    entry = rel.catalog.ar_bs().problem
+    boxed = rel.StochasticProblem(rel.BlackBox(entry.g), entry.inputs, entry.latent)
+    np.testing.assert_allclose(*(rel.simulate(p, 20, key=KEY)[1] for p in (entry, boxed)))
+
+
+def fragile(x):
+    if np.any(x["S"] > 3):
+        raise ZeroDivisionError("singular stiffness")
+    return x["R"] - x["S"]
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_the_users_exception_arrives_with_its_point(vectorized):
+    problem = rel.Problem(rel.BlackBox(fragile, vectorized), RS)
+    with pytest.raises(rel.ReliabilityError, match=r"singular stiffness.* R=.*, S=3\.") as caught:
+        rel.estimate(problem, SMALL, key=KEY)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_on_nan_covers_crashes_point_by_point(vectorized):
+    problem = rel.Problem(rel.BlackBox(fragile, vectorized), RS, on_nan="fail")
+    x, y = rel.simulate(problem, 200, key=KEY)
+    np.testing.assert_allclose(y, np.where(x["S"] > 3, -np.inf, x["R"] - x["S"]))
+
+
+@pytest.mark.parametrize(
+    "fn, error, message",
+    [
+        (lambda x: x["typo"], rel.ReliabilityError, "crashed in all 10 runs.*typo"),
+        (lambda x: None, TypeError, "real number"),
+        (lambda x: x["R"] > 0, TypeError, "real number"),
+        (lambda x: [1.0, 2.0], ValueError, "one number a point"),
+    ],
+)
+def test_a_broken_function_is_an_error_whatever_on_nan_says(fn, error, message):
+    with pytest.raises(error, match=message):
+        rel.simulate(rel.Problem(rel.BlackBox(fn), RS, on_nan="fail"), 10, key=KEY)
+
+
+@pytest.mark.parametrize(
+    "method", [rel.MonteCarlo(n=100_000), rel.FORM(starts=1)], ids=["sampled", "FORM"]
+)
+def test_derivatives_in_the_inputs_and_around_the_box(method):
+    box = rel.BlackBox(lambda x: x["R"] - x["S"] - x["d"], vectorized=True)
+
+    def beta(p):
+        laws = {"R": rel.Normal(mean=p[0], std=0.8), "S": RS["S"], "d": rel.Constant(p[1])}
+        inputs = rel.Inputs(laws, rel.GaussianCopula({("R", "S"): p[2]}))
+        return rel.estimate(rel.Problem(lambda x: box(x) - p[3], inputs), method, key=KEY).beta
+
+    slopes = jax.jit(jax.grad(beta))(np.array([5.0, 0.5, 0.0, 0.5]))
+    # Some 2,300 samples fail, and the noisiest score, the copula's, has a CoV below one.
+    rtol = 1e-4 if isinstance(method, rel.FORM) else 4 * 2300**-0.5
+    np.testing.assert_allclose(slopes, [1, -1, 2 * 0.8 * 0.6, -1], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda t: rel.BlackBox(lambda x: x["R"] - t),
+        lambda t: lambda x: rel.BlackBox(lambda x: math.log(x["R"]))({"R": t * x["R"]}),
+    ],
+    ids=["closed over", "passed in"],
+)
+def test_a_derivative_through_the_box_is_an_error(make):
+    with pytest.raises(TypeError, match=r"no derivative.*Constant"):
+        jax.grad(lambda t: rel.estimate(rel.Problem(make(t), RS), SMALL, key=KEY).pf)(1.0)
+
+
+def test_systems_mix_boxes_and_jax_code():
+    gs = rel.BlackBox(lambda x: x["R"] - 5), lambda x: 2 - x["S"]
+    for system, combine in [(rel.series, np.minimum), (rel.parallel, np.maximum)]:
+        x, y = rel.simulate(rel.Problem(system(*gs), RS), 20, key=KEY)
+        np.testing.assert_allclose(y, combine(x["R"] - 5, 2 - x["S"]))
+    assert np.isnan(rel.series(lambda x: -1.0, lambda x: np.nan)({}))
+    with pytest.raises(TypeError, match=r"series\(\*gs\)"):
+        rel.series(list(gs))
