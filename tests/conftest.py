@@ -1,5 +1,18 @@
+import os
+import subprocess
+import sys
+
 import jax
 import pytest
+
+# The suite's time is nearly all compilation, which XLA's older code generator does in half the
+# time. A flag that XLA does not know is fatal, so it is tried in another process first.
+_FLAGS = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
+_TRIAL = [sys.executable, "-c", "import jax; jax.devices()"]
+if not subprocess.run(
+    _TRIAL, env=os.environ | {"XLA_FLAGS": _FLAGS}, capture_output=True
+).returncode:
+    os.environ["XLA_FLAGS"] = _FLAGS
 
 jax.config.update("jax_enable_x64", True)
 

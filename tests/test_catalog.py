@@ -18,6 +18,11 @@ KEY = jax.random.key(0)
         (catalog.stochastic_rs_2024, 3.43825e-3, 6),
         (catalog.stochastic_beam, 1.01855e-3, 6),
         (functools.partial(catalog.stochastic_beam, 0.015), 1.72058e-2, 6),
+        (catalog.four_branch, 4.45733e-3, 6),
+        (catalog.rare_four_branch, 5.29104e-5, 6),
+        (catalog.hat, 9.82360e-4, 6),
+        (catalog.island, 1.08294e-2, 6),
+        (catalog.linear_rs, 1.34990e-3, 6),
         (catalog.ar_bs, 3.28e-3, 3),
         (catalog.oscillator, 2.85956e-2, 6),
         (functools.partial(catalog.oscillator, 2), 9.131e-6, 4),
@@ -31,6 +36,7 @@ def test_reference_values_to_every_digit(make, figure, digits):
 
 ENTRIES = {name: getattr(catalog, name) for name in catalog.__all__ if name.islower()} | {
     "stochastic_beam_15mm": functools.partial(catalog.stochastic_beam, 0.015),
+    "plane": functools.partial(catalog.plane, beta=3.0),
     "oscillator_2": functools.partial(catalog.oscillator, 2),
 }
 

@@ -50,12 +50,17 @@ class Failures(eqx.Module):
         The first draws of a run are a fair sample of it, so the rest need not be kept.
         """
         used, size = more.log_weights > -jnp.inf, len(self.u)
+        # Samplers lay points out by variable. In that form they enter a loop without a copy.
+        columns = more.u.T
 
-        def append() -> "Failures":
-            places = jnp.where(used, self.count + jnp.cumsum(used, dtype=jnp.int32) - 1, size)
-            return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), self, more)
+        def append(_: Array, old: "Failures") -> "Failures":
+            places = jnp.where(used, old.count + jnp.cumsum(used, dtype=jnp.int32) - 1, size)
+            new = Failures(columns.T, more.seeds, more.log_weights)
+            return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, new)
 
-        return jax.lax.cond(used.any() & (self.log_weights[-1] == -jnp.inf), append, lambda: self)
+        # A loop of one step or none works in place, where a branch would copy every row.
+        wanted = used.any() & (self.log_weights[-1] == -jnp.inf)
+        return jax.lax.fori_loop(jnp.int32(0), wanted.astype(jnp.int32), append, self)
 
     def resampled(self, n: int, offset: ArrayLike) -> "Failures":
         """`n` equally weighted points, which are all unused if there were none."""

@@ -25,7 +25,7 @@ from jaxrel.problems.tally import Count, NanTally
 _Totals = TypeVar("_Totals", Counts, Averages)
 _Seen = tuple[NanTally, Any]  # With the failed samples, if they are counted.
 
-_CHUNK = 2**14
+_CHUNK = 2**15
 # Small enough not to overshoot a target by much, and for an emulator's own quadrature.
 _SMALL_CHUNK = 2**12
 
@@ -73,7 +73,13 @@ class MonteCarlo(AbstractSampler):
         def add_chunk(index: Array, totals: Counts, seen: _Seen) -> tuple[Counts, _Seen]:
             u, mask = stream.points(index), stream.mask(index)
             seeds = limit_state.seeds(jax.random.fold_in(inner_key, index), stream.size)
-            values = limit_state(u, seeds, mask)
+            # The branch is always taken. It stops XLA from repeating g for each use of its values.
+            columns = u.T
+            values = jax.lax.cond(
+                index >= 0,
+                lambda: limit_state(columns.T, seeds, mask).astype(float),
+                lambda: jnp.zeros(stream.size),
+            )
             failed = (values <= 0) & mask
             found = Failures(u, seeds, jnp.where(failed, jnp.zeros(()), -jnp.inf))
             seen = (seen[0].add(u, jnp.isnan(values) & mask), seen[1].extend(found))

@@ -65,10 +65,10 @@ class NanTally(eqx.Module):
 
     def add(self, u: Float[Array, "n dim"], is_nan: Bool[Array, " n"]) -> "NanTally":
         """The tally after a batch of points."""
-        count = jnp.sum(is_nan, dtype=jnp.int32)
+        count, columns = jnp.sum(is_nan, dtype=jnp.int32), u.T
         first = jax.lax.cond(
             (count > 0) & ~self.any,
-            lambda: jax.lax.stop_gradient(u[jnp.argmax(is_nan)]).astype(self.first.dtype),
+            lambda: jax.lax.stop_gradient(columns[:, jnp.argmax(is_nan)]).astype(self.first.dtype),
             lambda: self.first,
         )
         return NanTally(self.count.add(count), first)

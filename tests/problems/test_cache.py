@@ -170,8 +170,10 @@ def test_estimate_is_traced_again_only_when_g_changes():
         problem = Problem(g, Inputs({"X": Normal(mean=mean, std=1.0)}))
         return estimate(problem, MonteCarlo(target_cov=target_cov), key=jax.random.key(seed))
 
-    assert pf(0.0, 0, 0.05).pf == 1 and len(traces) == 1
+    assert pf(0.0, 0, 0.05).pf == 1
+    # For the samples, to look for a black box, and twice for the derivative's rule.
+    assert len(traces) == 4
     result = pf(9, 1, 0.01)
-    assert abs(result.pf / 0.5 - 1) < 4 * result.cov <= 0.04 and len(traces) == 1
+    assert abs(result.pf / 0.5 - 1) < 4 * result.cov <= 0.04 and len(traces) == 4
     limit = 99.0
-    assert pf(9, 1, 0.01).pf == 1 and len(traces) == 2
+    assert pf(9, 1, 0.01).pf == 1 and len(traces) == 8
