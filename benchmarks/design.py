@@ -95,7 +95,8 @@ def cost(seeds: int) -> None:
             )
             seconds.append(np.median(times[1:]))
         print(
-            f"{type(method).__name__:18}{seconds[0]:8.4f} s; with gradient {seconds[1] / seconds[0]:.2f}x",
+            f"{type(method).__name__:18}{seconds[0]:8.4f} s; "
+            f"with gradient {seconds[1] / seconds[0]:.2f}x",
             flush=True,
         )
 
@@ -114,7 +115,8 @@ def beam_design(seeds: int) -> None:
         # The deflection goes as 1 / (b h^3), so this is the catalog's beam under another limit.
         beta = -ndtri(rel.catalog.stochastic_beam(float(0.02 * b / 0.15 * (h / 0.3) ** 3)).pf)
         print(
-            f"{result}\n  from {start}: h is {h / 0.36859 - 1:+.2%} off; closed-form beta {beta:.3f}",
+            f"{result}\n  from {start}: h is {h / 0.36859 - 1:+.2%} off; "
+            f"closed-form beta {beta:.3f}",
             flush=True,
         )
 
@@ -133,7 +135,8 @@ def views(seeds: int) -> None:
         ]
         errors = np.abs(ndtri([result.quantile(levels) for result in results]) / ndtri(exact) - 1)
         print(
-            f"{name:10} given {given}: worst error in beta at {levels}: {errors.max(axis=0).round(3)}",
+            f"{name:10} given {given}: worst error in beta at {levels}: "
+            f"{errors.max(axis=0).round(3)}",
             flush=True,
         )
 

@@ -242,7 +242,7 @@ def _targets(beta: Any, pf: Any, constraints: int) -> Float[np.ndarray, " constr
         raise ValueError(f"{name} must stand for a probability between 0 and 1, not {value}.")
     if not constraints or targets.shape not in ((), (constraints,)):
         raise ValueError(
-            f"problem_of gives {constraints} problems. It must give one or more, and {name} must be "
-            f"one number or one for each, not {value}."
+            f"problem_of gives {constraints} problems. It must give one or more, and {name} must "
+            f"be one number or one for each, not {value}."
         )
     return np.broadcast_to(targets, (constraints,))

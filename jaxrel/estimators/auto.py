@@ -76,7 +76,13 @@ class Auto(AbstractSampler):
             status = result.status.unless("budget_spent", ~enough)
             return Run(eqx.tree_at(lambda r: r.status, result, status), nans, jnp.asarray(True))
         first = Run(result, NanTally(nans.count, jnp.append(nans.first, 0.0)), jnp.asarray(True))
-        return jax.lax.cond(enough, lambda: first, lambda: sampled(limit_state, key))
+
+        def second() -> Run:
+            run = sampled(limit_state, key)
+            calls = run.result.calls.add(result.n_calls)
+            return run._replace(result=eqx.tree_at(lambda r: r.calls, run.result, calls))
+
+        return jax.lax.cond(enough, lambda: first, second)
 
     def sample(
         self, limit_state: StandardLimitState, key: PRNGKeyArray

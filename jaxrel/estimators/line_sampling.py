@@ -146,7 +146,7 @@ def _lines(
 
 
 def _directions(found: Found) -> tuple[Float[Array, "k dim"], Array, Array]:
-    """The lines' directions, the distances along them, and their shares. One if the origin fails."""
+    """The lines' directions, distances and shares. There is one direction if the origin fails."""
     points, first = found.points, jnp.eye(len(found.useful))[0]
     # At a kink the gradient is that of one side, and the point itself tells the way.
     size = jnp.linalg.norm(points.u, axis=1)

@@ -50,7 +50,7 @@ class Kernels(AbstractProposal):
 class NAIS(AbstractAdaptive):
     """Importance sampling from a kernel density, level by level (Morio, 2011; Menz et al., 2020).
 
-    Suits failure regions of any shape, with up to some 10 inputs. Needs no gradient. The kernels
+    Suits failure regions of any shape, with up to some 6 inputs. Needs no gradient. The kernels
     sit on the weighted samples of all levels so far, with Silverman's diagonal bandwidth.
 
     Args:
@@ -88,7 +88,7 @@ class NAIS(AbstractAdaptive):
         variance = weights @ (kept.u - weights @ kept.u) ** 2 + 1 / size**2
         bandwidth = jnp.sqrt(variance) * (4 / (dim + 2) / size) ** (1 / (dim + 4))
         shares = jnp.array([PLAIN_SHARE, _WIDE_SHARE, 1 - PLAIN_SHARE - _WIDE_SHARE], float)
-        # The levels so far are remembered by a fair sample of their points, with their whole weight.
+        # The levels so far are remembered by a sample of their points, with their whole weight.
         rows = systematic(weights, (jnp.arange(self.n) + 0.5) / self.n)
         log_weight = logsumexp(kept.log_weights, b=1 / self.n)
         memory = Batch(pooled.u[rows], pooled.values[rows], jnp.full(self.n, log_weight))

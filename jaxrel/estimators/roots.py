@@ -29,7 +29,7 @@ def refine(
 ) -> tuple[Float[Array, "*lines"], _Carry]:
     """The roots in the `wanted` brackets. `evaluate(positions, mask, carry)` gives G and a carry.
 
-    Secant steps that stay inside the bracket, and bisection where they stall (Dekker, 1969), so
+    Secant steps that stay inside the bracket, and bisection where they stall, so
     jumps, plateaus and infinite values are found too.
     """
 

@@ -31,7 +31,7 @@ _SURPRISE, _SOME, _MANY = 2000.0, 0.02, 0.1
 
 
 class Reports(NamedTuple):
-    """The scouts' failed samples in two independent halves, and their sums of Pf by kind and half."""
+    """The scouts' failed samples in two independent halves, and their Pf by kind and half."""
 
     halves: Failures
     sums: Float[Array, "2 2"]

@@ -32,7 +32,8 @@ def stacked(halves: Failures) -> tuple[Mixture, Float[Array, " samples"]]:
     """The mixture for two independent sets of samples, along the first axis of `halves`.
 
     Also returns each sample's log weight under the other half's mixture. The mean weight over Pf
-    is one more than the squared CoV of one draw. With no samples, the mixture is the standard normal law.
+    is one more than the squared CoV of one draw. With no samples, the mixture is the standard
+    normal law.
     """
     used = (halves.log_weights > -jnp.inf).any(axis=1)
     # An empty half borrows the other's samples.
