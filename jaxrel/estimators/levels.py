@@ -20,6 +20,7 @@ from jaxrel.problems.tally import Ledger
 
 _LOG_LEAST = np.log(1e-30).item()
 _MAX_STEPS = 200
+SIGHTINGS = 24
 _ACCEPTANCE = 0.44
 _FIRST_SCALE, _SCALE_SHARE, _LEAST_RATIO, _RETRIES = 3.0, 0.2, 0.7, 3
 
@@ -31,18 +32,25 @@ class _Points(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """One run through the levels. `families` is the effective number of first-level ancestors."""
+    """One run through the levels.
+
+    Attributes:
+        families: The effective number of first-level ancestors of the failed points.
+        sightings: Some points that failed on the first level, then rows of zeros.
+    """
 
     pf: Float[Array, ""]
     families: Float[Array, ""]
     levels: Int[Array, ""]
     failures: Failures
+    sightings: Float[Array, "sightings dim"]
     ledger: Ledger
 
 
 class _State(NamedTuple):
     points: _Points
     ancestors: Int[Array, " n"]
+    failed_first: Bool[Array, " n"]
     log_step: Float[Array, ""]
     log_p: Float[Array, ""]
     limits: Float[Array, " 2"]
@@ -92,6 +100,7 @@ def descend(
         log_p = state.log_p + jnp.log(inside.mean(dtype=float))
         following = state._replace(
             points=points._replace(values=jnp.where(inside, values, jnp.inf)),
+            failed_first=jnp.where(state.steps == 0, values <= 0, state.failed_first),
             log_p=jnp.where(retry, state.log_p, log_p),
             limits=jnp.stack([state.limits[1], limit]),
             scales=jnp.where(
@@ -117,6 +126,7 @@ def descend(
     start = _State(
         _Points(u, limit_state.seeds(seed_key, n), jnp.zeros(n)),
         jnp.arange(n, dtype=jnp.int32),
+        jnp.zeros(n, bool),
         zero + np.log(0.6).item(),
         zero,
         jnp.zeros(2) + jnp.inf,
@@ -130,7 +140,10 @@ def descend(
     points = end.points
     failures = Failures(points.u, points.seeds, jnp.where(points.values <= 0, zero, -jnp.inf))
     shares = jnp.zeros(n).at[end.ancestors].add(failures.weights)
-    return Descent(jnp.exp(end.log_p), 1 / jnp.sum(shares**2), end.steps, failures, end.ledger)
+    rows = jnp.resize(jnp.argsort(~end.failed_first), SIGHTINGS)
+    sightings = u[rows] * end.failed_first[rows, None]
+    families = 1 / jnp.sum(shares**2)
+    return Descent(jnp.exp(end.log_p), families, end.steps, failures, sightings, end.ledger)
 
 
 def _evaluate(

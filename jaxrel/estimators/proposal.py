@@ -33,7 +33,7 @@ class Mixture(AbstractProposal):
     """Normal components of unit covariance, and perhaps further ones with shapes of their own.
 
     Attributes:
-        shares: The weight of each component, the shaped ones last.
+        shares: The weight of each component, the shaped ones last. They need not sum to one.
         factors: The Cholesky factors of the shaped ones, which sit on the last of the `means`.
         whitening: Their inverses.
     """
@@ -66,7 +66,9 @@ class Mixture(AbstractProposal):
         return jnp.concatenate([unit, log_det[:, None] + squares / 2])
 
     def log_weight(self, u: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        return -logsumexp(self.log_ratios(u) + jnp.log(self.shares)[:, None], axis=0)
+        return -logsumexp(
+            self.log_ratios(u) + jnp.log(self.shares / self.shares.sum())[:, None], axis=0
+        )
 
 
 def defended(shares: Float[Array, " k"], means: Float[Array, "k dim"]) -> Mixture:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.failures import Failures
-from jaxrel.estimators.levels import Descent
-from jaxrel.estimators.proposal import PLAIN_SHARE
+from jaxrel.estimators.levels import SIGHTINGS, Descent
+from jaxrel.estimators.proposal import PLAIN_SHARE, Mixture
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.stacking import half_size, stacked
 from jaxrel.estimators.weighted import Weighted, accumulate, from_proposal, room_in
@@ -28,13 +28,20 @@ _GOOD_VARIANCE = 30.0
 # A held-out sample that weighs this many times Pf lies in a region that the other half missed.
 # With the first share of such samples more scouts go out, and with the second no mixture serves.
 _SURPRISE, _SOME, _MANY = 2000.0, 0.02, 0.1
+# With more variables, the direction of one wide point says little of its region.
+_SIGHTING_SHARE, _MAX_SIGHTING_DIM = 0.2, 8
 
 
 class Reports(NamedTuple):
-    """The scouts' failed samples in two independent halves, and their Pf by kind and half."""
+    """The scouts' failed samples in two independent halves, and their Pf by kind and half.
+
+    Attributes:
+        sightings: Failed points of the widened inputs, before chains could lose a small region.
+    """
 
     halves: Failures
     sums: Float[Array, "2 2"]
+    sightings: Float[Array, "2 sightings dim"]
     parties: Int[Array, ""]
 
     @staticmethod
@@ -43,7 +50,7 @@ class Reports(NamedTuple):
         halves = Failures(
             jnp.zeros((2, size, dim)), _no_seeds(2, size), jnp.full((2, size), -jnp.inf, float)
         )
-        return Reports(halves, jnp.zeros((2, 2)), jnp.int32(0))
+        return Reports(halves, jnp.zeros((2, 2)), jnp.zeros((2, SIGHTINGS, dim)), jnp.int32(0))
 
     def add(self, run: Descent, turn: Int[Array, ""]) -> "Reports":
         """With one more scout. The first two of a party go by value, and the others by scale."""
@@ -51,7 +58,9 @@ class Reports(NamedTuple):
         old = self.halves.take(half)
         new = _merged(old, self.sums[:, half].sum(), run.failures, run.pf)
         halves = jax.tree.map(lambda a, b: a.at[half].set(b), self.halves, new)
-        return Reports(halves, self.sums.at[kind, half].add(run.pf), self.parties + (turn == 0))
+        sums = self.sums.at[kind, half].add(run.pf)
+        sightings = self.sightings.at[half].set(run.sightings * kind)
+        return Reports(halves, sums, sightings, self.parties + (turn == 0))
 
     @property
     def found(self) -> Float[Array, "2 2"]:
@@ -119,6 +128,7 @@ def follow_up(
             final = jnp.minimum(room_in(budget, least)(so_far), allowance - draws)
             return jnp.where(last, jnp.where(futile, 0.0, final), _PILOT - draws)
 
+        proposal = _towards(proposal, reports.sightings * ~counting, state.halves)
         draw, start = from_proposal(limit_state, proposal), Weighted.empty(limit_state, ledger)
         start = start._replace(unseen=unseen * (not limit_state.keyed))
         so_far = accumulate(draw, start, jax.random.fold_in(key, state.number), room)
@@ -148,6 +158,27 @@ def follow_up(
     affordable = so_far.ledger.calls.as_float() + 4 * spent < budget.max_calls
     replicate = ~result.ok & ~state.scout & jnp.isfinite(rival) & affordable
     return Verdict(result, so_far, state.scout, replicate)
+
+
+def _towards(proposal: Mixture, sightings: Float[Array, "2 n dim"], halves: Failures) -> Mixture:
+    """With components in the directions of the sightings, as far out as failure usually is.
+
+    All the scouts together miss a region that holds a few percent of Pf in one run out of ten.
+    """
+    dim = sightings.shape[-1]
+    if dim > _MAX_SIGHTING_DIM:
+        return proposal
+    sightings = sightings.reshape(-1, dim)
+    sizes, radius = jnp.linalg.norm(sightings, axis=1), jnp.linalg.norm(halves.u, axis=-1).mean()
+    shares = (sizes > 0) * _SIGHTING_SHARE / len(sizes)
+    means = sightings * (radius / jnp.maximum(sizes, 1e-10))[:, None]
+    others = (1 - shares.sum() / (1 - PLAIN_SHARE)) * proposal.shares[1:]
+    return Mixture(
+        jnp.concatenate([proposal.shares[:1], shares, others]),
+        jnp.concatenate([proposal.means[:1], means, proposal.means[1:]]),
+        proposal.factors,
+        proposal.whitening,
+    )
 
 
 def _no_seeds(*shape: int) -> Array:
