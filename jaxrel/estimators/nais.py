@@ -9,7 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
-from jaxrel.estimators.budget import MAX_CALLS, Budget, as_level_probability
+from jaxrel.estimators.budget import Budget, as_level_probability
 from jaxrel.estimators.failures import systematic
 from jaxrel.estimators.normal import normal_points
 from jaxrel.estimators.proposal import PLAIN_SHARE, AbstractProposal
@@ -70,7 +70,7 @@ class NAIS(AbstractAdaptive):
         *,
         level_probability: float = 0.1,
         target_cov: float = 0.05,
-        max_calls: int = MAX_CALLS,
+        max_calls: int = 1_000_000,
     ) -> None:
         self.n = as_count(n, "n")
         self.level_probability = as_level_probability(level_probability, self.n, kept=2)

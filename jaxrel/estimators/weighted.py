@@ -70,13 +70,16 @@ class Weighted(NamedTuple):
     def dof(self) -> Float[Array, ""]:
         return self.totals.error(self.draws.as_float()).dof
 
+    @property
+    def cautious_cov(self) -> Float[Array, ""]:
+        """The CoV, enlarged if it has few degrees of freedom."""
+        return self.cov * jnp.maximum(_ENOUGH_DOF / self.dof, 1.0)
+
     def meets(self, target_cov: Array | None) -> Bool[Array, ""]:
         """Whether the CoV is small enough, and rests on enough draws to be believed."""
         if target_cov is None:
             return jnp.asarray(True)
-        # A CoV with few degrees of freedom must be the further below the target.
-        doubt = jnp.maximum(_ENOUGH_DOF / self.dof, 1.0)
-        return (self.cov * doubt <= target_cov) & ~self.totals.degenerate
+        return (self.cautious_cov <= target_cov) & ~self.totals.degenerate
 
     def estimate(
         self, target_cov: Array | None, plain_share: ArrayLike, details: eqx.Module | None = None
@@ -135,7 +138,7 @@ def room_in(budget: Budget, least: ArrayLike, cost: int = 1) -> Callable[[Weight
         # The rest of a budget is not spent on a target that is clearly beyond it.
         calls, needed = (
             so_far.ledger.calls.as_float(),
-            draws * (so_far.cov / budget.target_cov) ** 2,
+            draws * (so_far.cautious_cov / budget.target_cov) ** 2,
         )
         hopeless = (draws * cost >= _PATIENCE) & (needed > 2 * budget.max_calls)
         finished = hopeless | (so_far.meets(budget.target_cov) & (draws >= least))
