@@ -18,6 +18,7 @@ from jaxrel.design.steps import Reading, descend
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
 from jaxrel.estimators.driver import as_method
+from jaxrel.estimators.outcome import warn_if_extrapolated
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key
 
@@ -65,7 +66,7 @@ class Optimum:
     def __repr__(self) -> str:
         design = repr(jax.tree.map(show, self.design)).replace("'", "")
         pairs = zip(self.target_betas, self.estimates, strict=True)
-        lines = [f"  target beta {target:.3f}: {result}" for target, result in pairs]
+        lines = [f"  target beta {t:.3f}: {result}".replace("\n", "\n    ") for t, result in pairs]
         ending = f"{self.n_steps} steps, {self.n_calls:,} calls, {self.status}"
         return "\n".join([f"Design {design}, cost {self.cost:.6g}, {ending}", *lines])
 
@@ -152,6 +153,8 @@ def optimize(
     status = end.status if confirmed or end.status == "infeasible" else "unconfirmed"
     if status != "ok":
         warnings.warn(_SHORT[status], ReliabilityWarning, stacklevel=2)
+    for result in results:
+        warn_if_extrapolated(result)
     design = design_at(as_float(end.unit))
     return Optimum(
         design,

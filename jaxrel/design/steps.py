@@ -55,7 +55,8 @@ def descend(price: Price, read: Callable[[Vector], Reading], start: Vector, max_
     last_move, settled = np.zeros(len(start)), not reading.usable
     while not settled and len(seen) < max_steps:
         move = _best_move(price, unit, reading, limits)
-        if np.abs(move).max() < _LEAST_MOVE and (reading.feasible or not move.any()):
+        least = _least_move(unit, reading)
+        if (np.abs(move) < least).all() and (reading.feasible or not move.any()):
             settled = True
             break
         trial = read(unit + move)
@@ -71,14 +72,20 @@ def descend(price: Price, read: Callable[[Vector], Reading], start: Vector, max_
             )
             limits = np.where(pressed, np.minimum(1.5 * limits, _FIRST_LIMIT), limits)
             # Room must be left to regain the constraints.
-            limits = np.maximum(limits, _LEAST_MOVE / 2)
+            limits = np.maximum(limits, least / 2)
             unit, reading, last_move = unit + move, trial, move
-        settled = limits.max() < _LEAST_MOVE and (reading.feasible or not last_move.any())
     if settled and reading.feasible:
         return End(unit, "ok")
     if feasible := [unit for unit, reading in seen if reading.feasible]:
         return End(min(feasible, key=lambda unit: price(unit)[0]), "not_converged")
     return End(max(seen, key=lambda pair: pair[1].margins.min())[0], "infeasible")
+
+
+def _least_move(unit: Vector, reading: Reading) -> Vector:
+    """A move too small to pursue. Bounds may be loose, so it must be small in beta too."""
+    steepest = np.abs(reading.gradients).max(axis=0)
+    scale = np.minimum(5 / np.maximum(steepest, 5), 10 * np.minimum(unit, 1 - unit) + 1e-6)
+    return _LEAST_MOVE * scale
 
 
 def _starts(start: Vector) -> list[Vector]:

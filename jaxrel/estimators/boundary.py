@@ -20,14 +20,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrel._checks import as_float
 from jaxrel.estimators.derivative import Moving, Slope
 from jaxrel.estimators.failures import Failures, systematic
+from jaxrel.estimators.jumps import jumps_with_parameters
 from jaxrel.estimators.roots import Bracket, refine
 
 _CHUNK = 128
-# A sample costs some 40 calls, so a derivative then costs about as many as its estimate did.
+# A sample costs some 50 calls, so a derivative then costs about as many as its estimate did.
 _CALLS_A_SAMPLE = 50
-_FIRST_STEP, _GROWTH, _MAX_STEPS = 0.15, 2.5, 7
+# Steps along a line, in standard deviations. The least one grows, so that every walk ends.
+_STEP, _LEAST_STEP, _GROWTH = 0.4, 0.005, 1.2
 # A segment is followed until its density has fallen by this much, in logs.
-_NEGLIGIBLE = 9.0
+_NEGLIGIBLE = 8.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
@@ -51,7 +53,8 @@ class _Ends(NamedTuple):
 
 def flow(smooth: Moving, evidence: Evidence) -> Slope:
     """The gradient of log Pf in all that `smooth`, the limit state at one point, reads."""
-    failures, (order_key, offset_key) = evidence.failures, jax.random.split(evidence.key)
+    failures = evidence.failures
+    order_key, offset_key, jump_key = jax.random.split(evidence.key, 3)
     dim, most = failures.u.shape[1], -(-len(failures.u) // _CHUNK)
     wanted = jnp.minimum(jnp.maximum(evidence.effort / _CALLS_A_SAMPLE, 256), failures.count)
     chunks = jnp.ceil(wanted / _CHUNK).astype(jnp.int32)
@@ -106,7 +109,12 @@ def flow(smooth: Moving, evidence: Evidence) -> Slope:
     # If hardly a line meets the boundary, failure turns on something that the lines do not vary.
     seen = total**2 > squares * jnp.minimum(0.02 * jnp.minimum(n, failures.effective), 5.0)
     sound = (seen & (lost <= 0.01 * total)) | ((evidence.pf >= 1) & (lost == 0))
-    return Slope(gradient, sound, calls + batches * _CHUNK * evidence.cost)
+    smooth_calls = batches * _CHUNK
+    if samples.seeds.size:
+        some = failures.resampled(_CHUNK, 0.5)
+        jumps, more = jumps_with_parameters(smooth, some, jump_key)
+        sound, smooth_calls = sound & ~jumps, smooth_calls + more
+    return Slope(gradient, sound, calls + smooth_calls * evidence.cost)
 
 
 def _unit(v: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
@@ -167,29 +175,32 @@ def _segments(
         return power * jnp.log(ratio) - t * (origin + t / 2)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        b, peak, active, crossed, count, calls = state
-        t = sign * jnp.where(count == 0, 0.0, _FIRST_STEP * _GROWTH ** (count - 1.0))
+        b, stride, peak, active, crossed, count, calls = state
+        t = b.failed + sign * stride
         at_origin = on_ray & (t <= -origin)
         t = jnp.where(at_origin, -origin, t)
         values, calls = evaluate(t, active, calls)
-        # The sample itself is only valued: it failed, whatever rounding says now.
-        fails, safe = (active & ((values <= 0) == side) for side in (True, False))
-        fails, safe = fails | (count == 0), safe & (count > 0)
+        # The first step values the sample itself.
+        fails = active & (values <= 0)
+        safe = active & ~fails & (count > 0)
+        # Where G rises, step to just past its predicted root, so as not to jump a thin safe gap.
+        least, rise = _LEAST_STEP * _GROWTH**count, (values - b.failed_value) / stride
+        longest = jnp.where(log_density(t) > peak - _NEGLIGIBLE / 2, _STEP, 3 * _STEP)
+        stride = jnp.fmin(jnp.where(rise > 0, least - values / rise, jnp.inf), longest)
+        stride = jnp.where(count == 0, least, jnp.maximum(stride, least))
         b = Bracket(
             jnp.where(fails, t, b.failed),
             jnp.where(safe, t, b.safe),
-            jnp.where(fails, jnp.minimum(values, 0.0), b.failed_value),
+            jnp.where(fails, values, b.failed_value),
             jnp.where(safe, values, b.safe_value),
         )
         peak = jnp.maximum(peak, log_density(t))
         active = fails & ~at_origin & (log_density(t) > peak - _NEGLIGIBLE)
-        return b, peak, active, crossed | safe, count + 1, calls
+        return b, stride, peak, active, crossed | safe, count + 1, calls
 
     zero, none = jnp.zeros((n, 4)), jnp.zeros((n, 4), bool)
-    state = (Bracket(zero, zero, zero, zero), zero, ~none, none, jnp.int32(0), jnp.int32(0))
-    b, _, _, crossed, _, calls = jax.lax.while_loop(
-        lambda s: s[2].any() & (s[4] < _MAX_STEPS), step, state
-    )
+    state = (Bracket(zero, zero, zero, zero), zero, zero, ~none, none, jnp.zeros(()), jnp.int32(0))
+    b, *_, crossed, _, calls = jax.lax.while_loop(lambda state: state[3].any(), step, state)
     roots, calls = refine(evaluate, b, crossed, calls)
     ends = jnp.where(crossed, roots, b.failed)
     nodes = as_float((_NODES + 1) / 2)[:, None, None] * ends

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxrel.problems.standard import StandardLimitState
 
-_CAPACITY, _MAX_NUMBERS = 2**13, 2**20
+_CAPACITY, _MAX_NUMBERS = 2**15, 2**20
 
 
 class Failures(eqx.Module):

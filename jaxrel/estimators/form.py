@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxrel.estimators import derivative
 from jaxrel.estimators.design_points import Found, Starts, log_union
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.method import AbstractMethod, Run
+from jaxrel.estimators.method import AbstractMethod, Run, with_extrapolation
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import Status
 from jaxrel.problems import differences
@@ -65,6 +65,9 @@ class Planes(NamedTuple):
         pf = jnp.exp(self.log_pf(jnp.zeros_like(self.log_factors), self.log_factors))
         calls = self.found.ledger.calls
         result = Estimate(pf, jnp.zeros(()), status, calls, ErrorModel(), details, approximate=True)
+        points = self.found.points
+        shares = jax.nn.softmax(log_union(self.found.distances, points.alpha, self.used))
+        result = with_extrapolation(result, limit_state, points.u, shares)
         seed = jnp.zeros(0, jnp.uint32)
         g = derivative.lift(lambda u: differences.smooth(limit_state, u, seed), details.u[0])
         factor = derivative.factor(_shift, g, (self, differences.smooth_cost(limit_state)))

@@ -130,9 +130,12 @@ def _lines(
     low = jnp.maximum(low, jnp.max(jnp.where(others, bounds, -jnp.inf), axis=1))
     log_low, log_high = log_ndtr(-low), log_ndtr(-high)
     log_mass = log_low + log1mexp(jnp.minimum(log_high - log_low, 0.0)) - log_seen
+    # A thin safe gap that is seen takes away as much more as stands for those that are not.
+    gaps = jnp.where(alone & ~fails & (low < high), log_mass + log1mexp(log_seen), -jnp.inf)
     log_mass = jnp.where(fails & (low < high), log_mass, -jnp.inf)
-
     total = logsumexp(log_mass, axis=0)
+    kept = log1mexp(jnp.fmin(logsumexp(gaps, axis=0) - total, 0.0))
+
     chosen = (
         jnp.argmax(jnp.cumsum(jnp.exp(log_mass - total), axis=0) >= piece * 0.999, axis=0),
         rows,
@@ -142,7 +145,7 @@ def _lines(
         jnp.logaddexp(jnp.log(depth) + log_low[chosen], jnp.log1p(-depth) + log_high[chosen])
     )
     u = base + jnp.where(total > -jnp.inf, t, 0.0)[:, None] * alpha
-    return Failures(u, limit_state.seeds(key, n), total - jnp.log(weights[k])), ledger
+    return Failures(u, limit_state.seeds(key, n), total + kept - jnp.log(weights[k])), ledger
 
 
 def _directions(found: Found) -> tuple[Float[Array, "k dim"], Array, Array]:

@@ -1,17 +1,19 @@
 """What an estimation method must provide."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.estimators import boundary, derivative, score
 from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems import differences
+from jaxrel.problems.characteristic import Characteristic
 from jaxrel.problems.emulated import AbstractFittedLimitState
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally
@@ -59,15 +61,7 @@ class AbstractSampler(AbstractMethod):
 
     def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
         result, nans, failures = derivative.constant(lambda: self.sample(limit_state, key))
-        g = limit_state.problem.g
-        if isinstance(g, AbstractFittedLimitState):
-            outside = derivative.constant(
-                lambda: g.outside_data(limit_state.physical(failures.u)[0])
-            )
-            share = jnp.sum(failures.weights * outside)
-            result = eqx.tree_at(
-                lambda r: r.extrapolated, result, share, is_leaf=lambda x: x is None
-            )
+        result = with_extrapolation(result, limit_state, failures.u, failures.weights)
         run, point = Run(result, nans, jnp.asarray(True)), (failures.u[0], failures.seeds[0])
         if limit_state.opaque or limit_state.keyed:
             density = derivative.lift(lambda u: score.log_density(limit_state, u), point[0])
@@ -87,3 +81,18 @@ class AbstractSampler(AbstractMethod):
         )
         smooth = derivative.lift(lambda u, seed: differences.smooth(limit_state, u, seed), *point)
         return run.with_derivative(derivative.factor(boundary.flow, smooth, evidence))
+
+
+def with_extrapolation(
+    result: Estimate[Any],
+    limit_state: StandardLimitState,
+    u: Float[Array, "n dim"],
+    shares: Float[Array, " n"],
+) -> Estimate[Any]:
+    """On a fitted model, with the share of Pf that these points put outside its data."""
+    g = limit_state.problem.g
+    g = g.g if isinstance(g, Characteristic) else g
+    if not isinstance(g, AbstractFittedLimitState):
+        return result
+    outside = derivative.constant(lambda: g.outside_data(limit_state.physical(u)[0]))
+    return dataclasses.replace(result, extrapolated=jnp.sum(shares * outside))

@@ -21,8 +21,9 @@ from jaxrel.problems.tally import NanTally, describe, raise_if_all_crashed, rais
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
 _NO_DERIVATIVE = (
     "the derivative of Pf cannot be found: g jumps or has no finite gradient where it changes "
-    "sign, or failure turns on its key alone. Make g continuous there, and declare its randomness "
-    "as latent=. For the parameters of unbounded inputs, BlackBox(g) needs neither."
+    "sign, or failure turns on its key alone. Make g continuous there. For a discrete event, "
+    "estimate each outcome and weigh them by their probabilities. For noise from a key, declare "
+    "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this."
 )
 
 
@@ -65,12 +66,20 @@ def warn_if_short(result: Estimate[Any], stacklevel: int = 3) -> None:
                 f"{count} of {codes.size} estimates fall" if codes.ndim else "The estimate falls"
             )
             messages.append(f"{subject} short: {reason}")
-    if result.extrapolated is not None:
-        share = concrete(jax.lax.stop_gradient(result.extrapolated))
-        if share is not None and (share > 0.5).any():
-            messages.append(
-                f"{np.nanmax(share):.0%} of Pf comes from inputs outside the model's data, "
-                "where its fit is a guess. Add runs there and fit again."
-            )
     for message in messages:
         warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel)
+    warn_if_extrapolated(result, stacklevel + 1)
+
+
+def warn_if_extrapolated(result: Estimate[Any], stacklevel: int = 3) -> None:
+    """Warn if most of Pf comes from where a fitted model has no data."""
+    if result.extrapolated is None:
+        return
+    share = concrete(jax.lax.stop_gradient(result.extrapolated))
+    if share is not None and (share > 0.5).any():
+        warnings.warn(
+            f"{np.nanmax(share):.0%} of Pf comes from inputs outside the model's data, where its "
+            "fit is a guess. Add runs there and fit again.",
+            ReliabilityWarning,
+            stacklevel=stacklevel,
+        )

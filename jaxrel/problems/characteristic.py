@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel.distributions import Inputs
-from jaxrel.problems.arguments import as_count, as_margin
+from jaxrel.problems.arguments import as_count, as_key, as_margin
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
 
 # A quantile is the mean of the ranks within this share of its tail, which steadies its gradient.
@@ -26,15 +26,22 @@ class Characteristic(eqx.Module):
 
     g: Callable[..., Any]
     latent: Inputs | None
+    key: PRNGKeyArray
     alpha: float | None = eqx.field(static=True)
     n: int = eqx.field(static=True)
 
     def __init__(
-        self, g: Callable[..., Any], latent: Inputs | None, alpha: float | None, n: int | None
+        self,
+        g: Callable[..., Any],
+        latent: Inputs | None,
+        alpha: float | None,
+        n: int | None,
+        key: PRNGKeyArray | None,
     ) -> None:
         if alpha is not None and not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1, not {alpha}.")
         self.g, self.latent, self.alpha = g, latent, None if alpha is None else float(alpha)
+        self.key = jax.random.key(0) if key is None else as_key(key)
         tail = 0.5 if alpha is None else min(alpha, 1 - alpha)
         usual = max(4096 if latent is None else 1024, 1 << int(32 / tail).bit_length())
         self.n = min(usual, 2**14) if n is None else as_count(n, "n")
@@ -60,7 +67,7 @@ class Characteristic(eqx.Module):
     def _draws(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
         latent = self.latent
         if latent is None:
-            keys = jax.random.split(jax.random.key(0), self.n)
+            keys = jax.random.split(self.key, self.n)
             return jax.vmap(lambda key: as_margin(self.g(x, key)))(keys)
         from scipy.stats import qmc  # Slow to import.
 

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
+from jaxrel.distributions import Constant
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger
 
@@ -48,7 +50,7 @@ def hessian(
 
 def smooth_cost(limit_state: StandardLimitState) -> int:
     """The calls that `smooth` makes."""
-    return 1 + 2 * limit_state.dim * limit_state.opaque
+    return 1 + 2 * (limit_state.dim + len(_constants(limit_state))) * limit_state.opaque
 
 
 def smooth(
@@ -67,10 +69,31 @@ def smooth(
     # A constant has no spread to scale its step, and an input near its bound has too little.
     least = jnp.finfo(x.dtype).eps ** 0.6 * size
     steps = jnp.diag(jnp.where(spread > 0, jnp.maximum(_step(u) * spread, least), _step(u) * size))
+    # A constant's own scale is unknown, so it gets a second, finer step.
+    constants = _constants(limit_state)
+    steps = jnp.concatenate([steps, (0.01 if x.dtype == jnp.float64 else 0.02) * steps[constants]])
     points = jnp.concatenate([fixed[None], fixed + steps, fixed - steps])
     seeds = jnp.broadcast_to(seed, (len(points), len(seed)))
     inputs, latent = jax.vmap(unravel)(points)
     values = limit_state.at_physical(inputs, latent, seeds, tolerant=True)
-    above, below = jax.lax.stop_gradient(values[1:]).reshape(2, -1)
-    slopes = (above - below) / jnp.diag((fixed + steps) - (fixed - steps))
+    rises = jax.lax.stop_gradient(values[1:] - values[0]).reshape(2, -1)
+    one_sided = rises / (points[1:] - fixed).sum(axis=1).reshape(2, -1)
+    slopes, fine = one_sided[:, : len(x)].mean(axis=0), one_sided[:, len(x) :]
+    # The finer step serves where its two sides agree, which rounded output prevents.
+    resolved = jnp.abs(fine[0] - fine[1]) < 0.05 * jnp.abs(fine.sum(axis=0))
+    slopes = slopes.at[constants].set(jnp.where(resolved, fine.mean(axis=0), slopes[constants]))
     return values[0] + jnp.sum(slopes * (x - fixed))
+
+
+def _constants(limit_state: StandardLimitState) -> Int[np.ndarray, " k"]:
+    """The places of the `Constant` inputs in a flattened physical point."""
+    groups = (limit_state.problem.inputs, limit_state.problem.latent)
+    flags = [
+        {
+            name: np.full(shape, isinstance(group[name], Constant))
+            for name, shape in group.shapes.items()
+        }
+        for group in groups
+        if group is not None
+    ]
+    return np.flatnonzero(np.concatenate([flag.ravel() for flag in jax.tree.leaves(flags)]))

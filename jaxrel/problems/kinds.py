@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+from jaxtyping import PRNGKeyArray
 
 from jaxrel.distributions import Inputs
 from jaxrel.problems.blackbox import BlackBox
@@ -74,18 +75,21 @@ class StochasticProblem(AbstractProblem):
         self.latent = None if latent is None else _checked_inputs(latent, "latent")
         self.on_nan = _checked_on_nan(on_nan)
 
-    def mean(self, *, n: int | None = None) -> Problem:
+    def mean(self, *, n: int | None = None, key: PRNGKeyArray | None = None) -> Problem:
         """The deterministic problem whose limit state is the mean of `g` given the inputs.
 
         It drops the scatter, so its Pf is not this problem's. Each evaluation runs `g` on the same
-        `n` draws: by default 1,024 Sobol points of the latent variables, or 4,096 keys.
+        `n` draws: by default 1,024 Sobol points of the latent variables, or 4,096 keys, which
+        come from `key` or else from a fixed one.
         """
-        g = Characteristic(self.g, self.latent, None, n)
+        g = Characteristic(self.g, self.latent, None, n, key)
         return Problem(g, self.inputs, on_nan=self.on_nan)
 
-    def quantile(self, alpha: float, *, n: int | None = None) -> Problem:
+    def quantile(
+        self, alpha: float, *, n: int | None = None, key: PRNGKeyArray | None = None
+    ) -> Problem:
         """The same for the `alpha`-quantile of `g`. A small `alpha` is the cautious side."""
-        g = Characteristic(self.g, self.latent, alpha, n)
+        g = Characteristic(self.g, self.latent, alpha, n, key)
         return Problem(g, self.inputs, on_nan=self.on_nan)
 
 

@@ -4,7 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import finite
 from jaxrel.distributions import AbstractDistribution, Inputs
@@ -31,6 +31,10 @@ class AbstractModel(eqx.Module):
         self, threshold: Float[Array, ""], above: bool, inputs: Inputs
     ) -> Problem | StochasticProblem:
         """The problem whose failure is a response below the threshold, or above it."""
+
+    def _outside_data(self, x: Any) -> Bool[Array, " n"]:
+        """Whether the model is a guess at each row of a table."""
+        return self.domain.excludes(self.domain.matrix(x))
 
     def __call__(self, x: Any) -> AbstractDistribution:
         """The distribution of the response at a point, or at each row of a table."""

@@ -105,8 +105,7 @@ class _Curve(eqx.Module):
         )
 
     def at(self, threshold: Float[Array, ""]) -> Estimate[Any]:
-        domain = self.model.domain
-        outside = self.sample.map(lambda x: domain.excludes(domain.matrix(x)))
+        outside = self.sample.map(lambda x: self.model._outside_data(x))
         log_s = self.over_points(lambda response: response.log_sf(threshold))
         return void_if_invalid(*self.sample.estimate(log_s, outside))
 

@@ -88,7 +88,7 @@ class EmulatedLimitState(AbstractEmulatedLimitState):
         return response.log_sf(self.threshold) if self.above else response.log_cdf(self.threshold)
 
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
-        return self.model.domain.excludes(self.model.domain.matrix(x))
+        return self.model._outside_data(x)
 
     def _response(self, x: Mapping[str, Array]) -> AbstractDistribution:
         return self.model._response(self.model.domain.matrix(x))

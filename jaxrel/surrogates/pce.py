@@ -1,7 +1,7 @@
 """Sparse polynomial chaos expansions of deterministic simulators."""
 
 from collections.abc import Mapping, Sequence
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +42,10 @@ class PCEModel(AbstractModel):
     def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
         return Constant(self.expansion(x)[0])
 
+    def _outside_data(self, x: Any) -> Bool[Array, " n"]:
+        # An expansion that fits its runs exactly has no limits, and is no guess beyond them.
+        return jnp.isfinite(self.expansion.polynomials.limits).any() & super()._outside_data(x)
+
     def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
         return Problem(_Margin(self, threshold, above), inputs)
 
@@ -63,9 +67,7 @@ class _Margin(AbstractFittedLimitState):
         return -margin if self.above else margin
 
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
-        # An expansion that fits its runs exactly has no limits, and is no guess beyond them.
-        bounded = jnp.isfinite(self.model.expansion.polynomials.limits).any()
-        return bounded & self.model.domain.excludes(self.model.domain.matrix(x))
+        return self.model._outside_data(x)
 
 
 @final

@@ -43,6 +43,13 @@ def test_an_infeasible_target_is_reported():
     assert result.design == pytest.approx(3) and result.estimates[0].beta == pytest.approx(2)
 
 
+def test_loose_bounds_do_not_end_the_search_early():
+    result = rel.optimize(
+        lambda d: d, carrying, 4.0, key=KEY, bounds=(0.1, 1e5), target_beta=3, method=FORM
+    )
+    assert result.ok and result.design == pytest.approx(3.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_search_survives_noise_and_blind_regions(seed):
     rng = np.random.default_rng(seed)

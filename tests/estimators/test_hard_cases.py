@@ -70,6 +70,7 @@ CURVED = {
         norm.sf(2) * norm.sf(1),
         -norm.pdf(2) * norm.sf(1),
     ),
+    "thin safe gap": Case(lambda x, y, t: 0.1 + t - abs(x), 2 * norm.sf(0.1), -2 * norm.pdf(0.1)),
     "zero on failure": Case(lambda x, y, t: jnp.maximum(0, 3 + t - x), *BETA_3),
 }
 # These mislead any method that only follows g downhill.

@@ -104,9 +104,17 @@ def test_a_derivative_that_cannot_be_found_is_an_error():
         jax.eval_shape(jax.hessian(lambda t: pf(t, lambda x: 1 - x["X"])), 0.0)
 
 
-def test_failure_that_turns_on_the_key_alone_gives_no_silent_zero():
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda t, x, key: t - jax.random.normal(key),
+        lambda t, x, key: 2 - x["X"] - 2.0 * jax.random.bernoulli(key, t / 5),
+    ],
+    ids=["noise alone", "a discrete draw"],
+)
+def test_a_parameter_that_acts_through_the_key_gives_no_silent_zero(g):
     def pf(t):
-        problem = rel.StochasticProblem(lambda x, key: t - jax.random.normal(key), STANDARD)
+        problem = rel.StochasticProblem(lambda x, key: g(t, x, key), STANDARD)
         return rel.estimate(problem, rel.MonteCarlo(n=1000), key=KEY).pf
 
     assert np.isnan(jax.jit(jax.grad(pf))(1.0))

@@ -114,6 +114,23 @@ def test_derivatives_in_the_inputs_and_around_the_box(method):
     np.testing.assert_allclose(slopes, [1, -1, 2 * 0.8 * 0.6, -1], rtol=rtol)
 
 
+def test_a_constant_gets_a_step_that_suits_the_function_and_its_digits():
+    def fn(x):
+        return x["R"] - x["S"] + (x["sharp"] - 1000) ** 3 - 1 + round(x["rounded"], 4)
+
+    def beta(p):
+        laws = {
+            "R": RS["R"],
+            "S": RS["S"],
+            "sharp": rel.Constant(p[0]),
+            "rounded": rel.Constant(p[1]),
+        }
+        problem = rel.Problem(rel.BlackBox(fn), rel.Inputs(laws))
+        return rel.estimate(problem, rel.FORM(starts=1), key=KEY).beta
+
+    np.testing.assert_allclose(jax.grad(beta)(np.array([1001.0, 0.0])), [3, 1], rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     "make",
     [

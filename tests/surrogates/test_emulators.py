@@ -115,9 +115,12 @@ def test_scatter_that_is_a_factor_is_warped(surrogate):
     assert abs(law.std / exact.std() - 1) < 4 * np.sqrt(1 / N)
 
 
-def test_failure_beyond_the_runs_warns():
+@pytest.mark.parametrize("route", ["default", "FORM", "median"])
+def test_failure_beyond_the_runs_warns(route):
+    problem = linear(rel.GLaM()).problem(above=12.0)
+    problem = problem.quantile(0.5) if route == "median" else problem
     with pytest.warns(rel.ReliabilityWarning, match="outside the .* data"):
-        result = rel.estimate(linear(rel.GLaM()).problem(above=12.0), key=KEY)
+        result = rel.estimate(problem, None if route == "default" else rel.FORM(starts=1), key=KEY)
     assert result.extrapolated > 0.9
 
 
