@@ -5,8 +5,9 @@ import sys
 import jax
 import pytest
 
-# The suite's time is nearly all compilation, which XLA's older code generator does in half the
-# time. A flag that XLA does not know is fatal, so it is tried in another process first.
+# The suite's time is nearly all compilation, which XLA's older code generator does in 60% of the
+# time. Do not also turn optimisation off: together, the two miscompile the design-point search.
+# A flag that XLA does not know is fatal, so it is tried in another process first.
 _FLAGS = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
 _TRIAL = [sys.executable, "-c", "import jax; jax.devices()"]
 if not subprocess.run(
@@ -22,11 +23,3 @@ def float32():
     """Run one test as JAX does by default, without 64-bit types."""
     with jax.enable_x64(False):
         yield
-
-
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """Skip most of XLA's optimisation, in a module that compiles much and computes little."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)

@@ -10,8 +10,6 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def blocks(path):
     text = path.read_text("utf-8")

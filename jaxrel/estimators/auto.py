@@ -8,7 +8,7 @@
 3. Where no mixture serves, as with a hundred regions, the mean of many more scouts does.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax

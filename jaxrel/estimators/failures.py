@@ -19,8 +19,8 @@ class Failures(eqx.Module):
 
     @staticmethod
     def empty(limit_state: StandardLimitState, most: int = _CAPACITY) -> "Failures":
-        """Room for `most` points, or for as many as a derivative can use."""
-        n = min(most, _CAPACITY, max(_MAX_NUMBERS // limit_state.dim, 1024))
+        """Room for `most` points, or for as many as a derivative can use, an even number."""
+        n = min(most, _CAPACITY, max(_MAX_NUMBERS // limit_state.dim // 2 * 2, 1024))
         seeds = jnp.zeros((n, 2 * limit_state.keyed), jnp.uint32)
         return Failures(jnp.zeros((n, limit_state.dim)), seeds, jnp.full(n, -jnp.inf, float))
 

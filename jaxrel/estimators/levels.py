@@ -140,7 +140,7 @@ def descend(
     points = end.points
     failures = Failures(points.u, points.seeds, jnp.where(points.values <= 0, zero, -jnp.inf))
     shares = jnp.zeros(n).at[end.ancestors].add(failures.weights)
-    rows = jnp.resize(jnp.argsort(~end.failed_first), SIGHTINGS)
+    rows = jnp.resize(jnp.argsort(~end.failed_first), (SIGHTINGS,))
     sightings = u[rows] * end.failed_first[rows, None]
     families = 1 / jnp.sum(shares**2)
     return Descent(jnp.exp(end.log_p), families, end.steps, failures, sightings, end.ledger)

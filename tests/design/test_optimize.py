@@ -7,8 +7,6 @@ from scipy.stats import norm
 import jaxrel as rel
 from jaxrel.design.steps import Reading, descend
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 FORM = rel.FORM(starts=1)
 LOAD = rel.Inputs({"S": rel.Normal(mean=2.0, std=0.5)})

@@ -1,11 +1,8 @@
 import jax
 import numpy as np
-import pytest
 from scipy.stats import norm
 
 import jaxrel as rel
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 KEY = jax.random.key(0)
 

@@ -6,8 +6,6 @@ from scipy import stats
 
 import jaxrel.distributions as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 ROWS, DRAWS = 2_000, 20_000
 
 

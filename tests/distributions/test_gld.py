@@ -10,8 +10,6 @@ from scipy import integrate, special, stats
 
 from jaxrel.distributions import GLD
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 # Heavy, logistic, nearly logistic, nearly normal, skewed either way, uniform and U-shaped.
 SHAPES = np.array(
     [

@@ -10,8 +10,6 @@ from scipy import special, stats
 import jaxrel.distributions as rel
 from jaxrel.distributions.table import as_table, require_finite
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 
 

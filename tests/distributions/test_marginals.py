@@ -8,8 +8,6 @@ from scipy import special, stats
 
 import jaxrel.distributions as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 U = np.array([-11.0, -8.5, -5.0, -1.0, 0.0, 0.3, 2.0, 5.0, 8.5, 11.0])[:, None]
 
 

@@ -7,8 +7,6 @@ from scipy.stats import norm
 
 import jaxrel as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 X, Z = (rel.Inputs({name: rel.Normal(mean=0.0, std=1.0)}) for name in "XZ")
 LATENT = rel.StochasticProblem(lambda x, z: 3 - x["X"] - z["Z"] / 2, X, Z)

@@ -5,8 +5,6 @@ from scipy import optimize, stats
 
 import jaxrel as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 PAIR = rel.Inputs({"a": NORMAL, "b": NORMAL})

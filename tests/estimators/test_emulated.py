@@ -13,8 +13,6 @@ from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.estimators import MonteCarlo, estimate
 from jaxrel.problems import AbstractEmulatedLimitState, StochasticProblem
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 SOBOL = MonteCarlo(n=2**18, sobol=True)
 

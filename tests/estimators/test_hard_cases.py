@@ -23,7 +23,6 @@ METHODS = {
     "SORM": rel.SORM(),
 }
 SAMPLERS = [name for name in METHODS if name not in ("FORM", "SORM")]
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 class Case(NamedTuple):

@@ -14,8 +14,6 @@ from jaxrel.estimators import MonteCarlo, estimate
 from jaxrel.estimators.normal import UNRESOLVED
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 N = 100_003  # Not a whole number of chunks, nor of scramblings.
 RANDOM, SOBOL = MonteCarlo(n=N), MonteCarlo(n=N, sobol=True)
@@ -112,7 +110,7 @@ def test_no_failure_warns_and_gives_an_upper_bound(name, method):
 
 @both
 def test_nan_raises_with_the_point_and_the_remedy(method):
-    message = r'(?s)NaN at \d+ of 16,384 points, first at X=-[34].*e-05, Y=.*on_nan="fail"'
+    message = r'(?s)NaN at \d+ of 32,768 points, first at X=-[34].*e-05, Y=.*on_nan="fail"'
     with pytest.raises(ReliabilityError, match=message):
         estimate(case("root"), method, key=KEY)
 
@@ -159,9 +157,9 @@ def test_the_three_outcomes_under_jit_and_vmap():
     assert str(result.status) == "['ok' 'no_failure' 'nan' 'nan']"
     assert_array_equal(result.ok, [True, False, False, False])
     assert_allclose(result.pf, [estimate(case("plane"), RANDOM, key=KEY).pf, 0, np.nan, np.nan])
-    assert_array_equal(result.n_calls, [N, N, 2**14, 2**14])
+    assert_array_equal(result.n_calls, [N, N, 2**15, 2**15])
     lines = str(result).splitlines()
-    assert lines[0] == "Estimates of shape (4,):" and lines[3] == "  Pf = nan, 16,384 calls, nan"
+    assert lines[0] == "Estimates of shape (4,):" and lines[3] == "  Pf = nan, 32,768 calls, nan"
 
 
 LATENT = StochasticProblem(lambda x, z: 3 - x["X"] - z["X"], STANDARD, latent=STANDARD)
@@ -206,8 +204,11 @@ def test_an_error_below_what_the_sampler_resolves_is_short(monkeypatch):
 
 
 def test_memory_does_not_grow_with_n():
-    run = jax.jit(lambda key: estimate(LATENT, MonteCarlo(n=10**12), key=key).pf)
-    assert run.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 2**20
+    def memory(n):
+        run = jax.jit(lambda key: estimate(LATENT, MonteCarlo(n=n), key=key).pf)
+        return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**12) == pytest.approx(memory(10**6), rel=0.01)
 
 
 @both

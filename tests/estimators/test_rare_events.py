@@ -8,8 +8,6 @@ from scipy.stats import binom, norm
 
 import jaxrel as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 STANDARD = rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)})
 

@@ -7,8 +7,6 @@ from scipy.stats import norm
 
 import jaxrel as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 RS = rel.catalog.linear_rs().problem.inputs
 SMALL = rel.MonteCarlo(n=5000)

@@ -15,8 +15,6 @@ from jaxrel.estimators import MonteCarlo, estimate
 from jaxrel.problems import Problem
 from jaxrel.problems.cache import fresh_jit
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 LIMIT = 1.0
 
 

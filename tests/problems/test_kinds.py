@@ -11,8 +11,6 @@ from jaxrel.distributions import Inputs, Normal
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem, simulate
 from jaxrel.problems.standard import StandardLimitState
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 INPUTS = Inputs({"S": Normal(mean=2.0, std=0.5), "R": Normal(mean=5.0, std=1.0)})
 LATENT = Inputs({"Z": Normal(mean=1.0, std=0.1)})

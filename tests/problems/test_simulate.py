@@ -9,8 +9,6 @@ from jaxrel.distributions import Inputs, Normal
 from jaxrel.errors import ReliabilityError
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem, simulate
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 INPUTS = Inputs({"X": Normal(mean=0.0, std=1.0)})
 

@@ -10,8 +10,6 @@ from scipy import stats
 
 import jaxrel as rel
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 KEY = jax.random.key(0)
 N = 2000
 STD = np.hypot(2, 0.5)

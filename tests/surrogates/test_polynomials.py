@@ -11,8 +11,6 @@ from jaxrel.surrogates.polynomials import evaluate, recurrence
 from jaxrel.surrogates.runs import gather
 from jaxrel.surrogates.truncation import hyperbolic_indices
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def bases(law, degree=5):
     inputs = rel.Inputs({"x": law})
