@@ -28,6 +28,7 @@ from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.standard import StandardLimitState, Table
 
+_PILOT = 2048
 _NO_DERIVATIVE = (
     "conditional_pf has no derivative. Its mean is the problem's own Pf, so for that "
     "differentiate estimate(problem).pf."
@@ -133,9 +134,8 @@ def _draw(
     problem: StochasticProblem, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
 ) -> tuple[Array, Table, Status]:
     outer_key, inner_key = jax.random.split(key)
-    outer = problem.inputs if given == "inputs" else problem.latent
-    points = {} if outer is None else outer.from_normal(sobol_points(outer_key, 0, n, outer.dim))
     whole = StandardLimitState(problem)
+    points = _outer_points(whole, given, n, outer_key)
     if whole.emulator is not None:
         samples = jnp.exp(whole.log_s(whole.emulator, points))
         return samples, points, Status.first_of(("nan", jnp.isnan(samples)))
@@ -161,6 +161,28 @@ def _draw(
 
     samples, status = jax.lax.map(one, (points, jax.random.split(inner_key, n)))
     return samples, points, status
+
+
+def _outer_points(whole: StandardLimitState, given: str, n: int, key: PRNGKeyArray) -> Table:
+    """Sobol points, turned so that their first axis follows the trend of G in a pilot sample.
+
+    Any turn leaves the normal law unchanged. This one stratifies what moves the quantiles most.
+    """
+    inputs = whole.problem.inputs
+    outer = inputs if given == "inputs" else whole.problem.latent
+    if outer is None:
+        return {}
+    pilot_key, seed_key, key = jax.random.split(key, 3)
+    pilot = sobol_points(pilot_key, 0, _PILOT, whole.dim)
+    values = whole(pilot, whole.seeds(seed_key, _PILOT), tolerant=True)
+    trend = (
+        jax.scipy.special.ndtri((jnp.arange(_PILOT) + 0.5) / _PILOT) @ pilot[jnp.argsort(values)]
+    )
+    trend = trend[: inputs.dim] if given == "inputs" else trend[inputs.dim :]
+    # Householder's reflection takes the first axis to the trend, up to its sign.
+    normal = trend.at[0].add(jnp.copysign(jnp.linalg.norm(trend), trend[0]))
+    u = sobol_points(key, 0, n, outer.dim)
+    return outer.from_normal(u - 2 * jnp.outer(u @ normal, normal) / (normal @ normal))
 
 
 def _inner(problem: StochasticProblem, given: str, point: Table, key: Array) -> AbstractProblem:
