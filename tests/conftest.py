@@ -23,3 +23,8 @@ def float32():
     """Run one test as JAX does by default, without 64-bit types."""
     with jax.enable_x64(False):
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """Start the two slowest files first, so that neither worker is left alone with one."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_hard_cases.py"))

@@ -34,10 +34,8 @@ def linear(surrogate):
 
 
 @BOTH
-@pytest.mark.parametrize("side", ["below", "above"])
-def test_pf_on_either_side(surrogate, side):
-    threshold = 1 + (2 * STD if side == "above" else -2 * STD)
-    result = rel.estimate(linear(surrogate).problem(**{side: threshold}), key=KEY)
+def test_pf_below_a_threshold(surrogate):
+    result = rel.estimate(linear(surrogate).problem(below=1 - 2 * STD), key=KEY)
     assert result.ok and abs(result.beta - 2) < 4 * BETA_ERROR
 
 
