@@ -68,8 +68,7 @@ class Planes(NamedTuple):
         points = self.found.points
         shares = jax.nn.softmax(log_union(self.found.distances, points.alpha, self.used))
         result = with_extrapolation(result, limit_state, points.u, shares)
-        seed = jnp.zeros(0, jnp.uint32)
-        g = derivative.lift(lambda u: differences.smooth(limit_state, u, seed), details.u[0])
+        g = derivative.lift(lambda u: differences.smooth(limit_state, u), details.u[0])
         factor = derivative.factor(_shift, g, (self, differences.smooth_cost(limit_state)))
         return Run(result, self.found.nans, jnp.asarray(True)).with_derivative(factor)
 

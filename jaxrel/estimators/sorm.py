@@ -54,7 +54,7 @@ class SORM(AbstractMethod):
         run = planes.run(limit_state, status, dataclasses.replace(details, curvatures=curvatures))
         if limit_state.opaque:
             # Third differences are beyond a black box's digits, so its curvatures count as fixed.
-            g = derivative.lift(lambda u: _smooth(limit_state, u), found.points.u[0])
+            g = derivative.lift(lambda u: differences.smooth(limit_state, u), found.points.u[0])
             data = (planes, curvatures, differences.smooth_cost(limit_state))
             return run.with_derivative(derivative.factor(_deepen, g, data))
         g = derivative.lift(lambda u: limit_state.at_point(u), found.points.u[0])
@@ -74,10 +74,6 @@ class SORM(AbstractMethod):
         start = (jnp.zeros_like(points.u[:, 1:]), found.ledger)
         curvatures, ledger = jax.lax.fori_loop(0, found.converged.sum(), add, start)
         return found._replace(ledger=ledger), curvatures
-
-
-def _smooth(limit_state: StandardLimitState, u: Float[Array, " dim"]) -> Float[Array, ""]:
-    return differences.smooth(limit_state, u, jnp.zeros(0, jnp.uint32))
 
 
 def _hazard(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -54,7 +54,9 @@ def smooth_cost(limit_state: StandardLimitState) -> int:
 
 
 def smooth(
-    limit_state: StandardLimitState, u: Float[Array, " dim"], seed: UInt32[Array, " words"]
+    limit_state: StandardLimitState,
+    u: Float[Array, " dim"],
+    seed: UInt32[Array, " words"] | None = None,
 ) -> Float[Array, ""]:
     """G at a point, with a first derivative in `u` and in all parameters even for a black box."""
     if not limit_state.opaque:
@@ -73,7 +75,7 @@ def smooth(
     constants = _constants(limit_state)
     steps = jnp.concatenate([steps, (0.01 if x.dtype == jnp.float64 else 0.02) * steps[constants]])
     points = jnp.concatenate([fixed[None], fixed + steps, fixed - steps])
-    seeds = jnp.broadcast_to(seed, (len(points), len(seed)))
+    seeds = None if seed is None else jnp.broadcast_to(seed, (len(points), len(seed)))
     inputs, latent = jax.vmap(unravel)(points)
     values = limit_state.at_physical(inputs, latent, seeds, tolerant=True)
     rises = jax.lax.stop_gradient(values[1:] - values[0]).reshape(2, -1)
