@@ -122,7 +122,7 @@ def optimize(
 
     def read(unit: np.ndarray, key: PRNGKeyArray) -> tuple[Reading, tuple[Estimate[Any], ...]]:
         slopes, results = zip(*compiled(as_float(unit), key), strict=True)
-        pf, cov = (np.array([getattr(r, name) for r in results], float) for name in ("pf", "cov"))
+        pf, cov = np.array([(r.pf, r.sampling_cov) for r in results], float).T
         calls.extend(int(result.n_calls) for result in results)
         for index in np.flatnonzero(
             np.isnan(pf) | ((pf > 0) & np.isnan(np.sum(slopes, axis=1)))

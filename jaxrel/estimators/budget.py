@@ -23,16 +23,18 @@ class Budget(eqx.Module):
         if n is not None and target_cov is not None:
             raise ValueError("Give n or target_cov, not both. max_calls bounds a run to a target.")
         self.n = None if n is None else as_count(n, "n")
-        self.target_cov = _target(0.05 if target_cov is None else target_cov) if n is None else None
+        target_cov = 0.05 if target_cov is None else target_cov
+        self.target_cov = as_target("target_cov", target_cov) if n is None else None
         self.max_calls = as_count(max_calls, "max_calls")
 
 
-def _target(target_cov: Any) -> Float[Array, ""]:
-    value = real("target_cov", target_cov)
+def as_target(name: str, cov: Any) -> Float[Array, ""]:
+    """A CoV to reach."""
+    value = real(name, cov)
     if value.ndim:
-        raise ValueError(f"target_cov must be one number, not {show(value)}.")
-    message = f"target_cov is a fraction, such as 0.05 for 5%, not {show(value)}."
-    return require(value < 1, positive("target_cov", value), message)
+        raise ValueError(f"{name} must be one number, not {show(value)}.")
+    message = f"{name} is a fraction, such as 0.05 for 5%, not {show(value)}."
+    return require(value < 1, positive(name, value), message)
 
 
 def as_level_probability(value: float, n: int, kept: int) -> float:

@@ -1,9 +1,14 @@
 """Estimate a failure probability by any method."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrel.estimators import derivative
 from jaxrel.estimators.auto import Auto
 from jaxrel.estimators.method import AbstractMethod, Run
 from jaxrel.estimators.outcome import raise_if_invalid, void_if_invalid, warn_if_short
@@ -11,6 +16,7 @@ from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.emulated import AbstractUncertainLimitState
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState
 
@@ -43,9 +49,9 @@ def check_estimable(problem: object) -> None:
     if isinstance(problem, NoisyProblem):
         raise TypeError(
             "estimate cannot take a NoisyProblem: its Pf is that of the noise-free function, and "
-            "counting noisy runs gives another number. A surrogate must learn that function: fit "
-            "one to runs from simulate, then estimate model.problem(). If the randomness is real "
-            "and should count, use StochasticProblem(problem.g, inputs)."
+            "counting noisy runs gives another number. A surrogate must learn that function: use "
+            "learn(problem, key=key), or fit a GP() to runs and estimate model.problem(). If the "
+            "randomness is real and should count, use StochasticProblem(problem.g, inputs)."
         )
 
 
@@ -61,4 +67,21 @@ def _run(
     limit_state: StandardLimitState, method: AbstractMethod, key: PRNGKeyArray
 ) -> tuple[Run, list[Array]]:
     run = method.run(limit_state.inspected(), key)
-    return run._replace(result=void_if_invalid(run.result, run.nans)), run.nans.point(limit_state)
+    result = _with_fit_error(run.result, limit_state.problem, key)
+    return run._replace(result=void_if_invalid(result, run.nans)), run.nans.point(limit_state)
+
+
+def _with_fit_error(
+    result: Estimate[Any], problem: AbstractProblem, key: PRNGKeyArray
+) -> Estimate[Any]:
+    """On a model that knows its own error, the result whose CoV and interval include it."""
+    g = problem.g
+    if result.approximate or not isinstance(g, AbstractUncertainLimitState):
+        return result
+    pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
+    error = derivative.constant(lambda: g.fit_error(problem.inputs, pf, key))
+    fit_cov = jnp.where(pf > 0, error / pf, 0.0)
+    # Beside a Pf of zero the error is no ratio. By Chebyshev's inequality, this holds 97.5% of it.
+    slack = result.error.slack + jnp.where(pf > 0, 0.0, 40**0.5 * error)
+    result = eqx.tree_at(lambda r: r.error.slack, result, slack)
+    return dataclasses.replace(result, cov=jnp.hypot(result.cov, fit_cov), fit_cov=fit_cov)

@@ -42,6 +42,18 @@ def bounds(error: ErrorModel, pf: Values, cov: Values, tail: ArrayLike) -> tuple
     return jnp.vectorize(_bounds)(pf, cov, error.trials, error.dof, error.slack, tail)
 
 
+@jax.jit
+def widened(
+    pf: Values, ends: tuple[Values, Values], cov: Values, tail: ArrayLike
+) -> tuple[Values, Values]:
+    """The interval after a further, independent error of this CoV, which is normal in log Pf."""
+    reach = ndtri(tail) * jnp.sqrt(jnp.log1p(cov**2))
+    some = jnp.where(pf > 0, pf, 1.0)
+    down, up = (jnp.hypot(jnp.log(end / some), reach) for end in ends)
+    low, high = pf * jnp.exp(-down), jnp.minimum(pf * jnp.exp(up), 1.0)
+    return jnp.where(pf > 0, low, ends[0]), jnp.where(pf > 0, high, ends[1])
+
+
 def _bounds(
     pf: Array, cov: Array, trials: Array, dof: Array, slack: Array, tail: Array
 ) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete, real, require
 from jaxrel.distributions.special import ndtri_exp
-from jaxrel.estimators.interval import ErrorModel, bounds
+from jaxrel.estimators.interval import ErrorModel, bounds, widened
 from jaxrel.estimators.status import Status
 from jaxrel.problems.tally import Count
 
@@ -29,6 +29,7 @@ class Estimate(eqx.Module, Generic[Details]):
         details: What is particular to the method.
         extrapolated: On a fitted model, the share of `pf` that comes from outside its data.
         approximate: Whether `pf` is an approximation that has no error bar, so `cov` is zero.
+        fit_cov: On a model that knows its own error, the part of `cov` that comes from the fit.
     """
 
     pf: Float[Array, "*batch"]
@@ -39,6 +40,14 @@ class Estimate(eqx.Module, Generic[Details]):
     details: Details
     extrapolated: Float[Array, "*batch"] | None = None
     approximate: bool = eqx.field(static=True, default=False)
+    fit_cov: Float[Array, "*batch"] | None = None
+
+    @property
+    def sampling_cov(self) -> Float[Array, "*batch"]:
+        """The part of `cov` that comes from sampling. Its square and `fit_cov`'s add up."""
+        if self.fit_cov is None:
+            return self.cov
+        return jnp.sqrt(jnp.maximum((self.cov - self.fit_cov) * (self.cov + self.fit_cov), 0.0))
 
     @property
     def beta(self) -> Float[Array, "*batch"]:
@@ -58,18 +67,20 @@ class Estimate(eqx.Module, Generic[Details]):
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-        """A two-sided confidence interval for the sampling error of `pf`."""
+        """A two-sided confidence interval for `pf`, from the errors that `cov` covers."""
         value = real("level", level)
         message = f"level must lie between 0 and 1, such as 0.95, not {level}."
         tail = require((value > 0) & (value < 1), (1 - value) / 2, message)
-        return bounds(self.error, self.pf, self.cov, tail)
+        ends = bounds(self.error, self.pf, self.sampling_cov, tail)
+        return ends if self.fit_cov is None else widened(self.pf, ends, self.fit_cov, tail)
 
     def __repr__(self) -> str:
-        if not all(_is_known(leaf) for leaf in jax.tree.leaves(self)):
+        if not all(_is_known(leaf) for leaf in jax.tree.leaves((self.pf, self.cov, self.error))):
             return "Estimate(<traced>)"
         # Printing must work inside a function that is being traced, too.
         with jax.ensure_compile_time_eval():
             beta, (low, high) = self.beta, self.interval()
+            sampling = np.asarray(self.sampling_cov)
         fields = (self.pf, low, high, beta, self.cov, self.n_calls, self.status.code)
         columns = np.broadcast_arrays(*map(np.asarray, fields))
         rows = list(zip(*(column.ravel() for column in columns), strict=True))
@@ -81,8 +92,12 @@ class Estimate(eqx.Module, Generic[Details]):
             lines = [f"Estimates of shape {columns[0].shape}:", *(f"  {line}" for line in lines)]
         if self.approximate:
             lines.append("This is an approximation, and its error is not known.")
+        if self.fit_cov is not None and columns[0].ndim == 0 and columns[0] > 0:
+            parts = f"{100 * float(self.fit_cov):.3g}%", f"{100 * sampling:.3g}%"
+            lines.append("The CoV is {} from the model's fit and {} from sampling.".format(*parts))
         if self.extrapolated is not None:
-            lines.append("The interval covers sampling only, not the error of the model's fit.")
+            if self.fit_cov is None:
+                lines.append("The interval covers sampling only, not the error of the model's fit.")
             share = np.nan_to_num(np.asarray(self.extrapolated)).max(initial=0.0)
             if share >= 0.005:
                 amount = f"Up to {share:.0%}" if columns[0].ndim else f"{share:.0%}"

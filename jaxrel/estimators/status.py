@@ -21,6 +21,8 @@ Name = Literal[
     "many_regions",
     "undefined_nearby",
     "too_curved",
+    "few_samples",
+    "undefined_runs",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -38,6 +40,14 @@ SHORT: dict[Name, str] = {
     "unresolved": (
         "independent searches disagree on where failure lies, so Pf may be larger than this. Put "
         "the margins of a system in like units, or use MonteCarlo."
+    ),
+    "few_samples": (
+        "the estimator may not draw the samples of the surrogate that the target needs. Let it "
+        "draw more, or use Auto() for a rare event."
+    ),
+    "undefined_runs": (
+        "some runs gave no value, and on_nan counts them otherwise than the surrogate would, so "
+        "trust the interval alone. Make g return a margin there, or use estimate."
     ),
 }
 

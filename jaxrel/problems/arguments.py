@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 
@@ -19,6 +20,11 @@ def as_key(key: Any) -> PRNGKeyArray:
             return key
     found = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
     raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), not {found}.")
+
+
+def as_generator(key: Any) -> np.random.Generator:
+    """A NumPy generator seeded by a key, for the work between compiled steps."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
 
 def as_count(value: Any, name: str) -> int:

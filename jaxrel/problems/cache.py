@@ -35,7 +35,8 @@ _MAX_DEPTH = 64
 _MAX_NODES = 100_000
 _MAX_ENTRIES = 64
 _LIBRARIES = sys.stdlib_module_names | {
-    *("jax", "jaxlib", "jaxrel", "jaxtyping", "equinox", "optax", "numpy", "scipy", "pandas")
+    *("jax", "jaxlib", "jaxrel", "jaxtyping", "equinox", "optax", "tinygp"),
+    *("numpy", "scipy", "pandas"),
 }
 
 

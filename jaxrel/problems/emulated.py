@@ -4,7 +4,9 @@ import abc
 from collections.abc import Mapping
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxrel.distributions import Inputs
 
 
 class AbstractFittedLimitState(eqx.Module):
@@ -13,6 +15,14 @@ class AbstractFittedLimitState(eqx.Module):
     @abc.abstractmethod
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         """Whether each row of a table lies beyond the runs that the model was fitted to."""
+
+
+class AbstractUncertainLimitState(AbstractFittedLimitState):
+    """A fitted `g` that knows how far it may be from the simulator."""
+
+    @abc.abstractmethod
+    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> Array:
+        """The root-mean-square gap between `pf`, which is its own, and the simulator's Pf."""
 
 
 class AbstractEmulatedLimitState(AbstractFittedLimitState):

@@ -3,7 +3,8 @@
 from jaxrel.surrogates.base import fit
 from jaxrel.surrogates.curves import exceedance, return_level
 from jaxrel.surrogates.glam import GLaM
+from jaxrel.surrogates.gp import GP
 from jaxrel.surrogates.pce import PCE
 from jaxrel.surrogates.spce import SPCE
 
-__all__ = ["PCE", "SPCE", "GLaM", "exceedance", "fit", "return_level"]
+__all__ = ["GP", "PCE", "SPCE", "GLaM", "exceedance", "fit", "return_level"]

@@ -95,7 +95,8 @@ def fit(
     """Fit a surrogate to runs, and return the model.
 
     Args:
-        surrogate: `GLaM()` or `SPCE()` for a stochastic simulator, `PCE()` for a deterministic one.
+        surrogate: `GLaM()` or `SPCE()` for a stochastic simulator, `GP()` or `PCE()` for a
+            deterministic or noisy one.
         x: The runs' inputs: a mapping from name to array, or a pandas DataFrame.
         y: One response for each row.
         key: Seeds what is random in the fit, such as the folds of a cross-validation.
@@ -104,6 +105,6 @@ def fit(
     """
     if not isinstance(surrogate, AbstractSurrogate):
         raise TypeError(
-            f"surrogate must be an instance such as GLaM(), SPCE() or PCE(), got {surrogate!r}."
+            f"surrogate must be an instance such as GLaM(), SPCE(), GP() or PCE(): {surrogate!r}."
         )
     return surrogate._fit(gather(x, y, inputs), key)

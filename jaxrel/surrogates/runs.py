@@ -39,6 +39,14 @@ class Domain(eqx.Module):
             raise ValueError(f"The table's columns differ in length: {lengths}.") from None
         return jnp.concatenate([jnp.broadcast_to(b, (*batch, b.shape[-1])) for b in blocks], -1)
 
+    def table(self, x: Float[Array, "*batch dim"]) -> dict[str, Array]:
+        """The inverse of `matrix`."""
+        table, start = {}, 0
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            stop = start + math.prod(shape)
+            table[name], start = x[..., start:stop].reshape(x.shape[:-1] + shape), stop
+        return table
+
     def check(self, x: Any) -> None:
         """Name the rows that hold NaN, unless JAX is tracing them."""
         known = {name: concrete(column) for name, column in columns(x, self.names).items()}

@@ -1,0 +1,108 @@
+"""How much of the variance of Pf on a GP comes from the GP, and how much from sampling."""
+
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrel.distributions import Inputs
+from jaxrel.errors import ReliabilityError
+from jaxrel.estimators import AbstractMethod, Auto
+from jaxrel.learning.assessment import Assessment, Variance
+from jaxrel.learning.predictor import Points, Predictor, blocks
+from jaxrel.learning.samplers import sampler_of
+from jaxrel.problems import Problem
+from jaxrel.problems.arguments import as_generator
+from jaxrel.problems.cache import fresh_jit
+from jaxrel.surrogates.gp.margin import Margin
+
+_PATHS = 8192
+
+
+@final
+class VarianceDecomposition(eqx.Module):
+    """The variance of Pf on a GP, in its parts. Each has a `value`, a `low` and a `high`.
+
+    Attributes:
+        pf: The mean of Pf over the GP's trajectories.
+        sampling: What a perfect GP would leave, for this number of samples.
+        surrogate: What endless samples would leave.
+        joint: What the two add together.
+        total: The variance over trajectories and bootstrap samples of the points at once.
+        n_samples: The points.
+    """
+
+    pf: float
+    sampling: Variance
+    surrogate: Variance
+    joint: Variance
+    total: Variance
+    n_samples: int
+
+    @staticmethod
+    def of(found: Assessment) -> "VarianceDecomposition":
+        weights, chance = found.sample.weights / (found.pf or 1.0), found.sample.chance
+        terms = weights**2 * chance * (1 - chance)
+        joint = Variance.within(found.joint, np.sqrt(len(terms)) * terms.std())
+        parts = [
+            Variance(*(a * found.pf**2 if found.pf else 0.0 for a in (v.value, v.low, v.high)))
+            for v in (found.sampling, found.surrogate, joint, found.total)
+        ]
+        return VarianceDecomposition(found.pf, *parts, n_samples=len(terms))  # pyright: ignore
+
+    @property
+    def cov(self) -> float:
+        """The total CoV of Pf."""
+        return self.total.value**0.5 / self.pf if self.pf else np.inf
+
+    def __repr__(self) -> str:
+        lines = [f"Pf = {self.pf:.3e}, CoV = {100 * self.cov:.3g}%, {self.n_samples:,} samples"]
+        for name in ("sampling", "surrogate", "joint", "total"):
+            part = getattr(self, name)
+            lines.append(
+                f"  {name:10}variance {part.value:.2e} ({part.low:.2e} to {part.high:.2e})"
+            )
+        return "\n".join(lines)
+
+
+def variance_decomposition(
+    problem: Problem, method: AbstractMethod | None = None, *, key: PRNGKeyArray
+) -> VarianceDecomposition:
+    """Split the variance of Pf on a GP between sampling and the GP (Menz et al., 2020).
+
+    Args:
+        problem: `model.problem()` of a fitted GP, with any threshold and inputs.
+        method: An estimator that draws points, such as `MonteCarlo(n=100_000)` or `NAIS()`. The
+            default is `Auto()`.
+        key: A PRNG key.
+    """
+    g = getattr(problem, "g", None)
+    if not isinstance(g, Margin):
+        raise TypeError("problem must be model.problem() of a model from fit(GP(), ...) or learn.")
+    inputs, rng = problem.inputs, as_generator(key)
+    sampler = sampler_of(Auto() if method is None else method, inputs.dim, rng)
+
+    def locate(u: Points) -> Points:
+        parts = blocks(u, g.posterior.design.z.dtype)
+        z = np.concatenate([_located(g, inputs, part) for part in parts])[: len(u)]
+        if np.isnan(z).any():
+            raise ReliabilityError("an input was NaN. Check the parameters of its distribution.")
+        return z
+
+    predictor = Predictor(
+        g.posterior, locate, inputs.dim, threshold=float(g.threshold), sign=g.sign
+    )
+    sample = sampler.draw(predictor, None)
+    while sample is not None:
+        found = Assessment(predictor, sample, rng)
+        excess = found.sampling.value / (sampler.target_cov or np.inf) ** 2
+        sample = sampler.refine(predictor, sample, 1.1 * excess) if excess > 1 else None
+    while found.more_paths(_PATHS):  # pyright: ignore[reportPossiblyUnbound]
+        pass
+    return VarianceDecomposition.of(found)  # pyright: ignore[reportPossiblyUnbound]
+
+
+@fresh_jit
+def _located(g: Margin, inputs: Inputs, u: Points) -> Array:
+    return g.located(inputs.from_normal(u))

@@ -1,0 +1,68 @@
+"""Runs that look for failure where the surrogate expects none."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxrel.learning.assessment import Assessment
+from jaxrel.learning.predictor import Points
+
+_DIRECTIONS, _TRIED = 4096, 512
+# A hidden region is taken for a half-space with this share of Pf. A probe goes so far beyond it.
+_WORTH, _BEYOND = 0.25, 1.0
+_FURTHEST = 8.5
+
+
+def directions(n: int, dim: int, rng: np.random.Generator) -> Points:
+    return _unit(rng.standard_normal((n, dim)))
+
+
+def shell(n: int, dim: int, rng: np.random.Generator) -> Points:
+    """Unit vectors that keep apart; on a line, points of a grid."""
+    if dim == 1:
+        return np.linspace(-1.0, 1.0, n + n % 2)[:n, None]
+    points = directions(n, dim, rng)
+    for _ in range(100):
+        push = (2.001 - 2 * points @ points.T) ** -2
+        np.fill_diagonal(push, 0.0)
+        points = _unit(points - 0.5 * push @ points / push.sum(axis=1, keepdims=True))
+    return points
+
+
+def probes(
+    found: Assessment, runs: Points, least: float, n: int, rng: np.random.Generator
+) -> Points:
+    """Up to `n` points, each of which would show `least` of all hidden half-spaces or more.
+
+    A GP that has seen one failure mode can be sure, and wrong, that there is no other. This check
+    does not ask it: a half-space is cleared only by a run inside it, or by known failure.
+    """
+    dim = runs.shape[1]
+    distance = max(-ndtri(_WORTH * min(found.pf, 1.0)), 0.5)
+    normals, radius = directions(_DIRECTIONS, dim, rng), distance + _BEYOND
+    normals = normals[np.max(normals @ runs.T, axis=1) < distance]
+    chosen = []
+    if len(normals):
+        normals = normals[found.predictor.moments(radius * normals)[0] > 0]
+    while len(normals) and len(chosen) < n:
+        shown = radius * normals[:_TRIED] @ normals.T > distance
+        best = np.argmax(shown.sum(axis=1))
+        if shown[best].sum() < least * _DIRECTIONS:
+            break
+        chosen.append(radius * normals[best])
+        normals = normals[~shown[best]]
+    return np.reshape(chosen, (-1, dim))
+
+
+def search(runs: Points, progress: float, n: int, rng: np.random.Generator) -> Points:
+    """Points far from the runs, and further out as `progress` goes from 0 to 1."""
+    dim = runs.shape[1]
+    radius = np.sqrt(dim - 1 + (4 + (_FURTHEST - 4) * progress) ** 2)
+    tried = radius * directions(_TRIED, dim, rng)
+    for _ in range(n):
+        gaps = np.min(np.sum(runs**2, axis=1) - 2 * tried @ runs.T, axis=1)
+        runs = np.vstack([runs, tried[np.argmax(gaps)]])
+    return runs[-n:]
+
+
+def _unit(points: Points) -> Points:
+    return points / np.linalg.norm(points, axis=1, keepdims=True)

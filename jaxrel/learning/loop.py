@@ -1,0 +1,267 @@
+"""The one learning loop: fit, assess, and stop or choose the next runs."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
+
+from jaxrel._checks import as_float
+from jaxrel.errors import ReliabilityError
+from jaxrel.estimators.interval import ErrorModel
+from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.estimators.status import NAMES, Name, Status
+from jaxrel.learning import undefined
+from jaxrel.learning.assessment import Assessment
+from jaxrel.learning.decomposition import VarianceDecomposition
+from jaxrel.learning.exploration import probes, search
+from jaxrel.learning.predictor import Points, Predictor
+from jaxrel.learning.result import History, Learned
+from jaxrel.learning.samplers import sampler_of
+from jaxrel.learning.stopping import OnBudget, Step
+from jaxrel.learning.strategy import AbstractStrategy, Plan
+from jaxrel.learning.study import Study
+from jaxrel.learning.sur import SUR
+from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
+from jaxrel.problems.arguments import as_count, as_generator
+from jaxrel.problems.kinds import check_problem
+from jaxrel.problems.tally import Count
+from jaxrel.surrogates.gp.settings import warn_if_rounded
+
+# The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.
+_FINAL_COV = 0.02
+# Probes start at this CoV from the surrogate, when Pf is known well enough to place them.
+_PROBE_COV = 0.25
+_MEMORY, _GREATEST_SURPRISE = float(os.environ.get("MEM", 0.75)), float(os.environ.get("SURP", 4))
+
+
+def learn(
+    problem: Problem | NoisyProblem,
+    strategy: AbstractStrategy | None = None,
+    *,
+    key: PRNGKeyArray,
+    max_calls: int = 1000,
+) -> Learned:
+    """Estimate Pf in few calls of `g`, by fitting a Gaussian process to well-chosen runs.
+
+    The CoV and the interval cover the surrogate's error as well as sampling. If an error or an
+    interrupt ends the loop, the exception holds the runs made so far as `x` and `y`.
+
+    Args:
+        problem: A `Problem`, or a `NoisyProblem`, whose Pf is that of the noise-free function.
+        strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods.
+        key: A PRNG key.
+        max_calls: The most calls of `g`, the first design included.
+    """
+    check_problem(problem)
+    if isinstance(problem, StochasticProblem):
+        raise TypeError(
+            "learn takes a Problem or a NoisyProblem. For a stochastic simulator, fit GLaM() or "
+            "SPCE() to runs from simulate; or make its latent variables inputs of a Problem."
+        )
+    if not isinstance(strategy, AbstractStrategy | None):
+        raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
+    max_calls, rng = as_count(max_calls, "max_calls"), as_generator(key)
+    study = Study(problem, rng)
+    plan = (strategy or SUR()).plan(study.dim, study.noisy, rng)
+    if len(plan.initial) > max_calls:
+        raise ValueError(
+            f"max_calls={max_calls} is less than the first design's {len(plan.initial)} runs. "
+            "Raise it, or lower the strategy's n_initial."
+        )
+    try:
+        with study.threads:
+            result = _Loop(study, plan, max_calls).run()
+    except BaseException as error:
+        if len(study.y):
+            vars(error).update(zip("xy", study.table(), strict=True))
+            error.add_note(f"This exception holds the {len(study.y):,} runs so far as x and y.")
+        raise
+    if study.fitted is not None:
+        warn_if_rounded(study.fitted, stacklevel=3)
+    warn_if_short(result)
+    return result
+
+
+class _Loop:
+    def __init__(self, study: Study, plan: Plan, max_calls: int) -> None:
+        self.study, self.plan, self.max_calls, self.rng = study, plan, max_calls, study.rng
+        self.sampler = sampler_of(plan.estimator, study.dim, self.rng)
+        self.rows: list[tuple[Any, ...]] = []
+        self.searches, self.surprise = 0, float(os.environ.get("S0", 1.0))
+        self.patience = 8 + 2 * study.dim
+
+    @property
+    def room(self) -> int:
+        return self.max_calls - len(self.study.y)
+
+    def run(self) -> Learned:
+        self._start()
+        found, ending = None, None
+        with tqdm(total=self.max_calls, unit="call", disable=None, leave=False) as bar:
+            while ending is None or found is None:
+                predictor = self._fit()
+                sample = self.sampler.draw(predictor, found and found.sample)
+                found, step = self._settle(Assessment(predictor, sample, self.rng))
+                self._record(found)
+                bar.set_postfix_str("Pf {1:.3e}, CoV {2:.1%}".format(*self.rows[-1]), False)
+                bar.update(len(self.study.y) - bar.n)
+                ending = self._advance(found, step)
+        return self._result(found, ending)
+
+    def _start(self) -> None:
+        study, plan = self.study, self.plan
+        study.run(plan.initial)
+        least = plan.surrogate.least_runs(study.dim)
+        while study.valued.sum() < least:
+            if not self.room or len(study.y) > 5 * max(least, len(plan.initial)):
+                raise ReliabilityError(
+                    f"only {study.valued.sum()} of {len(study.y)} runs gave a finite value, and "
+                    f"the surrogate needs {least}."
+                )
+            study.run(self.rng.standard_normal((1, study.dim)))
+
+    def _fit(self) -> Predictor:
+        predictor = self.study.fit(self.plan.surrogate)
+        if not self.plan.wary or predictor.noise_std:
+            return predictor
+        return dataclasses.replace(predictor, caution=max(self.surprise, 1.0) ** 0.5)
+
+    def _settle(self, found: Assessment) -> tuple[Assessment, Step]:
+        """Sample the surrogate until more samples would not change what to do."""
+        while True:
+            step, factor = self._step(found)
+            if factor <= 1:
+                return found, step
+            sample = self.sampler.refine(found.predictor, found.sample, factor)
+            if sample is None:
+                return found, step
+            found = Assessment(found.predictor, sample, self.rng)
+
+    def _step(self, found: Assessment) -> tuple[Step, float]:
+        """What the stopping rule says, and how many times larger the sample should first be."""
+        plan, sampler = self.plan, self.sampler
+        if self._blank(found):
+            return "run", 8.0 if sampler.stale or self.searches >= self.patience else 1.0
+        step = plan.stop.step(found, plan.criterion)
+        if step == "stop" and not found.plain_pf:
+            return "run", 4.0
+        if step == "sample":
+            balance = plan.stop.sampling_balance(found)
+            return step, max(1.1 * found.sampling.value / balance, 1.5)
+        if step == "run" and self.room:
+            return step, 1.0
+        wanted = [sampler.target_cov, plan.stop.sampling_cov()]
+        limit = min((cov for cov in wanted if cov), default=_FINAL_COV) ** 2
+        if step == "run":
+            limit = max(limit, found.surrogate.value / 25)
+        excess = self._sampling(found) / limit
+        return step, 2.0 if sampler.stale else 1.15 * excess * (excess > 1)
+
+    def _blank(self, found: Assessment) -> bool:
+        """Whether the surrogate sees no chance of failure."""
+        return not found.plain_pf and found.pf < self.sampler.least_pf(found.sample)
+
+    def _advance(self, found: Assessment, step: Step) -> Name | None:
+        """Make the next runs, or say how the loop ends."""
+        study, plan, n = self.study, self.plan, min(self.plan.batch, self.room)
+        spent = "ok" if isinstance(plan.stop, OnBudget) else "budget_spent"
+        if self._blank(found):
+            if self.searches >= self.patience or not n:
+                return "no_failure"
+            self.searches += n
+            study.run(search(study.u, min(self.searches / self.patience, 1.0), n, self.rng))
+            return None
+        checks = self._checks(found, step, max(n, 1))
+        early = len(study.y) < len(plan.initial) + plan.least_added
+        if step == "stop" and not early and not len(checks):
+            return "ok"
+        if not n:
+            return spent
+        if step == "sample" and found.surrogate.value < found.sampling.value / 4:
+            return "few_samples"
+        if undefined.contradictions(study, found.predictor).sum() >= self.patience:
+            return "undefined_runs"
+        if len(checks):
+            self._note(found.predictor, checks, study.run(checks))
+            return None
+        return self._enrich(found)
+
+    def _checks(self, found: Assessment, step: Step, n: int) -> Points:
+        """Runs that test the surrogate, which come before any that refine it."""
+        study, plan, sample = self.study, self.plan, found.sample
+        if plan.wary and step == "stop" and not np.any(study.y <= 0):
+            failing = sample.u[sample.gap <= max(sample.gap.min(), -3.0)]
+            return failing[[np.argmin(np.sum(failing**2, axis=1))]]
+        if plan.explore and (step == "stop" or found.surrogate.value < _PROBE_COV**2):
+            return probes(found, study.u, plan.explore, n, self.rng)
+        return study.u[:0]
+
+    def _enrich(self, found: Assessment) -> Name | None:
+        """Run batches. A large design takes several before it is worth fitting again."""
+        study, plan = self.study, self.plan
+        growth = 0.08 if found.predictor.noise_std else 0.005
+        batches = max(int(growth * len(study.y) / plan.batch), 1)
+        pool = plan.criterion.shortlist(found, batches > 1, self.rng)
+        for index in range(batches):
+            pool.closed |= undefined.near_undefined(study, pool.u[: len(pool.closed)])
+            rows = plan.criterion.choose(pool, min(plan.batch, self.room), self.rng)
+            if not rows:
+                return None if index else "undefined_runs"
+            values = study.run(pool.u[rows])
+            if not index:
+                self._note(found.predictor, pool.u[rows], values)
+            if index == batches - 1 or not self.room or not np.isfinite(values).all():
+                break
+            for row, value in zip(rows, values, strict=True):
+                pool.tell(row, pool.expect(row), value)
+        return None
+
+    def _note(self, predictor: Predictor, u: Points, values: np.ndarray) -> None:
+        """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
+        mean, std = predictor.moments(u)
+        for error in ((values - mean) / (std / predictor.caution))[np.isfinite(values)]:
+            square = min(abs(error), _GREATEST_SURPRISE) ** 2
+            self.surprise = _MEMORY * self.surprise + (1 - _MEMORY) * square
+
+    def _sampling(self, found: Assessment) -> float:
+        """The squared CoV from sampling, of the Pf that is reported."""
+        return found.sampling.value if self.plan.averaged else found.plain_sampling
+
+    def _record(self, found: Assessment) -> None:
+        pf = min(found.pf if self.plan.averaged else found.plain_pf, 1.0)
+        fit = sampling = np.inf
+        if pf > 0 and not self._blank(found):
+            # The mean's own Pf is off by its distance from the mean of Pf as well.
+            ratio, sampling = found.pf / pf, self._sampling(found) ** 0.5
+            fit = np.hypot(ratio * found.surrogate.value**0.5, ratio - 1)
+            fit = np.sqrt(fit**2 + self.plan.averaged * found.joint)
+        self.rows.append((len(self.study.y), pf, np.hypot(fit, sampling), fit, sampling))
+
+    def _result(self, found: Assessment, ending: Name) -> Learned:
+        study = self.study
+        calls, pf, cov, fit, _ = self.rows[-1]
+        change, slack = undefined.correction(study, found)
+        error = ErrorModel(slack=slack + abs(change))
+        if not np.isfinite(cov) and pf + change < 1 / calls:
+            # All that is known without the surrogate is that the runs did not fail.
+            pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=calls), "no_failure"
+        if slack > 0.5 * min(cov, 1.0) * pf:
+            ending = "undefined_runs"
+        x, y = study.table()
+        return Learned(
+            as_float(np.clip(pf + change, 0.0, 1.0)),
+            as_float(cov),
+            Status(jnp.int32(NAMES.index(ending))),
+            Count.of(calls),
+            error,
+            VarianceDecomposition.of(found),
+            fit_cov=as_float(fit),
+            model=study.model(self.plan.surrogate, found.predictor),
+            x=x,
+            y=y,
+            history=History(*map(np.array, zip(*self.rows, strict=True))),
+        )

@@ -1,0 +1,119 @@
+"""The samplers that keep their points from one surrogate to the next, as the papers' do."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrel._checks import as_float
+from jaxrel.estimators import MonteCarlo
+from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
+from jaxrel.estimators.proposal import AbstractProposal
+from jaxrel.learning.predictor import Points, Predictor, Values
+from jaxrel.learning.sample import WIDENING, Sample, Sampler
+
+_FIRST = 10_000
+_MAX_LEVELS = 24
+
+
+class Plain(Sampler):
+    """A Monte Carlo population, which only ever grows."""
+
+    def __init__(self, method: MonteCarlo, dim: int, rng: np.random.Generator) -> None:
+        if method.sobol:
+            raise ValueError(
+                "The variance of Pf on a surrogate needs independent points, so use sobol=False."
+            )
+        super().__init__(method.budget, dim, rng)
+        self.first = method.budget.n or min(_FIRST, self.limit)
+
+    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+        if earlier is None:
+            return self._fresh(predictor, self.first)
+        return Sample.of(predictor, earlier.u, earlier.weights)
+
+    def least_pf(self, sample: Sample) -> float:
+        return 0.01 / len(sample.u)
+
+    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+        return sample.joined(self._fresh(predictor, size - len(sample.u)))
+
+    def _fresh(self, predictor: Predictor, n: int) -> Sample:
+        return Sample.of(predictor, self.rng.standard_normal((n, self.dim)), np.full(n, 1 / n))
+
+
+class Adaptive(Sampler):
+    """NAIS or the cross-entropy method. The samples of all levels are candidates for a run."""
+
+    def __init__(self, method: AbstractAdaptive, dim: int, rng: np.random.Generator) -> None:
+        super().__init__(method.budget, dim, rng)
+        self.method, self.size = method, 4 * method.n
+        self.proposal: Any = None
+
+    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+        self.stale = earlier is not None
+        if earlier is not None:
+            sample = Sample.of(predictor, earlier.u, earlier.weights)
+            return dataclasses.replace(sample, others=earlier.others)
+        levels = self._adapt(predictor)
+        return dataclasses.replace(self._fresh(predictor, self.size), others=levels)
+
+    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+        self.size = min(size, 16 * self.method.n)
+        return sample.joined(self._fresh(predictor, size - len(sample.u)))
+
+    def _adapt(self, predictor: Predictor) -> Points:
+        """Walk the proposal to the failure region, and return the points on the way."""
+        method, n = self.method, self.method.n
+        nothing = Batch(*map(as_float, (np.zeros((n, self.dim)), np.zeros(n), np.full(n, -np.inf))))
+        (self.proposal, memory), seen, arrivals = _start(method, nothing), [], 0
+        while arrivals < 2 and len(seen) < _MAX_LEVELS:
+            u, log_weights = self._chunk()
+            mean, std = predictor.moments(u)
+            values = mean - WIDENING * std
+            limit = max(np.quantile(values, method.level_probability), 0.0)
+            batch = Batch(*map(as_float, (u, values, log_weights)))
+            self.proposal, memory = _refit(method, memory, batch, as_float(limit))
+            seen.append(u)
+            arrivals += limit == 0
+        return np.concatenate(seen)
+
+    def _fresh(self, predictor: Predictor, n: int) -> Sample:
+        chunks = [self._chunk() for _ in range(-(-n // self.method.n))]
+        u, log_weights = (np.concatenate(a)[:n] for a in zip(*chunks, strict=True))
+        return Sample.of(predictor, u, np.exp(log_weights) / n)
+
+    def _chunk(self) -> tuple[Points, Values]:
+        u, log_weights = _draw(self.proposal, seed_of(self.rng), self.method.n)
+        return np.asarray(u, float), np.asarray(log_weights, float)
+
+
+def seed_of(rng: np.random.Generator) -> np.ndarray:
+    """The data of a fresh key, for `key_of`."""
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def key_of(seed: np.ndarray) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+
+
+@eqx.filter_jit
+def _start(method: AbstractAdaptive, nothing: Batch) -> tuple[AbstractProposal, Any]:
+    return method._start(nothing)
+
+
+@eqx.filter_jit
+def _refit(
+    method: AbstractAdaptive, memory: Any, batch: Batch, limit: Array
+) -> tuple[AbstractProposal, Any]:
+    return method._refit(memory, batch, limit)
+
+
+@eqx.filter_jit
+def _draw(proposal: AbstractProposal, seed: np.ndarray, n: int) -> tuple[Array, Array]:
+    u = proposal.draw(key_of(seed), n)
+    return u, proposal.log_weight(u)

@@ -1,0 +1,50 @@
+"""What `learn` returns."""
+
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrel.estimators import Estimate
+from jaxrel.learning.decomposition import VarianceDecomposition
+from jaxrel.surrogates.gp.model import GPModel
+
+
+@final
+class History(eqx.Module):
+    """The estimate after each fit of the surrogate."""
+
+    n_calls: Int[np.ndarray, " fits"]
+    pf: Float[np.ndarray, " fits"]
+    cov: Float[np.ndarray, " fits"]
+    fit_cov: Float[np.ndarray, " fits"]
+    sampling_cov: Float[np.ndarray, " fits"]
+
+    def __len__(self) -> int:
+        return len(self.pf)
+
+    def __repr__(self) -> str:
+        rows = zip(self.n_calls, self.pf, self.cov, self.fit_cov, self.sampling_cov, strict=True)
+        lines = ["{:7,}{:11.3e}{:9.1%}{:9.1%}{:10.1%}".format(*row) for row in rows]
+        return "\n".join([f"{'calls':>7}{'Pf':>11}{'CoV':>9}{'fit':>9}{'sampling':>10}", *lines])
+
+
+@final
+class Learned(Estimate[VarianceDecomposition]):
+    """An estimate, with the runs and the model that it rests on.
+
+    Attributes:
+        model: The last fit.
+        x: The inputs of the runs, in the order in which they were made.
+        y: Their values of `g`.
+        history: How the estimate got here.
+    """
+
+    model: GPModel = eqx.field(kw_only=True)
+    x: dict[str, Array] = eqx.field(kw_only=True)
+    y: Float[Array, " runs"] = eqx.field(kw_only=True)
+    history: History = eqx.field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return super().__repr__()

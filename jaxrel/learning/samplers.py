@@ -1,0 +1,39 @@
+"""Which sampler stands for each estimator."""
+
+import numpy as np
+
+from jaxrel.estimators import (
+    AbstractMethod,
+    Auto,
+    ImportanceSampling,
+    MonteCarlo,
+    SubsetSimulation,
+)
+from jaxrel.estimators.adaptive import AbstractAdaptive
+from jaxrel.learning.focused import Focused
+from jaxrel.learning.populations import Adaptive, Plain
+from jaxrel.learning.sample import Sampler
+from jaxrel.learning.strata import Subset
+
+
+def sampler_of(method: object, dim: int, rng: np.random.Generator) -> Sampler:
+    """The method, set to work on surrogates of `dim` inputs."""
+    if isinstance(method, Auto | ImportanceSampling):
+        return Focused(method.budget, dim, rng)
+    if isinstance(method, MonteCarlo):
+        return Plain(method, dim, rng)
+    if isinstance(method, SubsetSimulation):
+        return Subset(method, dim, rng)
+    if isinstance(method, AbstractAdaptive):
+        return Adaptive(method, dim, rng)
+    raise TypeError(
+        "The estimator must be one that draws points: Auto(), MonteCarlo(), SubsetSimulation(), "
+        f"NAIS(), CrossEntropy() or ImportanceSampling(), not {type(method).__name__}."
+    )
+
+
+def checked_estimator(method: AbstractMethod | None) -> AbstractMethod | None:
+    """Refuse at once an estimator that `sampler_of` would."""
+    if method is not None:
+        sampler_of(method, 1, np.random.default_rng(0))
+    return method

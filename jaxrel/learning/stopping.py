@@ -1,0 +1,119 @@
+"""When learning ends."""
+
+import abc
+from typing import Literal, final
+
+import equinox as eqx
+import numpy as np
+from scipy.special import ndtri
+
+from jaxrel._checks import positive
+from jaxrel.estimators.budget import as_target
+from jaxrel.learning.assessment import Assessment
+from jaxrel.learning.criteria import AbstractCriterion
+
+# Run the simulator again, draw more samples of the surrogate, or stop.
+Step = Literal["run", "sample", "stop"]
+
+
+class AbstractStop(eqx.Module):
+    """A stopping rule. `max_calls` bounds every one."""
+
+    @abc.abstractmethod
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        """What to do next."""
+
+    def sampling_cov(self) -> float | None:
+        """The sampling error that the rule asks for in the end, if it names one."""
+        return None
+
+    def sampling_balance(self, found: Assessment) -> float:
+        """The squared CoV from sampling to aim for, when the step is to sample."""
+        return (self.sampling_cov() or 0.0) ** 2
+
+
+@final
+class OnCriterion(AbstractStop):
+    """Stop when the learning function finds no candidate worth a run, as AK-MCS does."""
+
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        return "stop" if criterion.met(found) else "run"
+
+
+@final
+class OnBetaBounds(AbstractStop):
+    """Stop when the reliability indices of the mean plus and minus two standard deviations agree.
+
+    Args:
+        tolerance: Their difference, as a share of the index itself, or of 1 if that is smaller.
+    """
+
+    tolerance: float
+
+    def __init__(self, tolerance: float = 0.01) -> None:
+        self.tolerance = float(positive("tolerance", tolerance))
+
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        low, middle, high = ndtri(np.clip([found.below(k) for k in (-2, 0, 2)], 1e-300, 1 - 1e-15))
+        return "stop" if high - low <= self.tolerance * max(abs(middle), 1.0) else "run"
+
+
+@final
+class OnCoV(AbstractStop):
+    """Stop when the total CoV of Pf, from the surrogate and from sampling, is small enough.
+
+    Until then, work on the larger of the two (Menz et al., 2020).
+
+    Args:
+        max_cov: The CoV that the top of its own 95% interval must not pass.
+    """
+
+    max_cov: float
+
+    def __init__(self, max_cov: float = 0.03) -> None:
+        self.max_cov = float(as_target("max_cov", max_cov))
+
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        def undecided() -> bool:
+            total, surrogate, sampling = found.total, found.surrogate, found.sampling.value
+            wide = surrogate.high > 1.1 * surrogate.value
+            # Few trajectories miss the rare ones that fail somewhere new, so a stop needs many.
+            return total.low < self.max_cov**2 or (
+                wide and surrogate.low < sampling < surrogate.high
+            )
+
+        while undecided() and found.more_paths():
+            pass
+        if found.total.high <= self.max_cov**2:
+            return "stop"
+        return "sample" if found.sampling.value > found.surrogate.value else "run"
+
+    def sampling_balance(self, found: Assessment) -> float:
+        return max(found.surrogate.value, self.max_cov**2 / 2)
+
+
+@final
+class OnFitCoV(AbstractStop):
+    """Stop on the total CoV, nearly all of which is left to the surrogate."""
+
+    target_cov: float
+
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        limit = self.target_cov**2 - self.sampling_cov() ** 2
+        while found.surrogate.low - found.joint < limit and found.more_paths():
+            pass
+        if found.surrogate.value + found.joint <= limit:
+            return "stop"
+        # A sample that is too coarse shows as doubt in the surrogate, and no run would cure it.
+        return "sample" if found.surrogate.value - found.joint < 0.9 * limit else "run"
+
+    def sampling_cov(self) -> float:
+        return self.target_cov / 4
+
+
+@final
+class OnBudget(AbstractStop):
+    """Spend all of `max_calls`, as Pires et al. (2024) do. The result is then `ok`."""
+
+    def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
+        return "run"

@@ -1,0 +1,5 @@
+"""Gaussian process regression."""
+
+from jaxrel.surrogates.gp.settings import GP
+
+__all__ = ["GP"]

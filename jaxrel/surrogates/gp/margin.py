@@ -1,0 +1,74 @@
+"""The limit state that a GP stands for, and the error in Pf that its own doubt causes."""
+
+from collections.abc import Mapping
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxrel.distributions import Inputs
+from jaxrel.estimators.failures import systematic
+from jaxrel.estimators.levels import descend
+from jaxrel.problems import Problem
+from jaxrel.problems.emulated import AbstractUncertainLimitState
+from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.tally import Ledger
+from jaxrel.surrogates.gp.coordinates import Coordinates
+from jaxrel.surrogates.gp.posterior import CHUNK, Posterior
+from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
+from jaxrel.surrogates.runs import Domain
+
+_WIDENING, _CHAINS, _LENGTH, _PATHS = 3.0, 512, 8, 512
+_ENOUGH_FAILED = 0.02
+
+
+@final
+class Margin(AbstractUncertainLimitState):
+    """The posterior mean less a threshold, or the reverse if `sign` is -1."""
+
+    posterior: Posterior
+    coordinates: Coordinates
+    domain: Domain
+    threshold: Float[Array, ""]
+    sign: float = eqx.field(static=True)
+
+    def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
+        return self.sign * (self.posterior.mean(self.located(x)[None])[0] - self.threshold)
+
+    def located(self, x: Mapping[str, Array]) -> Float[Array, "*batch dim"]:
+        """Points in the GP's coordinates."""
+        return self.coordinates(self.domain.matrix(x), self.domain)
+
+    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
+        # The GP's variance answers for distance from the runs, but not for an input that is fixed.
+        fixed = self.coordinates.gain == 0
+        return self.domain.excludes(jnp.where(fixed, self.domain.matrix(x), self.domain.low))
+
+    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> Array:
+        level_key, path_key = jax.random.split(key)
+        widened = StandardLimitState(Problem(self._widened, inputs, on_nan="safe"))
+        run = descend(
+            widened, level_key, Ledger.empty(inputs.dim), chains=_CHAINS, length=_LENGTH,
+            spread_out=True,
+        )  # fmt: skip
+        # The golden ratio spreads any leading rows, which become the nodes, over the whole sample.
+        positions = (jnp.arange(2 * CHUNK) * 0.6180339887498949) % 1
+        u = run.failures.u[systematic(run.failures.weights, positions)]
+        z = self.located(inputs.from_normal(u))
+        mean, std = self.posterior.moments(z)
+        gap = self.sign * (mean - self.threshold) / std
+        order = jnp.argsort(jnp.abs(gap) > _WIDENING, stable=True)
+        z, gap = z[order], gap[order]
+        loadings = loadings_of(self.posterior.correlation(z, z[:NODES]))
+        failed = failures(loadings, gap, _PATHS, path_key)
+        on_paths, on_mean = failed.mean(axis=0, dtype=float), jnp.mean(gap <= 0, dtype=float)
+        # Where it can be had, the ratio within one sample is free of the error of `run.pf`.
+        mass = jnp.where((on_mean > _ENOUGH_FAILED) & (pf > 0), pf / on_mean, run.pf)
+        return jnp.where(run.pf > 0, mass * jnp.sqrt(jnp.mean((on_paths - on_mean) ** 2)), 0.0)
+
+    def _widened(self, x: Mapping[str, Array]) -> Float[Array, ""]:
+        """At most zero wherever the GP holds failure to be possible."""
+        mean, std = self.posterior.moments(self.located(x)[None])
+        return self.sign * (mean[0] - self.threshold) - _WIDENING * std[0]

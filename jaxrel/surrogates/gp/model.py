@@ -1,0 +1,128 @@
+"""A fitted Gaussian process."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxrel._checks import count, finite, show
+from jaxrel.distributions import Inputs, Normal
+from jaxrel.problems import Problem
+from jaxrel.problems.arguments import as_key
+from jaxrel.surrogates.base import AbstractModel
+from jaxrel.surrogates.gp import trajectories
+from jaxrel.surrogates.gp.coordinates import Coordinates
+from jaxrel.surrogates.gp.margin import Margin
+from jaxrel.surrogates.gp.posterior import Posterior
+
+
+@final
+class LeaveOneOut(eqx.Module):
+    """Each run as the others predict it, with the hyperparameters held.
+
+    Attributes:
+        mean: The predictions.
+        std: Their standard deviations, which include the run's noise.
+        residuals: The errors in those standard deviations, which should look standard normal.
+        error: The mean squared error over the variance of the responses.
+        coverage: The share of the runs inside their 95% interval.
+    """
+
+    mean: Float[np.ndarray, " n"]
+    std: Float[np.ndarray, " n"]
+    residuals: Float[np.ndarray, " n"]
+    error: float
+    coverage: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Leave-one-out on {len(self.mean):,} runs: relative error {self.error:.2g}, 95% "
+            f"intervals cover {self.coverage:.0%}, worst run {np.abs(self.residuals).max():.1f} sd"
+        )
+
+
+@final
+class GPModel(AbstractModel):
+    """A fitted Gaussian process. `model(x)` is the `Normal` law of the noise-free response.
+
+    Attributes:
+        noise_std: The standard deviation of a run's noise; or of each run's, if so given.
+    """
+
+    posterior: Posterior
+    coordinates: Coordinates
+    noise_std: Float[Array, "..."]
+
+    @property
+    def length_scales(self) -> dict[str, Float[Array, "..."]]:
+        """The kernel's length for each input: in its own units, or in standard normal ones."""
+        return self.domain.table(self.posterior.covariance.lengths / self.coordinates.gain)
+
+    def trajectories(
+        self,
+        x: Any,
+        n: int,
+        *,
+        key: PRNGKeyArray,
+        threshold: ArrayLike = 0.0,
+        nodes: int = 2 * trajectories.NODES,
+    ) -> Float[Array, "n rows"]:
+        """Joint draws of the noise-free response at the rows of a table, one draw a row.
+
+        Means and variances are exact. So are correlations, for up to `nodes` rows. With more, they
+        are those of a Karhunen-Loève expansion on rows whose response may be near `threshold`.
+        """
+        self.domain.check(x)
+        level = finite("threshold", threshold)
+        if level.ndim:
+            raise ValueError(f"threshold must be one number, not {show(level)}.")
+        matrix = self.domain.matrix(x)
+        if not matrix.size:
+            raise ValueError("x has no rows.")
+        return _trajectories(self, matrix, count("n", n), level, count("nodes", nodes), as_key(key))
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Predict each run from the others (Dubrule, 1983)."""
+        design, factors = self.posterior.design, self.posterior.factors
+        n, scale = int(np.sum(design.used)), float(design.scale)
+        whitening, rows = np.asarray(factors.whitening), np.asarray(factors.trend_rows)
+        precision = (np.sum(whitening**2, axis=0) - np.sum(rows**2, axis=0))[:n]
+        std = np.maximum(precision, np.finfo(precision.dtype).tiny) ** -0.5
+        residuals, y = np.asarray(factors.weights)[:n] * std, np.asarray(design.y)[:n]
+        return LeaveOneOut(
+            float(design.centre) + scale * (y - residuals * std),
+            scale * std,
+            residuals,
+            float(np.mean((residuals * std) ** 2) / (y.var() or 1.0)),
+            float(np.mean(np.abs(residuals) < 1.96)),
+        )
+
+    def _response(self, x: Float[Array, "*batch dim"]) -> Normal:
+        z = self.coordinates(x, self.domain).reshape(-1, x.shape[-1])
+        mean, std = (a.reshape(x.shape[:-1]) for a in self.posterior.moments(z))
+        return Normal(mean=mean, std=std)
+
+    def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
+        sign = -1.0 if above else 1.0
+        return Problem(
+            Margin(self.posterior, self.coordinates, self.domain, threshold, sign), inputs
+        )
+
+    def __repr__(self) -> str:
+        noise = np.asarray(self.noise_std)
+        told = f"noise sd {noise.mean():.3g}" if noise.any() else "no noise"
+        return (
+            f"GP model of {', '.join(self.domain.names)}: {self.posterior.trend} trend, "
+            f"{'mean ' * noise.ndim * bool(noise.any())}{told}\n{self.leave_one_out()}"
+        )
+
+
+@eqx.filter_jit
+def _trajectories(
+    model: GPModel, x: Array, n: int, threshold: Array, nodes: int, key: PRNGKeyArray
+) -> Array:
+    z = jnp.reshape(model.coordinates(x, model.domain), (-1, x.shape[-1]))
+    paths = trajectories.draw(model.posterior, z, n, threshold, nodes, key)
+    return paths.reshape(n, *x.shape[:-1])

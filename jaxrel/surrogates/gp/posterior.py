@@ -1,0 +1,174 @@
+"""A Gaussian process given its runs, with the trend's coefficients integrated out."""
+
+import itertools
+import math
+from typing import Literal, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxrel.surrogates.gp.kernel import Covariance
+
+Trend = Literal["zero", "constant", "linear"]
+
+CHUNK = 1024
+_BLOCK = 128
+
+
+class Design(NamedTuple):
+    """Runs in the GP's coordinates, padded with rows whose `used` is zero.
+
+    Attributes:
+        y: The responses less `centre`, over `scale`.
+        noise: The variance of each run's noise, if it is given, in the same units.
+    """
+
+    z: Float[np.ndarray, "n dim"]
+    y: Float[np.ndarray, " n"]
+    noise: Float[np.ndarray, " n"]
+    used: Float[np.ndarray, " n"]
+    centre: Float[np.ndarray, ""]
+    scale: Float[np.ndarray, ""]
+
+
+def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """A matrix product that an accelerator may not round to fewer digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def trend_terms(trend: Trend, z: Array | np.ndarray) -> Float[Array, "terms n"]:
+    """The trend's basis. The zero trend has one term that is zero, to keep the shapes regular."""
+    first = jnp.full((1, len(z)), trend != "zero", z.dtype)
+    return jnp.concatenate([first, z.T]) if trend == "linear" else first
+
+
+def jitter(design: Design) -> Float[Array, ""]:
+    """The share of the prior variance that keeps rounding from spoiling the factorisation."""
+    return jnp.maximum(8 * jnp.finfo(design.z.dtype).eps * jnp.sqrt(design.used.sum()), 1e-11)
+
+
+class Factors(NamedTuple):
+    """The algebra that the likelihood and the predictions share.
+
+    Attributes:
+        whitening: The inverse of the Cholesky factor of the runs' covariance.
+        trend_whitening: The same for the precision of the trend's coefficients.
+        trend_rows: Maps the responses to those coefficients, whitened.
+        weights: Of each run's covariance in the posterior mean.
+        deviance: Twice the negative restricted log likelihood, less a constant.
+    """
+
+    whitening: Float[Array, "n n"]
+    trend_whitening: Float[Array, "terms terms"]
+    trend_rows: Float[Array, "terms n"]
+    coefficients: Float[Array, " terms"]
+    weights: Float[Array, " n"]
+    deviance: Float[Array, ""]
+
+
+def runs_covariance(covariance: Covariance, noise: Array, design: Design) -> Float[Array, "n n"]:
+    """The covariance of the runs, with the variance `noise`. Padding is independent of all."""
+    z, used = jnp.asarray(design.z), jnp.asarray(design.used)
+    diagonal = used * (noise + jitter(design) * covariance.diagonal(z)) + (1 - used)
+    return used[:, None] * covariance(z, z) * used + jnp.diag(diagonal)
+
+
+def factorise(matrix: Float[Array, "n n"], design: Design, trend: Trend) -> Factors:
+    whitening, log_det = _inverse_root(matrix)
+    whitening = whitening * design.used
+    terms, y = dot(whitening, trend_terms(trend, design.z).T), dot(whitening, design.y)
+    precision = dot(terms.T, terms)
+    own = jnp.diag(precision)
+    # Terms that are zero or repeat others must not spoil the rest.
+    ridge = jnp.where(own > 0, 10 * jitter(design) * own, 1.0)
+    trend_whitening, trend_log_det = _inverse_root(precision + jnp.diag(ridge))
+    basis = dot(trend_whitening, terms.T)
+    whitened = dot(basis, y)
+    rest = y - dot(whitened, basis)
+    return Factors(
+        whitening,
+        trend_whitening,
+        dot(basis, whitening),
+        dot(whitened, trend_whitening),
+        dot(rest, whitening),
+        log_det + trend_log_det + jnp.sum(rest**2),
+    )
+
+
+def _inverse_root(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """The inverse of the Cholesky factor, and the matrix's log determinant."""
+    if len(matrix) == 1:
+        return jax.lax.rsqrt(matrix), jnp.log(matrix[0, 0])
+    root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    inverse = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    return inverse, 2 * jnp.sum(jnp.log(jnp.diag(root)))
+
+
+@final
+class Posterior(eqx.Module):
+    """Universal kriging of the noise-free response, in the response's own units."""
+
+    covariance: Covariance
+    design: Design
+    factors: Factors
+    trend: Trend = eqx.field(static=True)
+
+    def mean(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
+        return self._mean(self._prior(z), z)
+
+    def moments(self, z: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """The mean and the standard deviation, in chunks, so that memory is bounded."""
+        if len(z) <= CHUNK:
+            return self._moments(z)
+        chunks = math.ceil(len(z) / CHUNK)
+        padded = jnp.pad(z, ((0, chunks * CHUNK - len(z)), (0, 0)))
+        mean, std = jax.lax.map(self._moments, padded.reshape(chunks, CHUNK, -1))
+        return mean.ravel()[: len(z)], std.ravel()[: len(z)]
+
+    def correlation(
+        self, a: Float[Array, "m dim"], b: Float[Array, "k dim"]
+    ) -> Float[Array, "m k"]:
+        """The posterior correlation between two sets of points."""
+        explained, added, std = self._parts(a)
+        others, other_added, other_std = self._parts(b)
+        between = self.covariance(a, b) - dot(explained.T, others) + dot(added.T, other_added)
+        return jnp.clip(between / std[:, None] / other_std, -1.0, 1.0)
+
+    def _prior(self, z: Array) -> Float[Array, "n m"]:
+        return self.covariance(jnp.asarray(self.design.z), z)
+
+    def _mean(self, prior: Array, z: Array) -> Array:
+        trend = dot(self.factors.coefficients, trend_terms(self.trend, z))
+        return self.design.centre + self.design.scale * (trend + dot(self.factors.weights, prior))
+
+    def _added(self, prior: Array, z: Array) -> Float[Array, "terms m"]:
+        """A root of the covariance that comes from not knowing the trend."""
+        factors = self.factors
+        terms = trend_terms(self.trend, z)
+        return dot(factors.trend_whitening, terms) - dot(factors.trend_rows, prior)
+
+    def _std(self, z: Array, explained: Array, added: Array) -> Array:
+        prior = self.covariance.diagonal(z)
+        variance = prior - explained + jnp.sum(added**2, axis=0)
+        floor = jitter(self.design) * jnp.maximum(prior, 1e-6 * self.covariance.variance) / 16
+        return jnp.sqrt(jnp.maximum(variance, floor))
+
+    def _parts(self, z: Array) -> tuple[Array, Array, Array]:
+        prior = self._prior(z)
+        explained, added = dot(self.factors.whitening, prior), self._added(prior, z)
+        return explained, added, self._std(z, jnp.sum(explained**2, axis=0), added)
+
+    def _moments(self, z: Array) -> tuple[Array, Array]:
+        prior, whitening = self._prior(z), self.factors.whitening
+        # The factor is triangular, so blocks of its rows skip much of the product.
+        blocks = min(math.ceil(len(prior) / _BLOCK), 5)
+        edges = np.linspace(0, len(prior), blocks + 1).astype(int)
+        explained = jnp.zeros(len(z), z.dtype)
+        for start, stop in itertools.pairwise(edges):
+            explained += jnp.sum(dot(whitening[start:stop, :stop], prior[:stop]) ** 2, axis=0)
+        std = self._std(z, explained, self._added(prior, z))
+        return self._mean(prior, z), self.design.scale * std

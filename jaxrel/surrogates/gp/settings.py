@@ -1,0 +1,148 @@
+"""The settings of a Gaussian process, and its fit to a table of runs."""
+
+import warnings
+from typing import Any, Literal, final, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from tinygp import kernels
+
+from jaxrel._checks import as_float, count, real, show
+from jaxrel.errors import ReliabilityWarning
+from jaxrel.problems.arguments import as_generator
+from jaxrel.surrogates.base import AbstractSurrogate
+from jaxrel.surrogates.gp.coordinates import Coordinates
+from jaxrel.surrogates.gp.kernel import as_kernel
+from jaxrel.surrogates.gp.model import GPModel
+from jaxrel.surrogates.gp.posterior import Posterior, Trend, jitter
+from jaxrel.surrogates.gp.training import Fitted, Noise, train
+from jaxrel.surrogates.runs import Runs
+
+Space = Literal["auto", "physical", "normal"]
+
+
+@final
+class GP(AbstractSurrogate):
+    """Gaussian process regression, or kriging (Rasmussen and Williams, 2006).
+
+    Suits deterministic and noisy simulators, with up to a few thousand runs. It knows its own
+    error, which `estimate` on its problem adds to the interval.
+
+    Args:
+        kernel: A tinygp kernel. The default is Matérn 5/2. Either gets a fitted amplitude, and a
+            fitted length for each input.
+        trend: `"zero"`, `"constant"` or `"linear"`.
+        noise: `"learn"`; or its standard deviation, as one value or one a run, which is 0 if
+            there is none. `"auto"` learns it, except in `learn` on a deterministic `Problem`.
+        space: Measure distance between the `"physical"` inputs, or between their standard
+            `"normal"` variables. `"auto"` is the first in `fit` and the second in `learn`.
+        starts: The number of starts of the search for the hyperparameters.
+    """
+
+    kernel: kernels.Kernel
+    noise: Any
+    trend: Trend = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: kernels.Kernel | None = None,
+        *,
+        trend: Trend = "constant",
+        noise: Literal["auto", "learn"] | ArrayLike = "auto",
+        space: Space = "auto",
+        starts: int = 3,
+    ) -> None:
+        for name, value, kind in (("trend", trend, Trend), ("space", space, Space)):
+            if not isinstance(value, str) or value not in get_args(kind):
+                raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
+        self.kernel, self.trend, self.space = as_kernel(kernel), trend, space
+        self.noise, self.starts = _checked_noise(noise), count("starts", starts)
+
+    def _fit(self, runs: Runs, key: PRNGKeyArray) -> GPModel:
+        normal = runs.inputs if self.space == "normal" else None
+        coordinates = Coordinates.of(runs.x, runs.domain, normal)
+        z, noise = coordinates.known(runs.x, runs.domain), self.noise_of(len(runs.y))
+        if normal is not None:
+            _require_inside(z)
+        if len(z) < (least := self.least_runs(np.count_nonzero(coordinates.gain))):
+            raise ValueError(
+                f"A {self.trend} trend needs at least {least} rows here, but x has {len(z)}."
+            )
+        if not isinstance(noise, str):
+            _require_one_value(runs, noise)
+        rng = as_generator(key)
+        fitted = train(self.kernel, self.trend, z, runs.y, noise, starts=self.starts, rng=rng)
+        warn_if_rounded(fitted)
+        spread = fitted.noise_std if np.ndim(self.noise) else fitted.noise_std[0]
+        return GPModel(runs.inputs, runs.domain, fitted.posterior, coordinates, as_float(spread))
+
+    def least_runs(self, dim: int) -> int:
+        """The fewest runs that leave the trend a remainder to judge its error by."""
+        return 3 + dim * (self.trend == "linear")
+
+    def noise_of(self, n: int) -> Noise:
+        """The noise of `n` runs."""
+        if isinstance(self.noise, str):
+            return "learn"
+        if self.noise.shape not in ((), (n,)):
+            raise ValueError(
+                f"noise must be one value or one for each of the {n:,} rows, not {self.noise.size}."
+            )
+        return np.broadcast_to(self.noise, (n,))
+
+
+def warn_if_rounded(fitted: Fitted, stacklevel: int = 4) -> None:
+    """Warn if it is float32, and not the runs, that sets how closely the GP can follow them."""
+    posterior: Posterior = jax.device_get(fitted.posterior)
+    if posterior.design.z.dtype != jnp.float32:
+        return
+    rounding = float(jitter(posterior.design)) * posterior.covariance.variance
+    if np.mean((fitted.noise_std / posterior.design.scale) ** 2) < 10 * rounding:
+        warnings.warn(
+            "float32 limits how closely this GP follows its runs, so it is less sure than it could "
+            'be. Call jax.config.update("jax_enable_x64", True) first.',
+            ReliabilityWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def _checked_noise(noise: Any) -> Any:
+    if noise is None or isinstance(noise, str | bool):
+        if noise not in ("auto", "learn"):
+            raise ValueError(
+                f'noise must be "auto", "learn", or a standard deviation (0 for none): {noise!r}.'
+            )
+        return noise
+    values = np.asarray(real("noise", noise), float)
+    if values.ndim > 1 or not np.all((values >= 0) & (values < np.inf)):
+        raise ValueError(
+            f"noise must be a finite standard deviation of 0 or more, or one a run: {show(values)}."
+        )
+    return values
+
+
+def _require_inside(z: Float[np.ndarray, "n dim"]) -> None:
+    rows = np.flatnonzero(~(np.abs(z) < 10).all(axis=1))
+    if len(rows):
+        raise ValueError(
+            f"{len(rows):,} rows of x, first row {rows[0]}, lie where the inputs have no "
+            'probability, so they have no normal coordinates. Use GP(space="physical").'
+        )
+
+
+def _require_one_value(runs: Runs, noise: Float[np.ndarray, " n"]) -> None:
+    """Exact runs at one point must agree."""
+    exact = np.flatnonzero(noise == 0)
+    _, first, group = np.unique(runs.x[exact], axis=0, return_index=True, return_inverse=True)
+    twins = exact[first[group.ravel()]]
+    clash = np.flatnonzero(np.abs(runs.y[exact] - runs.y[twins]) > 1e-6 * np.ptp(runs.y))
+    if len(clash):
+        raise ValueError(
+            f"Rows {twins[clash[0]]} and {exact[clash[0]]} have the same x but differ in y, so "
+            'there is noise. Use GP(noise="learn").'
+        )
