@@ -90,9 +90,7 @@ def variance_decomposition(
             raise ReliabilityError("an input was NaN. Check the parameters of its distribution.")
         return z
 
-    predictor = Predictor(
-        g.posterior, locate, inputs.dim, threshold=float(g.threshold), sign=g.sign
-    )
+    predictor = Predictor(g.posterior, locate, inputs.dim, threshold=float(g.level), sign=g.sign)
     sample = sampler.draw(predictor, None)
     while sample is not None:
         found = Assessment(predictor, sample, rng)

@@ -18,11 +18,9 @@ from jaxrel.problems.tally import raise_if_all_crashed, raise_nan
 from jaxrel.surrogates import GP
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.model import GPModel
-from jaxrel.surrogates.gp.training import Fitted, train
+from jaxrel.surrogates.gp.squash import Squash, squashed
+from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.runs import Domain
-
-# While the design is smaller than this, fresh starts join the last fit's hyperparameters.
-_SMALL = 100
 
 
 class Study:
@@ -51,6 +49,7 @@ class Study:
         self.u, self.y = np.zeros((0, self.dim)), np.zeros(0)
         self.x = np.zeros((0, self.inputs.dim))
         self.fitted: Fitted | None = None
+        self.squash: Squash | None = None
 
     @property
     def valued(self) -> Bool[np.ndarray, " n"]:
@@ -63,7 +62,7 @@ class Study:
         return {name: as_float(column) for name, column in table.items()}, as_float(self.y)
 
     def run(self, u: Points) -> Values:
-        """Call the simulator, and keep what it gave."""
+        """Call the simulator, and keep what it gave. Returns that as the last GP would have it."""
         x = self._physical(self._whole(u))
         seeds = self.rng.integers(2**32, size=(len(u), 2 * self.noisy), dtype=np.uint32)
         with self.threads.released(), watching() as log:
@@ -77,7 +76,7 @@ class Study:
         if not kept.all():
             point = list(self.layout.table(x[np.argmin(kept)]).values())
             raise_nan(self.limit_state, point, int(np.sum(~kept)), calls, log)
-        return y
+        return squashed(self.squash, y, np)
 
     def fit(self, surrogate: GP) -> Predictor:
         """Fit the GP to the runs so far."""
@@ -90,11 +89,11 @@ class Study:
             locate = self._whole
         y, exact = self.y[self.valued], not self.noisy and _is_auto(surrogate)
         noise = np.zeros(len(y)) if exact else surrogate.noise_of(len(y))
-        starts = surrogate.starts if self.fitted is None or len(y) < _SMALL else 0
-        z, kernel, trend = locate(self.u[self.valued]), surrogate.kernel, surrogate.trend
-        self.fitted = fitted = train(
-            kernel, trend, z, y, noise, starts=starts, rng=self.rng, earlier=self.fitted
+        earlier = None if self.fitted is None else (self.fitted, self.squash)
+        fitted, self.squash = surrogate.train(
+            locate(self.u[self.valued]), y, noise, self.rng, earlier
         )
+        self.fitted = fitted
         return Predictor(fitted.posterior, locate, self.dim, float(fitted.noise_std[0]))
 
     def model(self, surrogate: GP, predictor: Predictor) -> GPModel:
@@ -103,7 +102,7 @@ class Study:
         domain = dataclasses.replace(self.layout, low=as_float(x.min(0)), high=as_float(x.max(0)))
         coordinates = Coordinates.of(self.typical, domain, None) if physical else self.normal
         noise = as_float(predictor.noise_std)
-        return GPModel(self.inputs, domain, predictor.posterior, coordinates, noise)
+        return GPModel(self.inputs, domain, predictor.posterior, self.squash, coordinates, noise)
 
     def _whole(self, u: Points) -> Points:
         if self.random.all():

@@ -31,7 +31,7 @@ class SUR(AbstractStrategy):
         explore: Probe if one run could clear this share of all directions of a hidden failure
             region. Less means more probes. The default makes them for up to four inputs.
         estimator: `Auto()`, or any other that draws points.
-        surrogate: `GP()`.
+        surrogate: `GP(squash=True)`.
     """
 
     target_cov: float | None
@@ -57,7 +57,7 @@ class SUR(AbstractStrategy):
         if not 0.002 <= self.explore <= 1:
             raise ValueError(f"explore is a share, from 0.002 to 1, not {explore}.")
         self.estimator = checked_estimator(estimator) or Auto()
-        self.surrogate = checked_surrogate(surrogate)
+        self.surrogate = checked_surrogate(GP(squash=True) if surrogate is None else surrogate)
 
     def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
         n = self.n_initial or (dim + 4) * (4 if noisy else 1)

@@ -1,5 +1,6 @@
 """A shifted logarithm of the response, under which multiplicative scatter is additive."""
 
+import abc
 from types import ModuleType
 from typing import Any, final
 
@@ -15,8 +16,20 @@ from jaxrel.distributions.base import Values
 from jaxrel.surrogates.mixture import NormalMixture
 
 
+class AbstractWarp(eqx.Module):
+    """A rising function of the response."""
+
+    @abc.abstractmethod
+    def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
+        """The warped value, and the log of its derivative, in JAX or in NumPy."""
+
+    @abc.abstractmethod
+    def inverse(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The response with this warped value."""
+
+
 @final
-class Warp(eqx.Module):
+class Warp(AbstractWarp):
     """log(1 + bend s) / bend of the standardised response s, which is s itself for no bend.
 
     It is the shifted logarithm of Box and Cox (1964). Its pole would bound the response and so
@@ -36,7 +49,6 @@ class Warp(eqx.Module):
         return Warp(centre, spread, np.float64(strength / abs(nearest)), (1 - abs(strength)) / 2)
 
     def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
-        """The warped value, and the log of its derivative."""
         s = (y - self.centre) / self.spread
         bend = xp.where(self.bend == 0, 1.0, self.bend)
         straight = bend * s < self.floor - 1
@@ -46,7 +58,6 @@ class Warp(eqx.Module):
         return xp.where(self.bend == 0, s, bent), log_slope
 
     def inverse(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The response with this warped value."""
         bend = jnp.where(self.bend == 0, 1.0, self.bend)
         power, edge = jnp.where(self.bend == 0, 0.0, bend * value), jnp.log(self.floor)
         bent = jnp.where(power < edge, self.floor * (1 + power - edge) - 1, jnp.expm1(power))
@@ -58,7 +69,7 @@ class Warped(AbstractDistribution):
     """A response whose warped value has the distribution `base`."""
 
     base: AbstractDistribution
-    warp: Warp
+    warp: AbstractWarp
 
     @property
     def shape(self) -> tuple[int, ...]:

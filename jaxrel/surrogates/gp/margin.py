@@ -17,6 +17,7 @@ from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior
+from jaxrel.surrogates.gp.squash import Squash, restored, squashed
 from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
 from jaxrel.surrogates.runs import Domain
 
@@ -29,13 +30,20 @@ class Margin(AbstractUncertainLimitState):
     """The posterior mean less a threshold, or the reverse if `sign` is -1."""
 
     posterior: Posterior
+    squash: Squash | None
     coordinates: Coordinates
     domain: Domain
     threshold: Float[Array, ""]
     sign: float = eqx.field(static=True)
 
     def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        return self.sign * (self.posterior.mean(self.located(x)[None])[0] - self.threshold)
+        response = restored(self.squash, self.posterior.mean(self.located(x)[None])[0])
+        return self.sign * (response - self.threshold)
+
+    @property
+    def level(self) -> Float[Array, ""]:
+        """The threshold as the GP has it."""
+        return squashed(self.squash, self.threshold)
 
     def located(self, x: Mapping[str, Array]) -> Float[Array, "*batch dim"]:
         """Points in the GP's coordinates."""
@@ -58,7 +66,7 @@ class Margin(AbstractUncertainLimitState):
         u = run.failures.u[systematic(run.failures.weights, positions)]
         z = self.located(inputs.from_normal(u))
         mean, std = self.posterior.moments(z)
-        gap = self.sign * (mean - self.threshold) / std
+        gap = self.sign * (mean - self.level) / std
         order = jnp.argsort(jnp.abs(gap) > _WIDENING, stable=True)
         z, gap = z[order], gap[order]
         loadings = loadings_of(self.posterior.correlation(z, z[:NODES]))
@@ -71,4 +79,4 @@ class Margin(AbstractUncertainLimitState):
     def _widened(self, x: Mapping[str, Array]) -> Float[Array, ""]:
         """At most zero wherever the GP holds failure to be possible."""
         mean, std = self.posterior.moments(self.located(x)[None])
-        return self.sign * (mean[0] - self.threshold) - _WIDENING * std[0]
+        return self.sign * (mean[0] - self.level) - _WIDENING * std[0]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrel._checks import count, finite, show
-from jaxrel.distributions import Inputs, Normal
+from jaxrel._checks import as_float, count, finite, show
+from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
 from jaxrel.surrogates.base import AbstractModel
@@ -16,6 +16,8 @@ from jaxrel.surrogates.gp import trajectories
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.margin import Margin
 from jaxrel.surrogates.gp.posterior import Posterior
+from jaxrel.surrogates.gp.squash import Squash, restored, squashed
+from jaxrel.surrogates.warp import Warped
 
 
 @final
@@ -45,13 +47,14 @@ class LeaveOneOut(eqx.Module):
 
 @final
 class GPModel(AbstractModel):
-    """A fitted Gaussian process. `model(x)` is the `Normal` law of the noise-free response.
+    """A fitted Gaussian process. `model(x)` is the distribution of the noise-free response.
 
     Attributes:
         noise_std: The standard deviation of a run's noise; or of each run's, if so given.
     """
 
     posterior: Posterior
+    squash: Squash | None
     coordinates: Coordinates
     noise_std: Float[Array, "..."]
 
@@ -91,31 +94,38 @@ class GPModel(AbstractModel):
         precision = (np.sum(whitening**2, axis=0) - np.sum(rows**2, axis=0))[:n]
         std = np.maximum(precision, np.finfo(precision.dtype).tiny) ** -0.5
         residuals, y = np.asarray(factors.weights)[:n] * std, np.asarray(design.y)[:n]
+        values = as_float(float(design.centre) + scale * np.stack([y, y - residuals * std]))
+        y, mean = np.asarray(restored(self.squash, values))
+        slope = 1.0 if self.squash is None else np.exp(self.squash.forward(mean, np)[1])
         return LeaveOneOut(
-            float(design.centre) + scale * (y - residuals * std),
-            scale * std,
+            mean,
+            scale * std / slope,
             residuals,
-            float(np.mean((residuals * std) ** 2) / (y.var() or 1.0)),
+            float(np.mean((y - mean) ** 2) / (y.var() or 1.0)),
             float(np.mean(np.abs(residuals) < 1.96)),
         )
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> Normal:
+    def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
         z = self.coordinates(x, self.domain).reshape(-1, x.shape[-1])
         mean, std = (a.reshape(x.shape[:-1]) for a in self.posterior.moments(z))
-        return Normal(mean=mean, std=std)
+        law = Normal(mean=mean, std=std)
+        return law if self.squash is None else Warped(law, self.squash)
 
     def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
         sign = -1.0 if above else 1.0
         return Problem(
-            Margin(self.posterior, self.coordinates, self.domain, threshold, sign), inputs
+            Margin(self.posterior, self.squash, self.coordinates, self.domain, threshold, sign),
+            inputs,
         )
 
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)
-        told = f"noise sd {noise.mean():.3g}" if noise.any() else "no noise"
+        told = f"{'mean ' * noise.ndim}noise sd {noise.mean():.3g}" if noise.any() else "no noise"
+        if self.squash is not None:
+            told += f", squashed beyond {float(self.squash.knee):.3g}"
         return (
             f"GP model of {', '.join(self.domain.names)}: {self.posterior.trend} trend, "
-            f"{'mean ' * noise.ndim * bool(noise.any())}{told}\n{self.leave_one_out()}"
+            f"{told}\n{self.leave_one_out()}"
         )
 
 
@@ -124,5 +134,5 @@ def _trajectories(
     model: GPModel, x: Array, n: int, threshold: Array, nodes: int, key: PRNGKeyArray
 ) -> Array:
     z = jnp.reshape(model.coordinates(x, model.domain), (-1, x.shape[-1]))
-    paths = trajectories.draw(model.posterior, z, n, threshold, nodes, key)
-    return paths.reshape(n, *x.shape[:-1])
+    paths = trajectories.draw(model.posterior, z, n, squashed(model.squash, threshold), nodes, key)
+    return restored(model.squash, paths).reshape(n, *x.shape[:-1])

@@ -18,10 +18,14 @@ from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import as_kernel
 from jaxrel.surrogates.gp.model import GPModel
 from jaxrel.surrogates.gp.posterior import Posterior, Trend, jitter
+from jaxrel.surrogates.gp.squash import Squash, likeliest
 from jaxrel.surrogates.gp.training import Fitted, Noise, train
 from jaxrel.surrogates.runs import Runs
 
 Space = Literal["auto", "physical", "normal"]
+
+# While a growing design is smaller than this, fresh starts join the last fit.
+_SMALL = 100
 
 
 @final
@@ -39,6 +43,8 @@ class GP(AbstractSurrogate):
             there is none. `"auto"` learns it, except in `learn` on a deterministic `Problem`.
         space: Measure distance between the `"physical"` inputs, or between their standard
             `"normal"` variables. `"auto"` is the first in `fit` and the second in `learn`.
+        squash: Try the response's inverse hyperbolic sine too, and keep it if it is likelier. This
+            serves a noise-free response that spans orders of magnitude.
         starts: The number of starts of the search for the hyperparameters.
     """
 
@@ -46,6 +52,7 @@ class GP(AbstractSurrogate):
     noise: Any
     trend: Trend = eqx.field(static=True)
     space: Space = eqx.field(static=True)
+    squash: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
 
     def __init__(
@@ -55,12 +62,15 @@ class GP(AbstractSurrogate):
         trend: Trend = "constant",
         noise: Literal["auto", "learn"] | ArrayLike = "auto",
         space: Space = "auto",
+        squash: bool = False,
         starts: int = 3,
     ) -> None:
         for name, value, kind in (("trend", trend, Trend), ("space", space, Space)):
             if not isinstance(value, str) or value not in get_args(kind):
                 raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
-        self.kernel, self.trend, self.space = as_kernel(kernel), trend, space
+        if not isinstance(squash, bool):
+            raise TypeError(f"squash must be True or False, not {squash!r}.")
+        self.kernel, self.trend, self.space, self.squash = as_kernel(kernel), trend, space, squash
         self.noise, self.starts = _checked_noise(noise), count("starts", starts)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> GPModel:
@@ -75,11 +85,34 @@ class GP(AbstractSurrogate):
             )
         if not isinstance(noise, str):
             _require_one_value(runs, noise)
-        rng = as_generator(key)
-        fitted = train(self.kernel, self.trend, z, runs.y, noise, starts=self.starts, rng=rng)
+        if self.squash and (isinstance(noise, str) or noise.any()):
+            raise ValueError("Squashing would distort the noise, so it needs noise=0.")
+        fitted, squash = self.train(z, runs.y, noise, as_generator(key))
         warn_if_rounded(fitted)
         spread = fitted.noise_std if np.ndim(self.noise) else fitted.noise_std[0]
-        return GPModel(runs.inputs, runs.domain, fitted.posterior, coordinates, as_float(spread))
+        return GPModel(
+            runs.inputs, runs.domain, fitted.posterior, squash, coordinates, as_float(spread)
+        )
+
+    def train(
+        self,
+        z: Float[np.ndarray, "n dim"],
+        y: Float[np.ndarray, " n"],
+        noise: Noise,
+        rng: np.random.Generator,
+        earlier: tuple[Fitted, Squash | None] | None = None,
+    ) -> tuple[Fitted, Squash | None]:
+        """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs."""
+        last, squash = earlier or (None, None)
+        starts = self.starts if last is None or len(y) < _SMALL else 0
+
+        def to(values: np.ndarray) -> Fitted:
+            return train(
+                self.kernel, self.trend, z, values, noise, starts=starts, rng=rng, earlier=last
+            )
+
+        exact = not isinstance(noise, str) and not noise.any()
+        return likeliest(to, y, squash) if self.squash and exact else (to(y), None)
 
     def least_runs(self, dim: int) -> int:
         """The fewest runs that leave the trend a remainder to judge its error by."""

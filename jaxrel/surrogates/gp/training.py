@@ -54,11 +54,17 @@ class Family(eqx.Module):
 
 
 class Fitted(NamedTuple):
-    """A trained GP, and the standard deviation of each run's noise."""
+    """A trained GP.
+
+    Attributes:
+        noise_std: Of each run.
+        cost: The negative log posterior density, by which fits to other responses compare.
+    """
 
     posterior: Posterior
     logs: Float[np.ndarray, " p"]
     noise_std: Float[np.ndarray, " n"]
+    cost: float
 
 
 def padded_size(n: int) -> int:
@@ -99,13 +105,13 @@ def train(
     whole = design(np.arange(n))
     points = _starts(starts, z.shape[1], count_parameters(kernel), rng)
     if points and n > 1.5 * _HEAT:
-        points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, 100)]
+        points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, 100)[0]]
     if earlier is not None:
-        points.insert(0, earlier.logs.copy())
-        points[0][:2] += np.log(float(earlier.posterior.design.scale) / scale)
-    logs = _best(family, whole, points, 100 if starts else 12)
+        points.insert(0, earlier.logs)
+    logs, cost = _best(family, whole, points, 100 if starts else 12)
     posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
-    return Fitted(posterior, logs, scale * np.sqrt(np.asarray(noise_variance, float)[:n]))
+    noise_std = scale * np.sqrt(np.asarray(noise_variance, float)[:n])
+    return Fitted(posterior, logs, noise_std, cost + n * np.log(scale))
 
 
 def _starts(count: int, dim: int, own: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -118,7 +124,9 @@ def _starts(count: int, dim: int, own: int, rng: np.random.Generator) -> list[np
     return points[:count]
 
 
-def _best(family: Family, design: Design, starts: list[np.ndarray], steps: int) -> np.ndarray:
+def _best(
+    family: Family, design: Design, starts: list[np.ndarray], steps: int
+) -> tuple[np.ndarray, float]:
     dtype = design.z.dtype
     found = [_descend(family, design, a.astype(dtype), np.asarray(steps)) for a in starts]
     logs, value = min(found, key=lambda pair: float(pair[1]))
@@ -128,7 +136,7 @@ def _best(family: Family, design: Design, starts: list[np.ndarray], steps: int) 
             f"definite in {design.z.shape[1]} dimensions: give it distance=L2Distance(), or use "
             "the default kernel."
         )
-    return np.array(logs, float)
+    return np.array(logs, float), float(value)
 
 
 def _log_prior(logs: Float[Array, " p"], dim: int) -> Float[Array, ""]:
