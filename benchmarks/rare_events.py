@@ -20,7 +20,8 @@ import jaxrel as rel
 from jaxrel import catalog
 
 PLANES = {f"plane_{dim}": functools.partial(catalog.plane, dim) for dim in (2, 10, 100)}
-PROBLEMS = {name: getattr(catalog, name) for name in catalog.__all__ if name.islower()}
+NAMES = [name for name in catalog.__all__ if name.islower() and not name.startswith("nois")]
+PROBLEMS = {name: getattr(catalog, name) for name in NAMES}
 PROBLEMS |= PLANES | {"oscillator_2": functools.partial(catalog.oscillator, 2)}
 del PROBLEMS["plane"]
 

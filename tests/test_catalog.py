@@ -3,9 +3,10 @@ import functools
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 from jaxrel import catalog
+from jaxrel.catalog import building
 from jaxrel.estimators import MonteCarlo, estimate
 
 KEY = jax.random.key(0)
@@ -34,7 +35,8 @@ def test_reference_values_to_every_digit(make, figure, digits):
     assert entry.source
 
 
-ENTRIES = {name: getattr(catalog, name) for name in catalog.__all__ if name.islower()} | {
+NAMES = [name for name in catalog.__all__ if name.islower() and not name.startswith("nois")]
+ENTRIES = {name: getattr(catalog, name) for name in NAMES} | {
     "stochastic_beam_15mm": functools.partial(catalog.stochastic_beam, 0.015),
     "plane": functools.partial(catalog.plane, beta=3.0),
     "oscillator_2": functools.partial(catalog.oscillator, 2),
@@ -49,6 +51,28 @@ def test_monte_carlo_finds_the_reference_value(name):
     result = estimate(entry.problem, method, key=KEY)
     assert result.ok
     assert abs(result.pf - entry.pf) < 4 * np.sqrt(entry.pf / result.n_calls)
+
+
+def test_the_frame_sways_as_the_reference_says():
+    tables = building._LOADS | building._MODULI | building._INERTIAS | building._AREAS
+    means = {name: mean for name, (mean, _) in tables.items()}
+    assert float(50 - jax.jit(catalog.frame().problem.g)(means)) == pytest.approx(20.0933, abs=5e-5)
+
+
+def test_a_noise_level_is_that_of_a_truncated_normal():
+    # The margin of R - S is normal with mean 3 and standard deviation 1.
+    edge = optimize.brentq(lambda t: np.ptp(stats.norm.cdf([-t, t], 3)) - 0.05, 0, 3)
+    exact = stats.truncnorm.std(-edge - 3, edge - 3)
+    # Some 50,000 of the samples count, and their kurtosis is 7.
+    found = catalog.noise_level(catalog.linear_rs().problem, 0.05)
+    assert found == pytest.approx(exact, rel=4 * np.sqrt(6 / 4 / 50_000))
+
+
+def test_a_noisy_problem_adds_its_noise_and_keeps_the_noise_free_pf():
+    entry, x = catalog.noisy_rs(0.5), {"R": 5.0, "S": 2.0}
+    y = jax.vmap(lambda key: entry.problem.g(x, key))(jax.random.split(KEY, 2000))
+    assert stats.kstest(y, "norm", (3.0, 0.5)).pvalue > 1e-3
+    assert entry.pf == catalog.linear_rs().pf
 
 
 def test_shapes_against_adaptive_quadrature():
@@ -75,6 +99,8 @@ def test_the_turbine_is_labelled_and_its_return_level_inverts():
     [
         (lambda: catalog.oscillator(3), "case must be 1 or 2"),
         (lambda: catalog.stochastic_beam(0.0), "limit must be"),
+        (lambda: catalog.noisy_rs(-1.0), "noise_std must be"),
+        (lambda: catalog.noisy_hat(2.0), "alpha must be"),
         (lambda: catalog.skewed(-1.0), "limit must be"),
         (lambda: catalog.bimodal(np.nan), "limit must be"),
         (lambda: catalog.wind_turbine(np.nan), "limit must be"),

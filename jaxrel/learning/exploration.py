@@ -1,15 +1,22 @@
 """Runs that look for failure where the surrogate expects none."""
 
+import dataclasses
+
 import numpy as np
 from scipy.special import ndtri
 
 from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.predictor import Points
+from jaxrel.learning.predictor import BLOCK, Points
+from jaxrel.learning.reduction import VarianceReduction
+from jaxrel.learning.strata import strata
 
 _DIRECTIONS, _TRIED = 4096, 512
 # A hidden region is taken for a half-space with this share of Pf. A probe goes so far beyond it.
 _WORTH, _BEYOND = 0.25, 1.0
 _FURTHEST = 8.5
+# A challenge multiplies the GP's doubt, and looks at the points that were so many deviations safe.
+# It is worth a run if they then add this share to Pf.
+_STRESS, _SURE, _HIDDEN = 2.5, 3.0, 0.1
 
 
 def directions(n: int, dim: int, rng: np.random.Generator) -> Points:
@@ -51,6 +58,22 @@ def probes(
         chosen.append(radius * normals[best])
         normals = normals[~shown[best]]
     return np.reshape(chosen, (-1, dim))
+
+
+def challenges(found: Assessment, n: int, rng: np.random.Generator) -> Points:
+    """Up to `n` points that the GP holds safe, if much could fail there were its errors larger.
+
+    A second failure mode bends the response before it shows as failure. The GP then has doubt in
+    the right place, but its normal tails make too little of it.
+    """
+    predictor = dataclasses.replace(found.predictor, caution=_STRESS * found.predictor.caution)
+    sample = strata(predictor, 2 * BLOCK, 4, rng)
+    weights = sample.weights * (_STRESS * sample.gap > _SURE)
+    if weights @ sample.chance <= _HIDDEN * found.pf:
+        return sample.u[:0]
+    stressed = Assessment(predictor, dataclasses.replace(sample, weights=weights), rng)
+    pool = VarianceReduction().shortlist(stressed, False, rng)
+    return pool.u[VarianceReduction().choose(pool, n, rng)]
 
 
 def search(runs: Points, progress: float, n: int, rng: np.random.Generator) -> Points:

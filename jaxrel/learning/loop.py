@@ -1,7 +1,5 @@
 """The one learning loop: fit, assess, and stop or choose the next runs."""
 
-import dataclasses
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,14 +15,15 @@ from jaxrel.estimators.status import NAMES, Name, Status
 from jaxrel.learning import undefined
 from jaxrel.learning.assessment import Assessment
 from jaxrel.learning.decomposition import VarianceDecomposition
-from jaxrel.learning.exploration import probes, search
-from jaxrel.learning.predictor import Points, Predictor
+from jaxrel.learning.exploration import search
+from jaxrel.learning.predictor import Points, Values
 from jaxrel.learning.result import History, Learned
 from jaxrel.learning.samplers import sampler_of
 from jaxrel.learning.stopping import OnBudget, Step
 from jaxrel.learning.strategy import AbstractStrategy, Plan
 from jaxrel.learning.study import Study
 from jaxrel.learning.sur import SUR
+from jaxrel.learning.wariness import Wariness
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_generator
 from jaxrel.problems.kinds import check_problem
@@ -33,9 +32,6 @@ from jaxrel.surrogates.gp.settings import warn_if_rounded
 
 # The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.
 _FINAL_COV = 0.02
-# Probes start at this CoV from the surrogate, when Pf is known well enough to place them.
-_PROBE_COV = 0.25
-_MEMORY, _GREATEST_SURPRISE = float(os.environ.get("MEM", 0.75)), float(os.environ.get("SURP", 4))
 
 
 def learn(
@@ -91,8 +87,8 @@ class _Loop:
         self.study, self.plan, self.max_calls, self.rng = study, plan, max_calls, study.rng
         self.sampler = sampler_of(plan.estimator, study.dim, self.rng)
         self.rows: list[tuple[Any, ...]] = []
-        self.searches, self.surprise = 0, float(os.environ.get("S0", 1.0))
-        self.patience = 8 + 2 * study.dim
+        self.searches, self.patience = 0, 8 + 2 * study.dim
+        self.wariness = plan.wary and Wariness(study, *plan.wary)
 
     @property
     def room(self) -> int:
@@ -103,7 +99,8 @@ class _Loop:
         found, ending = None, None
         with tqdm(total=self.max_calls, unit="call", disable=None, leave=False) as bar:
             while ending is None or found is None:
-                predictor = self._fit()
+                predictor = self.study.fit(self.plan.surrogate)
+                predictor = self.wariness.widened(predictor) if self.wariness else predictor
                 sample = self.sampler.draw(predictor, found and found.sample)
                 found, step = self._settle(Assessment(predictor, sample, self.rng))
                 self._record(found)
@@ -123,12 +120,6 @@ class _Loop:
                     f"the surrogate needs {least}."
                 )
             study.run(self.rng.standard_normal((1, study.dim)))
-
-    def _fit(self) -> Predictor:
-        predictor = self.study.fit(self.plan.surrogate)
-        if not self.plan.wary or predictor.noise_std:
-            return predictor
-        return dataclasses.replace(predictor, caution=max(self.surprise, 1.0) ** 0.5)
 
     def _settle(self, found: Assessment) -> tuple[Assessment, Step]:
         """Sample the surrogate until more samples would not change what to do."""
@@ -175,7 +166,9 @@ class _Loop:
             self.searches += n
             study.run(search(study.u, min(self.searches / self.patience, 1.0), n, self.rng))
             return None
-        checks = self._checks(found, step, max(n, 1))
+        checks = study.u[:0]
+        if self.wariness:
+            checks = self.wariness.checks(found, step == "stop", max(n, 1))
         early = len(study.y) < len(plan.initial) + plan.least_added
         if step == "stop" and not early and not len(checks):
             return "ok"
@@ -186,19 +179,9 @@ class _Loop:
         if undefined.contradictions(study, found.predictor).sum() >= self.patience:
             return "undefined_runs"
         if len(checks):
-            self._note(found.predictor, checks, study.run(checks))
+            self._run(found, checks)
             return None
         return self._enrich(found)
-
-    def _checks(self, found: Assessment, step: Step, n: int) -> Points:
-        """Runs that test the surrogate, which come before any that refine it."""
-        study, plan, sample = self.study, self.plan, found.sample
-        if plan.wary and step == "stop" and not np.any(study.y <= 0):
-            failing = sample.u[sample.gap <= max(sample.gap.min(), -3.0)]
-            return failing[[np.argmin(np.sum(failing**2, axis=1))]]
-        if plan.explore and (step == "stop" or found.surrogate.value < _PROBE_COV**2):
-            return probes(found, study.u, plan.explore, n, self.rng)
-        return study.u[:0]
 
     def _enrich(self, found: Assessment) -> Name | None:
         """Run batches. A large design takes several before it is worth fitting again."""
@@ -211,21 +194,19 @@ class _Loop:
             rows = plan.criterion.choose(pool, min(plan.batch, self.room), self.rng)
             if not rows:
                 return None if index else "undefined_runs"
-            values = study.run(pool.u[rows])
-            if not index:
-                self._note(found.predictor, pool.u[rows], values)
+            values = study.run(pool.u[rows]) if index else self._run(found, pool.u[rows])
             if index == batches - 1 or not self.room or not np.isfinite(values).all():
                 break
             for row, value in zip(rows, values, strict=True):
                 pool.tell(row, pool.expect(row), value)
         return None
 
-    def _note(self, predictor: Predictor, u: Points, values: np.ndarray) -> None:
-        """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
-        mean, std = predictor.moments(u)
-        for error in ((values - mean) / (std / predictor.caution))[np.isfinite(values)]:
-            square = min(abs(error), _GREATEST_SURPRISE) ** 2
-            self.surprise = _MEMORY * self.surprise + (1 - _MEMORY) * square
+    def _run(self, found: Assessment, u: Points) -> Values:
+        """Make runs of which `found` is the latest forecast."""
+        values = self.study.run(u)
+        if self.wariness:
+            self.wariness.note(found.predictor, u, values)
+        return values
 
     def _sampling(self, found: Assessment) -> float:
         """The squared CoV from sampling, of the Pf that is reported."""

@@ -14,10 +14,10 @@ from jaxrel.estimators import MonteCarlo
 from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
 from jaxrel.estimators.proposal import AbstractProposal
 from jaxrel.learning.predictor import Points, Predictor, Values
-from jaxrel.learning.sample import WIDENING, Sample, Sampler
+from jaxrel.learning.sample import Sample, Sampler
 
 _FIRST = 10_000
-_MAX_LEVELS = 24
+_MAX_LEVELS, _DRIFT = 24, 2.0
 
 
 class Plain(Sampler):
@@ -53,14 +53,19 @@ class Adaptive(Sampler):
         super().__init__(method.budget, dim, rng)
         self.method, self.size = method, 4 * method.n
         self.proposal: Any = None
+        self.pf = 0.0
 
     def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
-        self.stale = earlier is not None
         if earlier is not None:
             sample = Sample.of(predictor, earlier.u, earlier.weights)
-            return dataclasses.replace(sample, others=earlier.others)
+            # Once Pf has moved far, the sample can no longer judge even its own error.
+            self.stale = self.pf / _DRIFT < sample.weights @ sample.chance < self.pf * _DRIFT
+            if self.stale:
+                return dataclasses.replace(sample, others=earlier.others)
         levels = self._adapt(predictor)
-        return dataclasses.replace(self._fresh(predictor, self.size), others=levels)
+        sample = self._fresh(predictor, self.size)
+        self.stale, self.pf = False, sample.weights @ sample.chance
+        return dataclasses.replace(sample, others=levels)
 
     def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
         self.size = min(size, 16 * self.method.n)
@@ -74,7 +79,8 @@ class Adaptive(Sampler):
         while arrivals < 2 and len(seen) < _MAX_LEVELS:
             u, log_weights = self._chunk()
             mean, std = predictor.moments(u)
-            values = mean - WIDENING * std
+            # So a point passes a level with the chance that the GP gives it (Menz et al., 2020).
+            values = mean + std * self.rng.standard_normal(n)
             limit = max(np.quantile(values, method.level_probability), 0.0)
             batch = Batch(*map(as_float, (u, values, log_weights)))
             self.proposal, memory = _refit(method, memory, batch, as_float(limit))

@@ -1,6 +1,6 @@
 """A GP's margin as the learning loop sees it: NumPy points in standard normal space.
 
-Every call is cut into blocks of one size, so it compiles once for each size of the padded design.
+Every call is cut into blocks of set sizes, so it compiles once for each size of the padded design.
 """
 
 import dataclasses
@@ -16,17 +16,17 @@ from jaxrel.surrogates.gp.posterior import Posterior
 Points: TypeAlias = Float[np.ndarray, "n dim"]
 Values: TypeAlias = Float[np.ndarray, " n"]
 
-BLOCK = 512
+BLOCK, _LARGE_BLOCK = 512, 2**15
 
 _moments = eqx.filter_jit(Posterior.moments)
 _correlation = eqx.filter_jit(Posterior.correlation)
 
 
-def blocks(points: Points, dtype: np.dtype) -> list[Points]:
+def blocks(points: Points, dtype: np.dtype, size: int = BLOCK) -> list[Points]:
     """The points in blocks, the last of them padded."""
-    padded = np.zeros((-(-len(points) // BLOCK) * BLOCK, points.shape[1]), dtype)
+    padded = np.zeros((-(-len(points) // size) * size, points.shape[1]), dtype)
     padded[: len(points)] = points
-    return list(padded.reshape(-1, BLOCK, points.shape[1]))
+    return list(padded.reshape(-1, size, points.shape[1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,8 @@ class Predictor:
 
     def moments(self, u: Points) -> tuple[Values, Values]:
         """The mean and the standard deviation."""
-        parts = [_moments(self.posterior, block) for block in self._blocks(u)]
+        size = _LARGE_BLOCK if len(u) > 4 * _LARGE_BLOCK else BLOCK
+        parts = [_moments(self.posterior, block) for block in self._blocks(u, size)]
         mean, std = (np.concatenate(a, dtype=float)[: len(u)] for a in zip(*parts, strict=True))
         return self.sign * (mean - self.threshold), self.caution * std
 
@@ -59,5 +60,5 @@ class Predictor:
         found = [_correlation(self.posterior, block, parts[0]) for block in parts]
         return np.concatenate(found)[: len(u), : len(u)]
 
-    def _blocks(self, u: Points) -> list[Points]:
-        return blocks(self.locate(u), self.posterior.design.z.dtype)
+    def _blocks(self, u: Points, size: int = BLOCK) -> list[Points]:
+        return blocks(self.locate(u), self.posterior.design.z.dtype, size)

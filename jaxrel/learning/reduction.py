@@ -1,7 +1,6 @@
 """Choose the run that is expected to cut the variance of Pf most."""
 
 import copy
-import os
 from typing import final
 
 import numpy as np
@@ -50,8 +49,6 @@ def expected_drop(pool: Pool) -> Values:
     correlation = np.clip(correlation, -1, 1, out=correlation).round(3)
     power, drop = correlation.copy(), np.zeros(k)
     before, hermite = np.zeros(len(t)), pool.weights * np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
-    if os.environ.get("IMSE"):
-        return hermite.astype(np.float32) @ (1 - np.sqrt(1 - power**2))
     for order in range(1, _TERMS + 1):
         drop += (hermite.astype(np.float32) @ power).astype(float) ** 2 / order
         if order > 1 and largest**order < 0.01:

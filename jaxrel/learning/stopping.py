@@ -89,7 +89,7 @@ class OnCoV(AbstractStop):
         return "sample" if found.sampling.value > found.surrogate.value else "run"
 
     def sampling_balance(self, found: Assessment) -> float:
-        return max(found.surrogate.value, self.max_cov**2 / 2)
+        return max(found.surrogate.value / 2, self.max_cov**2 / 4)
 
 
 @final

@@ -23,8 +23,7 @@ class Plan(NamedTuple):
         initial: The first runs, in standard normal space.
         least_added: The runs to add before any stop.
         averaged: Whether Pf is the mean over the trajectories, not that of the surrogate's mean.
-        explore: The share of directions that makes a probe worth its run, if probes are made.
-        wary: Whether surprises widen the surrogate's doubt, and a stop needs a failed run.
+        wary: The settings of `Wariness`, if the surrogate is to be put to the test.
     """
 
     surrogate: GP
@@ -35,8 +34,7 @@ class Plan(NamedTuple):
     initial: Points
     least_added: int = 0
     averaged: bool = True
-    explore: float | None = None
-    wary: bool = False
+    wary: tuple[float, float] | None = None
 
 
 class AbstractStrategy(eqx.Module):

@@ -66,14 +66,14 @@ class SUR(AbstractStrategy):
         # Beyond those that the shell needs, points go inside it too.
         inner = slice(2 * dim + 4, None)
         initial[inner] *= rng.random((len(initial[inner]), 1)) ** (1 / max(dim, 2))
+        target_cov = self.target_cov or (0.05 if noisy else 0.03)
         return Plan(
             self.surrogate,
             self.estimator,
             VarianceReduction(),
-            OnFitCoV(self.target_cov or (0.05 if noisy else 0.03)),
+            OnFitCoV(target_cov),
             self.batch,
             np.vstack([np.zeros(dim), initial]),
             least_added=4,
-            explore=self.explore,
-            wary=True,
+            wary=(self.explore, target_cov),
         )

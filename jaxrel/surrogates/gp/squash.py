@@ -11,8 +11,9 @@ from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.warp import AbstractWarp
 
 _RATIO, _STEPS = 4.0, 10
-# The log likelihood that a squashed fit must gain.
-_PRICE = 3.0
+# The log likelihood that a squashed fit must gain, in all and for each run. One that is only a
+# little likelier is often far too sure of itself.
+_PRICE, _PRICE_A_RUN = 3.0, 0.5
 
 
 @final
@@ -49,7 +50,7 @@ def likeliest(
     if not np.ptp(y):
         return best, None
     first = 1 if earlier is None else max(round(np.log(top / earlier.knee) / np.log(_RATIO)) - 1, 1)
-    cost, last = best.cost - _PRICE, np.inf
+    cost, last = best.cost - _PRICE - _PRICE_A_RUN * len(y), np.inf
     for step in range(min(first, _STEPS), _STEPS + 1):
         trial = Squash(np.asarray(top * _RATIO**-step))
         values, log_slopes = trial.forward(y, np)
