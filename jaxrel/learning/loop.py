@@ -18,6 +18,7 @@ from jaxrel.learning.decomposition import VarianceDecomposition
 from jaxrel.learning.exploration import search
 from jaxrel.learning.predictor import Points, Values
 from jaxrel.learning.result import History, Learned
+from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.samplers import sampler_of
 from jaxrel.learning.stopping import OnBudget, Step
 from jaxrel.learning.strategy import AbstractStrategy, Plan
@@ -136,7 +137,8 @@ class _Loop:
         """What the stopping rule says, and how many times larger the sample should first be."""
         plan, sampler = self.plan, self.sampler
         if self._blank(found):
-            return "run", 8.0 if sampler.stale or self.searches >= self.patience else 1.0
+            coarse = sampler.least_pf(found.sample) > LEAST_PF and self.searches >= self.patience
+            return "run", 8.0 if sampler.stale or coarse else 1.0
         step = plan.stop.step(found, plan.criterion)
         if step == "stop" and not found.plain_pf:
             return "run", 4.0

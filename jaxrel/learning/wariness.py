@@ -7,6 +7,7 @@ import numpy as np
 from jaxrel.learning.assessment import Assessment
 from jaxrel.learning.exploration import challenges, probes
 from jaxrel.learning.predictor import Points, Predictor, Values
+from jaxrel.learning.sample import Sample
 from jaxrel.learning.study import Study
 
 # Probes start at this CoV from the surrogate, when Pf is known well enough to place them.
@@ -31,6 +32,8 @@ class Wariness:
         self.study, self.explore, self.target_cov = study, explore, target_cov
         self.surprise, self.challenges_left = 1.0, 8 + 2 * study.dim
         self.claim, self.confirmed, self.shaken = np.inf, 0, False
+        # Such a problem may turn safe again deep in failure, where no run would otherwise go.
+        self.unsounded = study.limit_state.problem.on_nan == "safe"
 
     def widened(self, predictor: Predictor) -> Predictor:
         if predictor.noise_std:
@@ -52,6 +55,9 @@ class Wariness:
         if stopping and not np.any(study.y <= 0):
             failing = sample.u[sample.gap <= max(sample.gap.min(), -3.0)]
             return failing[[np.argmin(np.sum(failing**2, axis=1))]]
+        if stopping and self.unsounded:
+            self.unsounded = False
+            return _deep_failure(sample)
         points = study.u[:0]
         if stopping or found.surrogate.value < _PROBE_COV**2:
             points = probes(found, study.u, self.explore, n, study.rng)
@@ -73,3 +79,10 @@ class Wariness:
         self.confirmed += 1
         squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2
         return sample.u[rows[[np.argmax(np.log(sample.std[rows]) - squares / 2)]]]
+
+
+def _deep_failure(sample: Sample) -> Points:
+    """A point whose margin is lower than that of all but 2% of Pf."""
+    order = np.argsort(sample.mean)
+    mass = np.cumsum((sample.weights * sample.chance)[order])
+    return sample.u[order[[np.searchsorted(mass, 0.02 * mass[-1])]]]

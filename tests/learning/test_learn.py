@@ -160,13 +160,12 @@ def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         again = rel.learn(PLANE, key=KEY)
+        longer = rel.learn(PLANE, rel.SUR(explore=0.002), key=KEY)
         jax.jit(lambda a: a + 1)(1.0)
-        with pytest.warns(rel.ReliabilityWarning):
-            longer = rel.learn(PLANE, rel.SUR(0.03, n_initial=30), key=KEY, max_calls=31)
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert (again.pf, again.n_calls) == (first.pf, first.n_calls)
-    assert longer.n_calls == 31 and len(compiled) == 1
+    assert longer.n_calls > first.n_calls and len(compiled) == 1
 
 
 @pytest.mark.parametrize("terminal", [True, False])

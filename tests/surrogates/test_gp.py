@@ -24,7 +24,7 @@ def points(n, seed=0):
 
 
 def wavy(x):
-    return 2.5 - x[:, 0] + 0.5 * np.sin(1.5 * x[:, 1])
+    return 2.5 - x[:, 0] + 0.8 * np.sin(x[:, 0] + 1.2 * x[:, 1])
 
 
 def fitted(x, y, **settings):

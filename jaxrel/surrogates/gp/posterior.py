@@ -118,7 +118,7 @@ class Posterior(eqx.Module):
     trend: Trend = eqx.field(static=True)
 
     def mean(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
-        return self._mean(self._prior(z), z)
+        return self._mean(dot(self._prior(z), self.factors.weights), z)
 
     def moments(self, z: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The mean and the standard deviation, in chunks, so that memory is bounded."""
@@ -135,40 +135,42 @@ class Posterior(eqx.Module):
         """The posterior correlation between two sets of points."""
         explained, added, std = self._parts(a)
         others, other_added, other_std = self._parts(b)
-        between = self.covariance(a, b) - dot(explained.T, others) + dot(added.T, other_added)
+        between = self.covariance(a, b) - dot(explained, others.T) + dot(added, other_added.T)
         return jnp.clip(between / std[:, None] / other_std, -1.0, 1.0)
 
-    def _prior(self, z: Array) -> Float[Array, "n m"]:
-        return self.covariance(jnp.asarray(self.design.z), z)
+    def _prior(self, z: Array) -> Float[Array, "m n"]:
+        # A CPU fills this three times as fast as its transpose.
+        return self.covariance(z, jnp.asarray(self.design.z))
 
-    def _mean(self, prior: Array, z: Array) -> Array:
+    def _mean(self, weighted: Float[Array, " m"], z: Array) -> Array:
         trend = dot(self.factors.coefficients, trend_terms(self.trend, z))
-        return self.design.centre + self.design.scale * (trend + dot(self.factors.weights, prior))
+        return self.design.centre + self.design.scale * (trend + weighted)
 
-    def _added(self, prior: Array, z: Array) -> Float[Array, "terms m"]:
+    def _added(self, weighted: Float[Array, "m terms"], z: Array) -> Float[Array, "m terms"]:
         """A root of the covariance that comes from not knowing the trend."""
-        factors = self.factors
-        terms = trend_terms(self.trend, z)
-        return dot(factors.trend_whitening, terms) - dot(factors.trend_rows, prior)
+        return dot(self.factors.trend_whitening, trend_terms(self.trend, z)).T - weighted
 
     def _std(self, z: Array, explained: Array, added: Array) -> Array:
         prior = self.covariance.diagonal(z)
-        variance = prior - explained + jnp.sum(added**2, axis=0)
+        variance = prior - explained + jnp.sum(added**2, axis=1)
         floor = jitter(self.design) * jnp.maximum(prior, 1e-6 * self.covariance.variance) / 16
         return jnp.sqrt(jnp.maximum(variance, floor))
 
     def _parts(self, z: Array) -> tuple[Array, Array, Array]:
-        prior = self._prior(z)
-        explained, added = dot(self.factors.whitening, prior), self._added(prior, z)
-        return explained, added, self._std(z, jnp.sum(explained**2, axis=0), added)
+        prior, factors = self._prior(z), self.factors
+        explained = dot(prior, factors.whitening.T)
+        added = self._added(dot(prior, factors.trend_rows.T), z)
+        return explained, added, self._std(z, jnp.sum(explained**2, axis=1), added)
 
     def _moments(self, z: Array) -> tuple[Array, Array]:
-        prior, whitening = self._prior(z), self.factors.whitening
+        prior, factors = self._prior(z), self.factors
         # The factor is triangular, so blocks of its rows skip much of the product.
-        blocks = min(math.ceil(len(prior) / _BLOCK), 5)
-        edges = np.linspace(0, len(prior), blocks + 1).astype(int)
+        size = prior.shape[1]
+        edges = np.linspace(0, size, min(math.ceil(size / _BLOCK), 5) + 1).astype(int)
         explained = jnp.zeros(len(z), z.dtype)
         for start, stop in itertools.pairwise(edges):
-            explained += jnp.sum(dot(whitening[start:stop, :stop], prior[:stop]) ** 2, axis=0)
-        std = self._std(z, explained, self._added(prior, z))
-        return self._mean(prior, z), self.design.scale * std
+            part = dot(prior[:, :stop], factors.whitening[start:stop, :stop].T)
+            explained += jnp.sum(part**2, axis=1)
+        weighted = dot(prior, jnp.concatenate([factors.weights[None], factors.trend_rows]).T)
+        std = self._std(z, explained, self._added(weighted[:, 1:], z))
+        return self._mean(weighted[:, 0], z), self.design.scale * std

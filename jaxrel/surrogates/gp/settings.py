@@ -135,7 +135,7 @@ def warn_if_rounded(fitted: Fitted, stacklevel: int = 4) -> None:
     if posterior.design.z.dtype != jnp.float32:
         return
     rounding = float(jitter(posterior.design)) * posterior.covariance.variance
-    if np.mean((fitted.noise_std / posterior.design.scale) ** 2) < 10 * rounding:
+    if np.mean((fitted.noise_std / posterior.design.scale) ** 2) < 2 * rounding:
         warnings.warn(
             "float32 limits how closely this GP follows its runs, so it is less sure than it could "
             'be. Call jax.config.update("jax_enable_x64", True) first.',
