@@ -1,8 +1,8 @@
 """The Gaussian process on its own.
 
-    python benchmarks/gp.py trajectories   # the variance of Pf, beside exact joint sampling
-    python benchmarks/gp.py noise          # noise and intervals on the noisy R-S problem
-    python benchmarks/gp.py predict        # throughput beside scikit-learn (the bench extra)
+python benchmarks/gp.py trajectories   # the variance of Pf, beside exact joint sampling
+python benchmarks/gp.py noise          # noise and intervals on the noisy R-S problem
+python benchmarks/gp.py predict        # throughput beside scikit-learn (the bench extra)
 """
 
 import argparse

@@ -21,7 +21,8 @@ class SUR(AbstractStrategy):
 
     This is stepwise uncertainty reduction (Bect et al., 2012). It serves deterministic and noisy
     simulators, and rare events. It starts in the tails of the inputs, trusts the GP less after a
-    run has surprised it, and probes directions in which no run has looked for failure.
+    run has surprised it, and probes directions in which no run has looked for failure. Before it
+    stops, it spends a few runs where a wrong GP would matter most.
 
     Args:
         target_cov: The total CoV to reach: 0.03, or 0.05 with noise.

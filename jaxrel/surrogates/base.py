@@ -39,7 +39,7 @@ class AbstractModel(eqx.Module):
     def __call__(self, x: Any) -> AbstractDistribution:
         """The distribution of the response at a point, or at each row of a table."""
         self.domain.check(x)
-        return _response(self, self.domain.matrix(x))
+        return compiled_response(self, self.domain.matrix(x))
 
     def problem(
         self,
@@ -77,7 +77,8 @@ class AbstractModel(eqx.Module):
 
 
 @eqx.filter_jit
-def _response(model: AbstractModel, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
+def compiled_response(model: AbstractModel, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
+    """The response at each row of a matrix."""
     return model._response(x)
 
 

@@ -78,6 +78,13 @@ def test_predictions_are_those_of_universal_kriging(trend, noise):
         np.testing.assert_allclose(model.noise_std, noise)
 
 
+def test_a_long_table_gets_the_predictions_of_a_short_one(sparse):
+    model, new = sparse[0], points(2**16, 1)
+    long, short = model(table(new)), model(table(new[-1500:]))
+    np.testing.assert_allclose(long.mean[-1500:], short.mean, atol=1e-9)
+    np.testing.assert_allclose(long.std[-1500:], short.std, atol=1e-7)
+
+
 def test_the_kernel_is_tinygps_and_has_its_true_curvature_at_zero():
     theirs = kernels.Matern52(distance=kernels.L2Distance())
     for dim in (2, 9):
@@ -217,8 +224,8 @@ def test_the_decomposition_against_its_definition(sparse):
 
 def test_float32_fits_noisy_runs_and_warns_of_exact_ones(float32):
     x = points(64)
-    model = fitted(x, wavy(x) + 0.2 * np.random.default_rng(1).standard_normal(64))
-    assert abs(model.noise_std / 0.2 - 1) < 3 / np.sqrt(2 * 40)
+    model = fitted(x, x[:, 0] + 0.2 * np.random.default_rng(1).standard_normal(64))
+    assert abs(model.noise_std / 0.2 - 1) < 3 / np.sqrt(2 * 64)
     with pytest.warns(rel.ReliabilityWarning, match="jax_enable_x64"):
         fitted(x, wavy(x), noise=0)
 

@@ -1,5 +1,6 @@
 """A fitted Gaussian process."""
 
+import dataclasses
 from typing import Any, final
 
 import equinox as eqx
@@ -7,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrel._checks import as_float, count, finite, show
+from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
-from jaxrel.surrogates.base import AbstractModel
+from jaxrel.surrogates.base import AbstractModel, compiled_response
 from jaxrel.surrogates.gp import trajectories
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.margin import Margin
 from jaxrel.surrogates.gp.posterior import Posterior
 from jaxrel.surrogates.gp.squash import Squash, restored, squashed
 from jaxrel.surrogates.warp import Warped
+
+# From this many rows on, a prediction is worth compiling for a design without its padding.
+_MANY_ROWS = 2**16
 
 
 @final
@@ -62,6 +66,15 @@ class GPModel(AbstractModel):
     def length_scales(self) -> dict[str, Float[Array, "..."]]:
         """The kernel's length for each input: in its own units, or in standard normal ones."""
         return self.domain.table(self.posterior.covariance.lengths / self.coordinates.gain)
+
+    def __call__(self, x: Any) -> AbstractDistribution:
+        """The distribution of the noise-free response at a point, or at each row of a table."""
+        self.domain.check(x)
+        model, matrix, used = self, self.domain.matrix(x), concrete(self.posterior.design.used)
+        if used is not None and matrix.size >= _MANY_ROWS * matrix.shape[-1]:
+            posterior = self.posterior.trimmed(-(-int(used.sum()) // 8) * 8)
+            model = dataclasses.replace(self, posterior=posterior)
+        return compiled_response(model, matrix)
 
     def trajectories(
         self,

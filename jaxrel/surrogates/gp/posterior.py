@@ -16,7 +16,7 @@ from jaxrel.surrogates.gp.kernel import Covariance
 Trend = Literal["zero", "constant", "linear"]
 
 CHUNK = 1024
-_BLOCK = 128
+_BLOCK = 64
 
 
 class Design(NamedTuple):
@@ -116,6 +116,17 @@ class Posterior(eqx.Module):
     design: Design
     factors: Factors
     trend: Trend = eqx.field(static=True)
+
+    def trimmed(self, n: int) -> "Posterior":
+        """The same posterior with `n` rows, which must hold all the runs."""
+        design, factors = self.design, self.factors
+        design = Design(*(a[:n] for a in design[:4]), design.centre, design.scale)
+        factors = factors._replace(
+            whitening=factors.whitening[:n, :n],
+            trend_rows=factors.trend_rows[:, :n],
+            weights=factors.weights[:n],
+        )
+        return Posterior(self.covariance, design, factors, self.trend)
 
     def mean(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
         return self._mean(dot(self._prior(z), self.factors.weights), z)
