@@ -19,7 +19,7 @@ from jaxrel import catalog
 
 
 def trajectories(arguments: argparse.Namespace) -> None:
-    """On the points of a Monte Carlo population whose sign is in doubt, up to 4,000 of them."""
+    """On the points of a Monte Carlo population whose sign is in doubt, up to 2,000 of them."""
     cases = {"four_branch": (40, 100_000), "oscillator": (30, 100_000), "frame": (150, 100_000)}
     for name, (runs, samples) in cases.items():
         problem, ratios = getattr(catalog, name)().problem, []
@@ -30,7 +30,7 @@ def trajectories(arguments: argparse.Namespace) -> None:
             )
             x = problem.inputs.sample(samples, key=keys[2])
             law = model(x)
-            rows = np.flatnonzero(np.abs(law.mean) < 4 * law.std)[:4000]
+            rows = np.flatnonzero(np.abs(law.mean) < 4 * law.std)[:2000]
             x = {name: np.asarray(column)[rows] for name, column in x.items()}
             found = np.sum(np.asarray(model.trajectories(x, 10_000, key=keys[3])) <= 0, axis=1)
             ratios.append(found.var() / exact_failures(model, x, 10_000, seed).var())

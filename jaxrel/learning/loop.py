@@ -141,7 +141,9 @@ class _Loop:
             return "run", 8.0 if sampler.stale or coarse else 1.0
         step = plan.stop.step(found, plan.criterion)
         if step == "stop" and not found.plain_pf:
-            return "run", 4.0
+            # A GP of few runs often fails nowhere, and then no number of samples would help.
+            tried = len(self.study.y) >= len(plan.initial) + self.patience or not self.room
+            return "run", 4.0 if tried else 1.0
         if step == "sample":
             balance = plan.stop.sampling_balance(found)
             return step, max(1.1 * found.sampling.value / balance, 1.5)

@@ -15,13 +15,20 @@ from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
 from jaxrel.estimators.proposal import AbstractProposal
 from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.sample import Sample, Sampler
+from jaxrel.surrogates.gp.trajectories import DOUBT
 
 _FIRST = 10_000
+# Points so many standard deviations from the limit state are predicted at one fit in `_TURNS`.
+_SURE, _TURNS = 8.0, 8
 _MAX_LEVELS, _DRIFT = 24, 2.0
 
 
 class Plain(Sampler):
-    """A Monte Carlo population, which only ever grows."""
+    """A Monte Carlo population, which only ever grows.
+
+    Most of it is far from doubt. Such points are predicted in turns, unless one of them has come
+    into doubt; and all of them before the loop may end.
+    """
 
     def __init__(self, method: MonteCarlo, dim: int, rng: np.random.Generator) -> None:
         if method.sobol:
@@ -30,11 +37,25 @@ class Plain(Sampler):
             )
         super().__init__(method.budget, dim, rng)
         self.first = method.budget.n or min(_FIRST, self.limit)
+        self.turn = 0
 
     def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
         if earlier is None:
             return self._fresh(predictor, self.first)
-        return Sample.of(predictor, earlier.u, earlier.weights)
+        self.turn = (self.turn + 1) % _TURNS
+        sure, mean, std = np.abs(earlier.gap) > _SURE, earlier.mean.copy(), earlier.std.copy()
+        due = ~sure
+        due[self.turn % len(due) :: _TURNS] = True
+        mean[due], std[due] = predictor.moments(earlier.u[due])
+        self.stale = not due.all()
+        if self.stale and np.any(sure & (np.sign(earlier.gap) * mean < DOUBT * std)):
+            mean[~due], std[~due] = predictor.moments(earlier.u[~due])
+            self.stale = False
+        return Sample(earlier.u, earlier.weights, mean, std)
+
+    def _renewed(self, predictor: Predictor, sample: Sample) -> Sample:
+        self.stale = False
+        return Sample.of(predictor, sample.u, sample.weights)
 
     def least_pf(self, sample: Sample) -> float:
         return 0.01 / len(sample.u)

@@ -98,10 +98,14 @@ class Sampler(abc.ABC):
     def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
         """A sample of about `size` points in all."""
 
+    def _renewed(self, predictor: Predictor, sample: Sample) -> Sample:
+        """A sample that owes nothing to an earlier surrogate."""
+        return self.draw(predictor, None)
+
     def refine(self, predictor: Predictor, sample: Sample, factor: float) -> Sample | None:
         """A sample that is fresh, or else `factor` times as large; or None if it may not grow."""
         if self.stale:
-            return self.draw(predictor, None)
+            return self._renewed(predictor, sample)
         size = min(int(len(sample.u) * np.clip(factor, 1.25, 8.0)) + 1, self.limit)
         return self._more(predictor, sample, size) if size > len(sample.u) else None
 
