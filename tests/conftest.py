@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -6,9 +7,13 @@ import jax
 import pytest
 
 # The suite's time is nearly all compilation, which XLA's older code generator does in 60% of the
-# time. Do not also turn optimisation off: together, the two miscompile the design-point search.
+# time, and a little sooner without two of LLVM's passes. Do not turn optimisation off altogether:
+# with that generator, it miscompiles the design-point search.
 # A flag that XLA does not know is fatal, so it is tried in another process first.
-_FLAGS = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
+_FLAGS = (
+    f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false "
+    "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
+).strip()
 _TRIAL = [sys.executable, "-c", "import jax; jax.devices()"]
 if not subprocess.run(
     _TRIAL, env=os.environ | {"XLA_FLAGS": _FLAGS}, capture_output=True
@@ -16,6 +21,15 @@ if not subprocess.run(
     os.environ["XLA_FLAGS"] = _FLAGS
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects that live on, which the collector would keep looking through.
+gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilations(tmp_path_factory):
+    """A worker compiles a program once. Each has its own folder, as JAX writes with no lock."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

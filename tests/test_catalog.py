@@ -46,8 +46,9 @@ ENTRIES = {name: getattr(catalog, name) for name in NAMES} | {
 @pytest.mark.parametrize("name", ENTRIES)
 def test_monte_carlo_finds_the_reference_value(name):
     entry = ENTRIES[name]()
-    # A CoV of 2%, or what a million samples give, but at most 20%.
-    method = MonteCarlo(target_cov=np.clip((1e6 * entry.pf) ** -0.5, 0.02, 0.2))
+    # A CoV of 2%, or what a million samples give, but at most 20%. The frame is slow to solve.
+    samples = 4e4 if name == "frame" else 1e6
+    method = MonteCarlo(target_cov=np.clip((samples * entry.pf) ** -0.5, 0.02, 0.2))
     result = estimate(entry.problem, method, key=KEY)
     assert result.ok
     assert abs(result.pf - entry.pf) < 4 * np.sqrt(entry.pf / result.n_calls)

@@ -233,7 +233,7 @@ def test_float32(method, float32):
         (lambda: estimate(LATENT, MonteCarlo, key=KEY), TypeError, "must be an instance"),
         (lambda: estimate(LATENT, RANDOM, key=0), TypeError, "key must be"),
         (lambda: estimate(STANDARD, RANDOM, key=KEY), TypeError, "problem must be"),
-        (lambda: estimate(NoisyProblem(KEYED.g, STANDARD), RANDOM, key=KEY), TypeError, "fit one"),
+        (lambda: estimate(NoisyProblem(KEYED.g, STANDARD), RANDOM, key=KEY), TypeError, "learn"),
     ],
 )
 def test_bad_arguments_are_named(call, error, message):

@@ -48,7 +48,7 @@ def test_unused_and_constant_inputs():
     inputs = rel.Inputs({"X": NORMAL, "unused": NORMAL, "c": rel.Constant(2.0)})
     x, y = rel.simulate(rel.Problem(lambda x: 3 - x["X"], inputs), 20, key=KEY)
     model = rel.fit(rel.PCE(), x, y, inputs=inputs, key=KEY)
-    result = rel.estimate(model.problem(), key=KEY)
+    result = rel.estimate(model.problem(), rel.MonteCarlo(), key=KEY)
     assert abs(result.pf / stats.norm.sf(3) - 1) < 4 * result.cov
 
 
