@@ -73,6 +73,9 @@ PROBLEMS: dict[str, Callable[[], Entry]] = {
         6,
         either(3, 3.2),
     ),
+    "hidden_mode_6": functools.partial(
+        on_normals, lambda u: jnp.minimum(4 - u[0], 10 * (3 - u[1])), 6, either(4, 3)
+    ),
     "parallel": functools.partial(
         on_normals, lambda u: jnp.maximum(2 - u[0], 2.2 - u[1]), 2, ndtr(-2) * ndtr(-2.2)
     ),

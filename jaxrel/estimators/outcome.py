@@ -13,7 +13,7 @@ from jaxrel._checks import concrete
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.estimators.method import Run
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import INVALID, NAMES, SHORT, Status
+from jaxrel.estimators.status import INVALID, NAMES, SHORT, Name, Status
 from jaxrel.problems.blackbox import Log
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally, describe, raise_if_all_crashed, raise_nan
@@ -54,13 +54,15 @@ def raise_if_invalid(
         raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 
-def warn_if_short(result: Estimate[Any], stacklevel: int = 3) -> None:
+def warn_if_short(
+    result: Estimate[Any], stacklevel: int = 3, reasons: dict[Name, str] = SHORT
+) -> None:
     """Warn once for each way in which an estimate, or an array of them, falls short."""
     codes = concrete(result.status.code)
     if codes is None:
         return
     messages = []
-    for name, reason in SHORT.items():
+    for name, reason in reasons.items():
         if count := np.count_nonzero(codes == NAMES.index(name)):
             subject = (
                 f"{count} of {codes.size} estimates fall" if codes.ndim else "The estimate falls"

@@ -23,6 +23,7 @@ Name = Literal[
     "too_curved",
     "few_samples",
     "undefined_runs",
+    "tied_runs",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -48,6 +49,10 @@ SHORT: dict[Name, str] = {
     "undefined_runs": (
         "some runs gave no value, and on_nan counts them otherwise than the surrogate would, so "
         "trust the interval alone. Make g return a margin there, or use estimate."
+    ),
+    "tied_runs": (
+        "g is exactly 0 at several runs, which hides where failure begins, so trust the interval "
+        "alone. Return the margin unclipped and unrounded, or -1 and 1 for a flag."
     ),
 }
 

@@ -39,6 +39,7 @@ class Assessment:
     Attributes:
         pf: The mean of Pf over the surrogate's trajectories.
         plain_pf: That of the surrogate's mean.
+        unit: `pf`, kept from being so small that its shares overflow.
         rows: The points on which trajectories are drawn: all in doubt, or a random part of them.
         weights: Their weights, which stand for the others too, as shares of `pf`.
     """
@@ -46,9 +47,9 @@ class Assessment:
     def __init__(self, predictor: Predictor, sample: Sample, rng: np.random.Generator) -> None:
         self.predictor, self.sample, self._rng = predictor, sample, rng
         self.pf, self.plain_pf = float(sample.weights @ sample.chance), self.below(0.0)
-        self._unit = max(self.pf, 1e-100)
+        self.unit = max(self.pf, 1e-100)
         self.rows, chances = _thinned(sample.weights * np.exp(-(sample.gap**2) / 2), rng)
-        self.weights = sample.weights[self.rows] / chances / self._unit
+        self.weights = sample.weights[self.rows] / chances / self.unit
         self._squares = np.zeros(0)
 
     def below(self, gap: float) -> float:
@@ -62,7 +63,7 @@ class Assessment:
     @functools.cached_property
     def sampling(self) -> Variance:
         """The part from the sample alone."""
-        terms = self.sample.by_draw(self.sample.chance) / self._unit
+        terms = self.sample.by_draw(self.sample.chance) / self.unit
         squares = (terms - terms.mean()) ** 2
         return Variance.within(relative_variance(terms), np.sqrt(len(terms)) * squares.std())
 
@@ -82,7 +83,7 @@ class Assessment:
     @property
     def joint(self) -> float:
         """What the two add together, in the limit of endless bootstrap samples of the points."""
-        weights, chance = self.sample.weights / self._unit, self.sample.chance
+        weights, chance = self.sample.weights / self.unit, self.sample.chance
         own = float(np.sum(weights**2 * chance * (1 - chance)))
         return max(own - self.surrogate.value / self.sample.draws, 0.0)
 
@@ -100,7 +101,7 @@ class Assessment:
             return False
         gap, weights = (
             np.pad(a, (0, _DOUBTFUL - len(a))).astype(np.float32)
-            for a in (self.sample.gap[self.rows], self.weights)
+            for a in (self.sample.gap[self.rows], np.minimum(self.weights, 1e30))
         )
         # Deviations are from the known mean, so trajectories too rare to be drawn still show.
         mean = self.weights @ self.sample.chance[self.rows]

@@ -42,7 +42,7 @@ class VarianceDecomposition(eqx.Module):
 
     @staticmethod
     def of(found: Assessment) -> "VarianceDecomposition":
-        weights, chance = found.sample.weights / (found.pf or 1.0), found.sample.chance
+        weights, chance = found.sample.weights / found.unit, found.sample.chance
         terms = weights**2 * chance * (1 - chance)
         joint = Variance.within(found.joint, np.sqrt(len(terms)) * terms.std())
         parts = [
@@ -91,14 +91,20 @@ def variance_decomposition(
         return z
 
     predictor = Predictor(g.posterior, locate, inputs.dim, threshold=float(g.level), sign=g.sign)
-    sample = sampler.draw(predictor, None)
-    while sample is not None:
+    found = Assessment(predictor, sampler.draw(predictor, None), rng)
+    while (excess := found.sampling.value / (sampler.target_cov or np.inf) ** 2) > 1:
+        sample = sampler.refine(predictor, found.sample, 1.1 * excess)
+        if sample is None:
+            break
         found = Assessment(predictor, sample, rng)
-        excess = found.sampling.value / (sampler.target_cov or np.inf) ** 2
-        sample = sampler.refine(predictor, sample, 1.1 * excess) if excess > 1 else None
-    while found.more_paths(_PATHS):  # pyright: ignore[reportPossiblyUnbound]
+    if sampler.blank(found.sample):
+        raise ReliabilityError(
+            "no sample comes near failure, so Pf has no variance to split. Check the threshold, or "
+            "use Auto() for a rare event."
+        )
+    while found.more_paths(_PATHS):
         pass
-    return VarianceDecomposition.of(found)  # pyright: ignore[reportPossiblyUnbound]
+    return VarianceDecomposition.of(found)
 
 
 @fresh_jit

@@ -13,6 +13,8 @@ from jaxrel.learning.strata import strata
 _DIRECTIONS, _TRIED = 4096, 512
 # A hidden region is taken for a half-space with this share of Pf. A probe goes so far beyond it.
 _WORTH, _BEYOND = 0.25, 1.0
+# A corner has at most so many inputs in their tails, each this far beyond a hidden region.
+_AT_ONCE, _PAST = 8, 0.25
 _FURTHEST = 8.5
 # A challenge multiplies the GP's doubt, and looks at the points that were so many deviations safe.
 # It is worth a run if they then add this share to Pf.
@@ -26,7 +28,8 @@ def directions(n: int, dim: int, rng: np.random.Generator) -> Points:
 def shell(n: int, dim: int, rng: np.random.Generator) -> Points:
     """Unit vectors that keep apart; on a line, points of a grid."""
     if dim == 1:
-        return np.linspace(-1.0, 1.0, n + n % 2)[:n, None]
+        # A grid of round numbers would put runs exactly on a limit state of round numbers.
+        return rng.uniform(0.98, 1.0) * np.linspace(-1.0, 1.0, n + n % 2)[:n, None]
     points = directions(n, dim, rng)
     for _ in range(100):
         push = (2.001 - 2 * points @ points.T) ** -2
@@ -43,8 +46,7 @@ def probes(
     A GP that has seen one failure mode can be sure, and wrong, that there is no other. This check
     does not ask it: a half-space is cleared only by a run inside it, or by known failure.
     """
-    dim = runs.shape[1]
-    distance = max(-ndtri(_WORTH * min(found.pf, 1.0)), 0.5)
+    dim, distance = runs.shape[1], _distance(found)
     normals, radius = directions(_DIRECTIONS, dim, rng), distance + _BEYOND
     normals = normals[np.max(normals @ runs.T, axis=1) < distance]
     chosen = []
@@ -57,6 +59,33 @@ def probes(
             break
         chosen.append(radius * normals[best])
         normals = normals[~shown[best]]
+    return np.reshape(chosen, (-1, dim))
+
+
+def corners(
+    found: Assessment, runs: Points, least: float, n: int, rng: np.random.Generator
+) -> Points:
+    """As `probes`, for the half-spaces in which one input alone is too large or too small.
+
+    With many inputs no few runs can cover all directions, but one can try several inputs' tails.
+    """
+    dim, distance = runs.shape[1], _distance(found)
+    axes = np.vstack([np.eye(dim), -np.eye(dim)])
+    unseen = np.max(axes @ runs.T, axis=1) < distance
+    unseen &= found.predictor.moments((distance + _PAST) * axes)[0] > 0
+    chosen = []
+    while unseen.any() and len(chosen) < n:
+        up, down = np.split(rng.random((_TRIED, 2 * dim)) * unseen, 2, axis=1)
+        ranks = np.argsort(np.argsort(-np.maximum(up, down), axis=1), axis=1)
+        signs = np.sign(up - down) * (ranks <= rng.integers(_AT_ONCE, size=(_TRIED, 1)))
+        mean = found.predictor.moments((distance + _PAST) * signs)[0]
+        # A run that fails in a known way would show nothing new.
+        shown = np.count_nonzero(signs, axis=1) * (mean > 0)
+        best = np.lexsort((mean, -shown))[0]
+        if shown[best] < least * len(axes):
+            break
+        chosen.append((distance + _PAST) * signs[best])
+        unseen &= axes @ signs[best] <= 0
     return np.reshape(chosen, (-1, dim))
 
 
@@ -85,6 +114,11 @@ def search(runs: Points, progress: float, n: int, rng: np.random.Generator) -> P
         gaps = np.min(np.sum(runs**2, axis=1) - 2 * tried @ runs.T, axis=1)
         runs = np.vstack([runs, tried[np.argmax(gaps)]])
     return runs[-n:]
+
+
+def _distance(found: Assessment) -> float:
+    """That of the furthest hidden half-space that is worth finding."""
+    return max(-ndtri(_WORTH * min(found.pf, 1.0)), 0.5)
 
 
 def _unit(points: Points) -> Points:

@@ -11,8 +11,8 @@ from jaxrel._checks import as_float
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
-from jaxrel.estimators.status import NAMES, Name, Status
-from jaxrel.learning import undefined
+from jaxrel.estimators.status import NAMES, SHORT, Name, Status
+from jaxrel.learning import ties, undefined
 from jaxrel.learning.assessment import Assessment
 from jaxrel.learning.decomposition import VarianceDecomposition
 from jaxrel.learning.exploration import search
@@ -33,6 +33,16 @@ from jaxrel.surrogates.gp.settings import warn_if_rounded
 
 # The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.
 _FINAL_COV = 0.02
+_SHORT: dict[Name, str] = {
+    "budget_spent": (
+        "max_calls ran out before the stopping rule was met, so even the interval may be too "
+        "narrow. Raise max_calls. If g has noise, make it a NoisyProblem."
+    ),
+    "no_failure": (
+        "the runs show no failure, so only the upper bound is known. Raise max_calls if it was "
+        "spent, and check that g is at most 0 on failure."
+    ),
+}
 
 
 def learn(
@@ -79,7 +89,7 @@ def learn(
         raise
     if study.fitted is not None:
         warn_if_rounded(study.fitted, stacklevel=3)
-    warn_if_short(result)
+    warn_if_short(result, reasons=SHORT | _SHORT)
     return result
 
 
@@ -136,7 +146,7 @@ class _Loop:
     def _step(self, found: Assessment) -> tuple[Step, float]:
         """What the stopping rule says, and how many times larger the sample should first be."""
         plan, sampler = self.plan, self.sampler
-        if self._blank(found):
+        if sampler.blank(found.sample):
             coarse = sampler.least_pf(found.sample) > LEAST_PF and self.searches >= self.patience
             return "run", 8.0 if sampler.stale or coarse else 1.0
         step = plan.stop.step(found, plan.criterion)
@@ -156,15 +166,11 @@ class _Loop:
         excess = self._sampling(found) / limit
         return step, 2.0 if sampler.stale else 1.15 * excess * (excess > 1)
 
-    def _blank(self, found: Assessment) -> bool:
-        """Whether the surrogate sees no chance of failure."""
-        return not found.plain_pf and found.pf < self.sampler.least_pf(found.sample)
-
     def _advance(self, found: Assessment, step: Step) -> Name | None:
         """Make the next runs, or say how the loop ends."""
         study, plan, n = self.study, self.plan, min(self.plan.batch, self.room)
         spent = "ok" if isinstance(plan.stop, OnBudget) else "budget_spent"
-        if self._blank(found):
+        if self.sampler.blank(found.sample):
             if self.searches >= self.patience or not n:
                 return "no_failure"
             self.searches += n
@@ -182,6 +188,8 @@ class _Loop:
             return "few_samples"
         if undefined.contradictions(study, found.predictor).sum() >= self.patience:
             return "undefined_runs"
+        if ties.count(study, found) >= self.patience:
+            return "tied_runs"
         if len(checks):
             self._run(found, checks)
             return None
@@ -219,7 +227,7 @@ class _Loop:
     def _record(self, found: Assessment) -> None:
         pf = min(found.pf if self.plan.averaged else found.plain_pf, 1.0)
         fit = sampling = np.inf
-        if pf > 0 and not self._blank(found):
+        if pf > 0 and not self.sampler.blank(found.sample):
             # The mean's own Pf is off by its distance from the mean of Pf as well.
             ratio, sampling = found.pf / pf, self._sampling(found) ** 0.5
             fit = np.hypot(ratio * found.surrogate.value**0.5, ratio - 1)
@@ -230,11 +238,15 @@ class _Loop:
         study = self.study
         calls, pf, cov, fit, _ = self.rows[-1]
         change, slack = undefined.correction(study, found)
-        error = ErrorModel(slack=slack + abs(change))
+        tolerance = 0.5 * min(cov, 1.0) * pf
+        hidden = ties.slack(study, found, tolerance)
+        error = ErrorModel(slack=slack + abs(change) + hidden)
         if not np.isfinite(cov) and pf + change < 1 / calls:
             # All that is known without the surrogate is that the runs did not fail.
             pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=calls), "no_failure"
-        if slack > 0.5 * min(cov, 1.0) * pf:
+        if hidden:
+            ending = "tied_runs"
+        if slack > tolerance:
             ending = "undefined_runs"
         x, y = study.table()
         return Learned(

@@ -113,6 +113,11 @@ class Sampler(abc.ABC):
         """Below this, a mean Pf over the sample is as good as none."""
         return LEAST_PF
 
+    def blank(self, sample: Sample) -> bool:
+        """Whether the surrogate sees no chance of failure."""
+        failed = sample.weights @ (sample.gap <= 0)
+        return not failed and sample.weights @ sample.chance < self.least_pf(sample)
+
 
 def relative_variance(terms: Values) -> float:
     """The squared CoV of a sum of independent terms."""

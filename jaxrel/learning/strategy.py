@@ -54,7 +54,7 @@ def checked_surrogate(surrogate: GP | None) -> GP:
     if not isinstance(surrogate, GP | None):
         raise TypeError(
             "surrogate must be a GP(...), since learning needs a model that knows its own error, "
-            f"not {type(surrogate).__name__}."
+            f"not {surrogate!r}."
         )
     if surrogate is not None and np.ndim(surrogate.noise):
         raise ValueError("In learning, a GP's noise is one value, as the runs are yet to come.")

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.exploration import challenges, probes
+from jaxrel.learning.exploration import challenges, corners, probes
 from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.sample import Sample
 from jaxrel.learning.study import Study
@@ -52,7 +52,7 @@ class Wariness:
     def checks(self, found: Assessment, stopping: bool, n: int) -> Points:
         """Up to `n` runs that test the surrogate, which come before any that refine it."""
         study, sample = self.study, found.sample
-        if stopping and not np.any(study.y <= 0):
+        if stopping and not np.any(study.y < 0):
             failing = sample.u[sample.gap <= max(sample.gap.min(), -3.0)]
             return failing[[np.argmin(np.sum(failing**2, axis=1))]]
         if stopping and self.unsounded:
@@ -61,6 +61,8 @@ class Wariness:
         points = study.u[:0]
         if stopping or found.surrogate.value < _PROBE_COV**2:
             points = probes(found, study.u, self.explore, n, study.rng)
+            if not len(points) and study.dim > 2:
+                points = corners(found, study.u, self.explore, n, study.rng)
         if len(points) or not stopping:
             self.claim = np.inf
             return points

@@ -77,6 +77,11 @@ def as_kernel(kernel: object) -> kernels.Kernel:
         raise TypeError(
             f"kernel must be a tinygp kernel such as tinygp.kernels.ExpSquared(), not {kernel!r}."
         )
+    if any(map(_is_series, jax.tree.leaves(kernel, is_leaf=_is_series))):
+        raise TypeError(
+            "tinygp's quasiseparable kernels are for sorted series of one input. Use one from "
+            "tinygp.kernels itself, such as Matern32()."
+        )
 
     def euclidean(part: Any) -> Any:
         if isinstance(part, _NEED_L2) and isinstance(part.distance, kernels.L1Distance):
@@ -96,6 +101,10 @@ def tuned(kernel: kernels.Kernel, logs: Float[Array, " own"]) -> kernels.Kernel:
     """The kernel whose parameters are multiplied by the exponentials of `logs`."""
     factors = iter(jnp.exp(logs))
     return jax.tree.map_with_path(lambda p, a: a * next(factors) if _is_tuned(p, a) else a, kernel)
+
+
+def _is_series(part: Any) -> bool:
+    return isinstance(part, kernels.quasisep.Quasisep)
 
 
 def _is_tuned(path: tuple[Any, ...], leaf: Any) -> bool:

@@ -6,8 +6,10 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrel._checks import concrete
 from jaxrel.distributions import Inputs
 from jaxrel.estimators.failures import systematic
 from jaxrel.estimators.levels import descend
@@ -48,6 +50,16 @@ class Margin(AbstractUncertainLimitState):
     def located(self, x: Mapping[str, Array]) -> Float[Array, "*batch dim"]:
         """Points in the GP's coordinates."""
         return self.coordinates(self.domain.matrix(x), self.domain)
+
+    def clipped(self) -> bool:
+        """Whether runs at several points lie on the threshold and none beyond, if that is known."""
+        design, level = self.posterior.design, concrete(self.level)
+        if level is None or concrete(design.y) is None:
+            return False
+        z, y, _, used, centre, scale = map(np.asarray, design)
+        z, margins = z[used > 0], self.sign * (y[used > 0] - (level - centre) / scale)
+        rounding = 8 * np.finfo(y.dtype).eps * (1 + (abs(level) + abs(centre)) / scale)
+        return margins.min() >= -rounding and len(np.unique(z[margins <= rounding], axis=0)) > 1
 
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         # The GP's variance answers for distance from the runs, but not for an input that is fixed.

@@ -1,6 +1,7 @@
 """A fitted Gaussian process."""
 
 import dataclasses
+import warnings
 from typing import Any, final
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
+from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
 from jaxrel.surrogates.base import AbstractModel, compiled_response
@@ -126,10 +128,16 @@ class GPModel(AbstractModel):
 
     def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
         sign = -1.0 if above else 1.0
-        return Problem(
-            Margin(self.posterior, self.squash, self.coordinates, self.domain, threshold, sign),
-            inputs,
-        )
+        g = Margin(self.posterior, self.squash, self.coordinates, self.domain, threshold, sign)
+        if g.clipped():
+            warnings.warn(
+                "Several runs equal the threshold and none passes it, as when a response is "
+                "clipped or a flag. A GP counts only about half of such a region as failure. Fit "
+                "the unclipped response, or move the threshold into the safe values.",
+                ReliabilityWarning,
+                stacklevel=3,
+            )
+        return Problem(g, inputs)
 
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)
