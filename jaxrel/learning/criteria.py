@@ -5,7 +5,7 @@ from typing import final
 
 import equinox as eqx
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import chdtri, ndtr
 
 from jaxrel._checks import positive
 from jaxrel.learning.assessment import Assessment
@@ -14,6 +14,8 @@ from jaxrel.learning.pool import Pool
 from jaxrel.learning.predictor import BLOCK, Points, Values
 
 _MARGIN = 2.0
+# No run goes so far out that the inputs have less than this share of Pf beyond it.
+_NEGLIGIBLE = 1e-3
 
 
 class AbstractCriterion(eqx.Module):
@@ -68,7 +70,9 @@ def _candidates(found: Assessment) -> tuple[Points, Values, Values]:
         return own
     more = sample.others, *found.predictor.moments(sample.others)
     u, mean, std = (np.concatenate(pair) for pair in zip(own, more, strict=True))
-    return u, mean, std
+    # An importance density has wide tails, where a GP is in most doubt and a run is worth least.
+    near = np.sum(u**2, axis=1) < chdtri(u.shape[1], _NEGLIGIBLE * min(found.pf, 1.0))
+    return (u[near], mean[near], std[near]) if near.any() else own
 
 
 @final
