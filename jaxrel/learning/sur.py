@@ -62,8 +62,10 @@ class SUR(AbstractStrategy):
 
     def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
         n = self.n_initial or (dim + 4) * (4 if noisy else 1)
+        # With many inputs no two runs are close, so only repeats tell noise from roughness.
+        medians = 1 + noisy * (n // 12)
         # Failure at a reliability index of 3 lies about this far out.
-        initial = np.sqrt(dim + 8) * shell(n - 1, dim, rng)
+        initial = np.sqrt(dim + 8) * shell(n - medians, dim, rng)
         # Beyond those that the shell needs, points go inside it too.
         inner = slice(2 * dim + 4, None)
         initial[inner] *= rng.random((len(initial[inner]), 1)) ** (1 / max(dim, 2))
@@ -74,7 +76,7 @@ class SUR(AbstractStrategy):
             VarianceReduction(),
             OnFitCoV(target_cov),
             self.batch,
-            np.vstack([np.zeros(dim), initial]),
+            np.vstack([np.zeros((medians, dim)), initial]),
             least_added=4,
             wary=(self.explore, target_cov),
         )

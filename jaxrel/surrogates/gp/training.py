@@ -104,14 +104,29 @@ def train(
 
     whole = design(np.arange(n))
     points = _starts(starts, z.shape[1], count_parameters(kernel), rng)
-    if points and n > 1.5 * _HEAT:
+    thorough = bool(points) and n <= 1.5 * _HEAT
+    if points and not thorough:
         points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, 100)[0]]
     if earlier is not None:
         points.insert(0, earlier.logs)
     logs, cost = _best(family, whole, points, 100 if starts else 12)
     posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
+    if learned and not thorough and _noise_share(posterior, noise_variance) < 0.5:
+        # With many inputs, a rough GP can pass through the noise. A few rows may favour that, and
+        # no gradient leads out of it.
+        smooth = _starts(1, z.shape[1], count_parameters(kernel), rng)
+        other, other_cost = _best(family, whole, smooth, 100)
+        if other_cost < cost:
+            logs, cost = other, other_cost
+            posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
     noise_std = scale * np.sqrt(np.asarray(noise_variance, float)[:n])
     return Fitted(posterior, logs, noise_std, cost + n * np.log(scale))
+
+
+def _noise_share(posterior: Posterior, noise_variance: Array) -> float:
+    """How much of a run's variance, given the other runs, the GP puts down to noise."""
+    precision = np.sum(np.asarray(posterior.factors.whitening) ** 2, axis=0)
+    return float(precision @ np.asarray(noise_variance) / np.sum(posterior.design.used))
 
 
 def _starts(count: int, dim: int, own: int, rng: np.random.Generator) -> list[np.ndarray]:
