@@ -30,7 +30,8 @@ class SUR(AbstractStrategy):
         n_initial: The size of the first design: four more than the inputs, or with noise four
             times that.
         explore: Probe if one run could clear this share of all directions of a hidden failure
-            region. Less means more probes. The default makes them for up to four inputs.
+            region. Less means more probes. With more than four inputs, the default tries only the
+            tails of single inputs.
         estimator: `Auto()`, or any other that draws points.
         surrogate: `GP(squash=True)`.
     """

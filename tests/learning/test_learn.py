@@ -63,6 +63,9 @@ def test_every_strategy_solves_a_curved_limit_state(strategy, cov):
     pf = weights @ ndtr(0.3 * np.sin(nodes) - 2.2) / weights.sum()
     result = rel.learn(problem(lambda a, b: 2.2 - a - 0.3 * jnp.sin(b)), strategy, key=KEY)
     assert_right(result, pf, cov)
+    if isinstance(strategy.estimator, rel.NAIS):
+        # The inputs have exp(-r² / 2) beyond a radius r.
+        assert np.exp(-(result.x["a"] ** 2 + result.x["b"] ** 2) / 2).min() > 1e-4 * pf
 
 
 @pytest.mark.parametrize(
@@ -109,11 +112,33 @@ def test_a_constant_input_and_a_black_box():
 
 
 def test_nothing_fails():
-    with pytest.warns(rel.ReliabilityWarning):
+    with pytest.warns(rel.ReliabilityWarning, match="at most 0 on failure"):
         result = rel.learn(problem(lambda a, b: 1 + a**2), key=KEY)
     assert result.status == "no_failure"
     assert result.pf == 0 < result.interval()[1]
     assert result.n_calls < 100
+
+
+def test_a_mode_that_one_of_many_inputs_hides_is_found():
+    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(6), std=1.0)})
+    system = rel.Problem(lambda x: jnp.minimum(4 - x["u"][0], 10 * (3 - x["u"][1])), inputs)
+    assert_right(rel.learn(system, rel.SUR(0.1), key=jax.random.key(1)), 1 - ndtr(4) * ndtr(3), 0.1)
+
+
+@pytest.mark.parametrize(
+    "g, pf",
+    [
+        (lambda a, b: jnp.maximum(2.5 - a, 0), ndtr(-2.5)),
+        (lambda a, b: jnp.round(3 - a, 1), ndtr(-2.95)),
+    ],
+    ids=["clipped", "rounded"],
+)
+def test_a_margin_that_stays_at_zero_is_not_ok(g, pf):
+    with pytest.warns(rel.ReliabilityWarning, match="exactly 0"):
+        result = rel.learn(problem(g), key=KEY)
+    low, high = result.interval()
+    assert result.status == "tied_runs" and result.n_calls < 50
+    assert low < pf < high
 
 
 def test_a_spent_budget_warns_and_its_interval_holds():
@@ -149,6 +174,11 @@ def test_noise_is_not_counted_as_failure(strategy):
     assert result.ok
     assert abs(np.log(result.pf / ndtr(-2.5))) < 3 * result.cov < np.log(2.04)
     assert abs(result.model.noise_std / 0.5 - 1) < 3.5 / np.sqrt(2 * result.n_calls)
+
+
+def test_a_large_first_design_with_noise_repeats_the_median():
+    initial = rel.SUR().plan(21, True, np.random.default_rng(0)).initial
+    assert len(initial) == 100 and np.sum(~initial.any(axis=1)) > 4
 
 
 def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():

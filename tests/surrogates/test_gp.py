@@ -238,6 +238,7 @@ def test_float32_fits_noisy_runs_and_warns_of_exact_ones(float32):
         (lambda: rel.GP(noise=None), "0 for none"),
         (lambda: rel.GP(noise=-1.0), "0 or more"),
         (lambda: rel.GP(starts=0), "starts"),
+        (lambda: rel.GP(kernels.quasisep.Matern32(1.0) * 2), "quasiseparable"),
         (lambda: fitted(points(5), np.arange(5.0), noise=np.ones(4)), "each of the 5 rows"),
         (lambda: fitted(points(4), np.arange(4.0), trend="linear"), "at least 5 rows"),
         (lambda: fitted(points(5)[[0, 1, 2, 1]], np.arange(4.0), noise=0), "Rows 1 and 3"),
@@ -249,3 +250,26 @@ def test_float32_fits_noisy_runs_and_warns_of_exact_ones(float32):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_growing_fit_that_passed_through_the_noise_recovers():
+    rng, x = np.random.default_rng(0), points(120)
+    y = x[:, 0] + rng.standard_normal(120)
+    first, _ = rel.GP().train(x, y, "learn", rng)
+    collapsed = first._replace(logs=np.array([0.0, -15.0, -4.0, -4.0]))
+    later, _ = rel.GP().train(x, y, "learn", rng, (collapsed, None))
+    assert abs(later.noise_std[0] - 1) < 3 / np.sqrt(2 * 120)
+
+
+def test_a_response_clipped_at_the_threshold_warns():
+    x = points(20)
+    model = fitted(x, 7 + np.maximum(x[:, 0], 0), noise=0)
+    with pytest.warns(rel.ReliabilityWarning, match="clipped"):
+        model.problem(below=7.0)
+    model.problem(below=7.1)
+    model.problem(above=7.0)
+
+
+def test_no_variance_is_split_far_from_failure(sparse):
+    with pytest.raises(rel.ReliabilityError, match="near failure"):
+        rel.variance_decomposition(sparse[0].problem(below=-1e3), rel.MonteCarlo(n=10_000), key=KEY)
