@@ -1,6 +1,7 @@
 """What a surrogate and a sample say of Pf: its value, and where its variance comes from."""
 
 import functools
+import math
 from typing import final
 
 import equinox as eqx
@@ -92,7 +93,7 @@ class Assessment:
         parts = self.sampling, self.surrogate
         if not np.isfinite(parts[0].value):
             return parts[0]
-        error = np.hypot(*(part.high - part.value for part in parts)) / 1.96
+        error = math.hypot(*(part.high - part.value for part in parts)) / 1.96
         return Variance.within(sum(part.value for part in parts) + self.joint, error)
 
     def more_paths(self, most: int = _MAX_PATHS) -> bool:

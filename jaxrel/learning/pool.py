@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg.blas import sger
+from scipy.linalg.blas import sger  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxrel.learning.predictor import Points, Values
 

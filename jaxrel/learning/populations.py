@@ -124,7 +124,7 @@ def seed_of(rng: np.random.Generator) -> np.ndarray:
     return rng.integers(2**32, size=2, dtype=np.uint32)
 
 
-def key_of(seed: np.ndarray) -> PRNGKeyArray:
+def key_of(seed: Array | np.ndarray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
 
 

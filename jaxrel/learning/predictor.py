@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxrel.surrogates.gp.posterior import Posterior
 
@@ -18,8 +18,8 @@ Values: TypeAlias = Float[np.ndarray, " n"]
 
 BLOCK, _LARGE_BLOCK = 512, 2**15
 
-_moments = eqx.filter_jit(Posterior.moments)
-_correlation = eqx.filter_jit(Posterior.correlation)
+_moments: Callable[..., tuple[Array, Array]] = eqx.filter_jit(Posterior.moments)
+_correlation: Callable[..., Array] = eqx.filter_jit(Posterior.correlation)
 
 
 def blocks(points: Points, dtype: np.dtype, size: int = BLOCK) -> list[Points]:

@@ -116,10 +116,11 @@ class Sampler(abc.ABC):
     def blank(self, sample: Sample) -> bool:
         """Whether the surrogate sees no chance of failure."""
         failed = sample.weights @ (sample.gap <= 0)
-        return not failed and sample.weights @ sample.chance < self.least_pf(sample)
+        return not failed and float(sample.weights @ sample.chance) < self.least_pf(sample)
 
 
 def relative_variance(terms: Values) -> float:
     """The squared CoV of a sum of independent terms."""
     total = terms.sum()
-    return len(terms) * np.var(terms / total, ddof=1) if total > 0 and len(terms) > 1 else np.inf
+    known = total > 0 and len(terms) > 1
+    return len(terms) * float(np.var(terms / total, ddof=1)) if known else np.inf

@@ -126,5 +126,7 @@ def _matrix(inputs: Inputs, layout: Domain, u: Points) -> Array:
 
 
 @fresh_jit
-def _margins(limit_state: StandardLimitState, layout: Domain, x: Array, seeds: Array) -> Array:
-    return limit_state.at_physical(layout.table(x), {}, seeds)
+def _margins(
+    limit_state: StandardLimitState, layout: Domain, x: Points, seeds: np.ndarray
+) -> Array:
+    return limit_state.at_physical(layout.table(jnp.asarray(x)), {}, jnp.asarray(seeds))

@@ -120,7 +120,9 @@ class Posterior(eqx.Module):
     def trimmed(self, n: int) -> "Posterior":
         """The same posterior with `n` rows, which must hold all the runs."""
         design, factors = self.design, self.factors
-        design = Design(*(a[:n] for a in design[:4]), design.centre, design.scale)
+        design = design._replace(
+            z=design.z[:n], y=design.y[:n], noise=design.noise[:n], used=design.used[:n]
+        )
         factors = factors._replace(
             whitening=factors.whitening[:n, :n],
             trend_rows=factors.trend_rows[:, :n],
@@ -155,7 +157,7 @@ class Posterior(eqx.Module):
 
     def _mean(self, weighted: Float[Array, " m"], z: Array) -> Array:
         trend = dot(self.factors.coefficients, trend_terms(self.trend, z))
-        return self.design.centre + self.design.scale * (trend + weighted)
+        return (trend + weighted) * self.design.scale + self.design.centre
 
     def _added(self, weighted: Float[Array, "m terms"], z: Array) -> Float[Array, "m terms"]:
         """A root of the covariance that comes from not knowing the trend."""
@@ -184,4 +186,4 @@ class Posterior(eqx.Module):
             explained += jnp.sum(part**2, axis=1)
         weighted = dot(prior, jnp.concatenate([factors.weights[None], factors.trend_rows]).T)
         std = self._std(z, explained, self._added(weighted[:, 1:], z))
-        return self._mean(weighted[:, 0], z), self.design.scale * std
+        return self._mean(weighted[:, 0], z), std * self.design.scale

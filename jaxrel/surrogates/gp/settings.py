@@ -79,7 +79,7 @@ class GP(AbstractSurrogate):
         z, noise = coordinates.known(runs.x, runs.domain), self.noise_of(len(runs.y))
         if normal is not None:
             _require_inside(z)
-        if len(z) < (least := self.least_runs(np.count_nonzero(coordinates.gain))):
+        if len(z) < (least := self.least_runs(int(np.count_nonzero(coordinates.gain)))):
             raise ValueError(
                 f"A {self.trend} trend needs at least {least} rows here, but x has {len(z)}."
             )

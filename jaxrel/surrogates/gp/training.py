@@ -185,12 +185,12 @@ def _descend(
     unit = jnp.ones_like(start).at[1].set(jax.lax.rsqrt(1 + design.used.sum() / 8)) / 2
 
     def loss(point: Array) -> tuple[Array, None]:
-        return _loss(family, design, start + unit * point), None
+        return _loss(family, design, unit * point + start), None
 
     point, value, _ = minimise(
         loss, jnp.zeros_like(start), max_steps=jnp.asarray(steps), tolerance=3e-3
     )
-    return start + unit * point, value
+    return unit * point + start, value
 
 
 @eqx.filter_jit
