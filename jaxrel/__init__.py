@@ -31,6 +31,7 @@ from jaxrel.estimators import (
     ImportanceSampling,
     LineSampling,
     MonteCarlo,
+    StochasticImportanceSampling,
     SubsetSimulation,
     conditional_pf,
     estimate,
@@ -58,7 +59,16 @@ from jaxrel.problems import (
     series,
     simulate,
 )
-from jaxrel.surrogates import GP, PCE, SPCE, GLaM, exceedance, fit, return_level
+from jaxrel.surrogates import (
+    GP,
+    PCE,
+    SPCE,
+    GLaM,
+    estimate_return_level,
+    exceedance,
+    fit,
+    return_level,
+)
 
 __all__ = [
     "AK",
@@ -100,6 +110,7 @@ __all__ = [
     "Rayleigh",
     "ReliabilityError",
     "ReliabilityWarning",
+    "StochasticImportanceSampling",
     "StochasticProblem",
     "SubsetSimulation",
     "Truncated",
@@ -110,6 +121,7 @@ __all__ = [
     "catalog",
     "conditional_pf",
     "estimate",
+    "estimate_return_level",
     "exceedance",
     "fit",
     "learn",

@@ -12,6 +12,7 @@ from jaxrel.estimators.monte_carlo import MonteCarlo
 from jaxrel.estimators.nais import NAIS
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.sorm import SORM
+from jaxrel.estimators.stochastic_importance import StochasticImportanceSampling
 from jaxrel.estimators.subset import SubsetSimulation
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "ImportanceSampling",
     "LineSampling",
     "MonteCarlo",
+    "StochasticImportanceSampling",
     "SubsetSimulation",
     "conditional_pf",
     "estimate",

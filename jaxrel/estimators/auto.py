@@ -64,6 +64,11 @@ class Auto(AbstractSampler):
         known = concrete(0.05 if target_cov is None else target_cov)
         self.modest = known is not None and bool(known >= _WIDE_COV)
 
+    @staticmethod
+    def _on_emulator(dim: int, cov: float) -> "Auto":
+        """The quickest to compile that can be expected to reach this CoV on an emulator."""
+        return Auto(_WIDE_COV if dim <= _FEW_INPUTS and cov > _WIDE_COV / 4 else cov)
+
     def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
         g, sampled = limit_state.emulator, super().run
         if g is None or self.budget.max_calls < 2 * wide.MIN_POINTS:

@@ -1,11 +1,8 @@
 """Estimate a failure probability by any method."""
 
-import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel.estimators import derivative
@@ -34,12 +31,20 @@ def estimate(
         method: The default is `Auto()`.
         key: A PRNG key.
     """
+    result = quietly(problem, method, key)
+    warn_if_short(result)
+    return result
+
+
+def quietly(
+    problem: AbstractProblem, method: AbstractMethod | None, key: PRNGKeyArray
+) -> Estimate[Any]:
+    """`estimate` without its warnings."""
     check_estimable(problem)
     limit_state, method = StandardLimitState(problem), as_method(method)
     with watching() as log:
         run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
-    warn_if_short(run.result)
     return run.result
 
 
@@ -79,9 +84,4 @@ def _with_fit_error(
     if result.approximate or not isinstance(g, AbstractUncertainLimitState):
         return result
     pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
-    error = derivative.constant(lambda: g.fit_error(problem.inputs, pf, key))
-    fit_cov = jnp.where(pf > 0, error / pf, 0.0)
-    # Beside a Pf of zero the error is no ratio. By Chebyshev's inequality, this holds 97.5% of it.
-    slack = result.error.slack + jnp.where(pf > 0, 0.0, 40**0.5 * error)
-    result = eqx.tree_at(lambda r: r.error.slack, result, slack)
-    return dataclasses.replace(result, cov=jnp.hypot(result.cov, fit_cov), fit_cov=fit_cov)
+    return result.with_fit(derivative.constant(lambda: g.fit_error(problem.inputs, pf, key)))

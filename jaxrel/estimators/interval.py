@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrel._checks import as_float
+from jaxrel._checks import as_float, real, require
 
 Values = Float[Array, "*batch"]
 
@@ -34,6 +34,13 @@ class ErrorModel(eqx.Module):
         self, *, trials: ArrayLike = 0.0, dof: ArrayLike = np.inf, slack: ArrayLike = 0.0
     ) -> None:
         self.trials, self.dof, self.slack = as_float(trials), as_float(dof), as_float(slack)
+
+
+def tail_of(level: ArrayLike) -> Float[Array, "..."]:
+    """The probability that an interval of this level leaves on each side."""
+    value = real("level", level)
+    message = f"level must lie between 0 and 1, such as 0.95, not {level}."
+    return require((value > 0) & (value < 1), (1 - value) / 2, message)
 
 
 @jax.jit

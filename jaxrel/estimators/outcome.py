@@ -25,6 +25,14 @@ _NO_DERIVATIVE = (
     "estimate each outcome and weigh them by their probabilities. For noise from a key, declare "
     "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this."
 )
+_OUTSIDE = (
+    "comes from inputs outside the model's data, where its fit is a guess. Add runs there and fit "
+    "again."
+)
+_CUT_OFF = (
+    "would be cut off by the fitted GLD's bounded tail, and rests on the exponential tail put in "
+    "its place, which no run confirms. Compare with SPCE(), or add runs where failure is likeliest."
+)
 
 
 def void_if_invalid(result: Estimate[Any], nans: NanTally) -> Estimate[Any]:
@@ -34,7 +42,11 @@ def void_if_invalid(result: Estimate[Any], nans: NanTally) -> Estimate[Any]:
     # An unresolved Pf has no upper bound to offer.
     cov = jnp.where(status == "unresolved", jnp.inf, result.cov)
     fields = (result.pf * factor, cov * factor, status)
-    return eqx.tree_at(lambda r: (r.pf, r.cov, r.status), result, fields)
+    result = eqx.tree_at(lambda r: (r.pf, r.cov, r.status), result, fields)
+    if result.sampled_cov is None:
+        return result
+    sampled = jnp.where(status == "unresolved", jnp.inf, result.sampled_cov)
+    return eqx.tree_at(lambda r: r.sampled_cov, result, sampled * factor)
 
 
 def raise_if_invalid(
@@ -74,14 +86,10 @@ def warn_if_short(
 
 
 def warn_if_extrapolated(result: Estimate[Any], stacklevel: int = 3) -> None:
-    """Warn if most of Pf comes from where a fitted model has no data."""
-    if result.extrapolated is None:
-        return
-    share = concrete(jax.lax.stop_gradient(result.extrapolated))
-    if share is not None and (share > 0.5).any():
-        warnings.warn(
-            f"{np.nanmax(share):.0%} of Pf comes from inputs outside the model's data, where its "
-            "fit is a guess. Add runs there and fit again.",
-            ReliabilityWarning,
-            stacklevel=stacklevel,
-        )
+    """Warn if most of Pf comes from where a fitted model has no data, or has no tail."""
+    cut_off = None if result.diagnosis is None else result.diagnosis.cut_off
+    for shares, message in ((result.extrapolated, _OUTSIDE), (cut_off, _CUT_OFF)):
+        share = None if shares is None else concrete(jax.lax.stop_gradient(shares))
+        if share is not None and (share > 0.5).any():
+            text = f"{np.nanmax(share):.0%} of Pf {message}"
+            warnings.warn(text, ReliabilityWarning, stacklevel=stacklevel)

@@ -1,5 +1,6 @@
 """A failure probability with its uncertainty."""
 
+import dataclasses
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrel._checks import concrete, real, require
+from jaxrel._checks import concrete
 from jaxrel.distributions.special import ndtri_exp
-from jaxrel.estimators.interval import ErrorModel, bounds, widened
+from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.status import Status
+from jaxrel.problems.emulated import Diagnosis, FitError
 from jaxrel.problems.tally import Count
 
 Details = TypeVar("Details", bound=eqx.Module, covariant=True)
@@ -29,7 +31,10 @@ class Estimate(eqx.Module, Generic[Details]):
         details: What is particular to the method.
         extrapolated: On a fitted model, the share of `pf` that comes from outside its data.
         approximate: Whether `pf` is an approximation that has no error bar, so `cov` is zero.
-        fit_cov: On a model that knows its own error, the part of `cov` that comes from the fit.
+        fit_cov: On a fitted model, the part of `cov` that comes from the fit.
+        sampled_cov: There, the exact value behind `sampling_cov`, which a far larger `fit_cov`
+            would round away.
+        diagnosis: On a polynomial model, further reasons to distrust `pf`.
     """
 
     pf: Float[Array, "*batch"]
@@ -41,12 +46,31 @@ class Estimate(eqx.Module, Generic[Details]):
     extrapolated: Float[Array, "*batch"] | None = None
     approximate: bool = eqx.field(static=True, default=False)
     fit_cov: Float[Array, "*batch"] | None = None
+    sampled_cov: Float[Array, "*batch"] | None = None
+    diagnosis: Diagnosis | None = None
+
+    def with_fit(self, fit: FitError) -> "Estimate[Details]":
+        """The estimate whose CoV and interval include the error of its model."""
+        result = eqx.tree_at(lambda r: r.error.slack, self, self.error.slack + fit.slack)
+        outside = self.extrapolated
+        if outside is not None and fit.diagnosis is not None:
+            outside = jnp.maximum(outside, fit.diagnosis.isolated)
+        return dataclasses.replace(
+            result,
+            cov=jnp.hypot(self.cov, fit.cov),
+            extrapolated=outside,
+            fit_cov=fit.cov,
+            sampled_cov=self.cov,
+            diagnosis=fit.diagnosis,
+        )
 
     @property
     def sampling_cov(self) -> Float[Array, "*batch"]:
         """The part of `cov` that comes from sampling. Its square and `fit_cov`'s add up."""
         if self.fit_cov is None:
             return self.cov
+        if self.sampled_cov is not None:
+            return self.sampled_cov
         return jnp.sqrt(jnp.maximum((self.cov - self.fit_cov) * (self.cov + self.fit_cov), 0.0))
 
     @property
@@ -68,9 +92,7 @@ class Estimate(eqx.Module, Generic[Details]):
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         """A two-sided confidence interval for `pf`, from the errors that `cov` covers."""
-        value = real("level", level)
-        message = f"level must lie between 0 and 1, such as 0.95, not {level}."
-        tail = require((value > 0) & (value < 1), (1 - value) / 2, message)
+        tail = tail_of(level)
         ends = bounds(self.error, self.pf, self.sampling_cov, tail)
         return ends if self.fit_cov is None else widened(self.pf, ends, self.fit_cov, tail)
 
@@ -92,17 +114,35 @@ class Estimate(eqx.Module, Generic[Details]):
             lines = [f"Estimates of shape {columns[0].shape}:", *(f"  {line}" for line in lines)]
         if self.approximate:
             lines.append("This is an approximation, and its error is not known.")
-        if self.fit_cov is not None and columns[0].ndim == 0 and columns[0] > 0:
-            parts = f"{100 * float(self.fit_cov):.3g}%", f"{100 * sampling:.3g}%"
-            lines.append("The CoV is {} from the model's fit and {} from sampling.".format(*parts))
-        if self.extrapolated is not None:
-            if self.fit_cov is None:
-                lines.append("The interval covers sampling only, not the error of the model's fit.")
-            share = np.nan_to_num(np.asarray(self.extrapolated)).max(initial=0.0)
-            if share >= 0.005:
-                amount = f"Up to {share:.0%}" if columns[0].ndim else f"{share:.0%}"
-                lines.append(f"{amount} of Pf comes from outside the model's data.")
-        return "\n".join(lines)
+        if self.fit_cov is not None and np.any(columns[0] > 0):
+            parts = (self._most(100 * np.asarray(cov), ".3g") for cov in (self.fit_cov, sampling))
+            lines.append(
+                "The CoV is {}% from the model's fit and {}% from sampling.".format(*parts)
+            )
+        if self.extrapolated is not None and self.fit_cov is None:
+            lines.append("The interval covers sampling only, not the error of the model's fit.")
+        return "\n".join(lines + self.cautions())
+
+    def cautions(self) -> list[str]:
+        """On a fitted model, what its diagnostics have found, a sentence each."""
+        lines, diagnosis = [], self.diagnosis
+        for shares, rest in (
+            (self.extrapolated, "comes from outside the model's data"),
+            (diagnosis and diagnosis.cut_off, "lies past the end of the fitted tail"),
+        ):
+            if shares is not None and np.any((np.asarray(shares) >= 0.005) & self._positive):
+                lines.append(f"{self._most(shares, '.0%').capitalize()} of Pf {rest}.")
+        if diagnosis is not None and np.any(diagnosis.miscalibrated):
+            lines.append("The model failed its check on held-out runs.")
+        return lines
+
+    @property
+    def _positive(self) -> np.ndarray:
+        return np.asarray(self.pf) > 0
+
+    def _most(self, values: Any, form: str) -> str:
+        largest = np.nanmax(np.asarray(values)[self._positive])
+        return "up to " * bool(self._positive.ndim) + format(largest, form)
 
 
 @jax.jit

@@ -24,6 +24,7 @@ Name = Literal[
     "few_samples",
     "undefined_runs",
     "tied_runs",
+    "miscalibrated",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -53,6 +54,10 @@ SHORT: dict[Name, str] = {
     "tied_runs": (
         "g is exactly 0 at several runs, which hides where failure begins, so trust the interval "
         "alone. Return the margin unclipped and unrounded, or -1 and 1 for a flag."
+    ),
+    "miscalibrated": (
+        "the emulator is poorly calibrated on held-out runs, so even the interval may be wrong. "
+        "Try the other emulator, or check Pf by StochasticImportanceSampling."
     ),
 }
 

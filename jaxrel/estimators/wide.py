@@ -27,10 +27,15 @@ from jaxrel.problems.tally import Count, NanTally
 
 # An equal share of the points comes from the normal law that best suits each reliability index.
 _BETAS = np.array([0.0, 2.5, 4.5, 7.0])
-_REACH = 12.0
+REACH = 12.0
 _CHUNK = 2**12
 MIN_POINTS = len(_BETAS) * _CHUNK
 _POINTS, _MAX_NUMBERS = 2**18, 2**22
+
+
+def scales_for(dim: int) -> Float[np.ndarray, " 4"]:
+    """The standard deviations of the ever wider normal laws."""
+    return np.sqrt(1 + _BETAS**2 / (dim + 1))
 
 
 @final
@@ -46,13 +51,13 @@ class WideSample(eqx.Module):
     def __init__(self, inputs: Inputs, n: int, key: PRNGKeyArray) -> None:
         n, dim = max(MIN_POINTS, 1 << (n - 1).bit_length()), inputs.dim
         self.stream = stream = Stream(key, n, dim, sobol=True, chunk=_CHUNK)
-        scales = jnp.asarray(np.sqrt(1 + _BETAS**2 / (dim + 1)), float)
+        scales = jnp.asarray(scales_for(dim), float)
 
         def chunk(index: Array) -> tuple[Array, Table, Array, Array]:
             u = stream.points(index) * scales[index // (stream.chunks // len(scales))]
             squares = jnp.sum(u * u, axis=1, keepdims=True)
             log_ratios = 0.5 * squares * (1 - scales**-2) - dim * jnp.log(scales)
-            u = jnp.clip(u, -_REACH, _REACH)
+            u = jnp.clip(u, -REACH, REACH)
             x = inputs.from_normal(u)
             undefined = nan_rows(x)
             if not all(isinstance(inputs[name], AbstractDistribution) for name in inputs):
@@ -67,6 +72,16 @@ class WideSample(eqx.Module):
     def map(self, function: Callable[[Table], Any]) -> Any:
         """A function of a table, chunk by chunk, in memory that a derivative does not grow."""
         return jax.lax.map(jax.checkpoint(function), self.x)
+
+    def normalised(self) -> "WideSample":
+        """With weights whose mean is exactly one, which makes a mean near one accurate too."""
+        total = logsumexp(self.log_weights) - np.log(self.stream.n).item()
+        return eqx.tree_at(lambda sample: sample.log_weights, self, self.log_weights - total)
+
+    def flat(self) -> tuple[Table, Float[Array, " n"]]:
+        """All the points as one table, and log weights with which sums are means."""
+        x = {name: column.reshape(-1, *column.shape[2:]) for name, column in self.x.items()}
+        return x, self._terms(-np.log(self.stream.n).item()).ravel()
 
     def log_mean(self, log_values: Float[Array, "chunks size"]) -> Float[Array, ""]:
         """The log of the mean of a positive function over the inputs."""
@@ -103,7 +118,7 @@ class WideSample(eqx.Module):
         u = self.u.reshape(-1, stream.dim)
         return result, NanTally.empty(stream.dim).add(u, is_nan.ravel())
 
-    def _terms(self, log_values: Array) -> Array:
+    def _terms(self, log_values: Array | float) -> Array:
         return jnp.where(self.undefined, -jnp.inf, log_values + self.log_weights)
 
 

@@ -1,264 +1,64 @@
 """The one learning loop: fit, assess, and stop or choose the next runs."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
-from jaxrel._checks import as_float
-from jaxrel.errors import ReliabilityError
-from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.outcome import warn_if_short
-from jaxrel.estimators.status import NAMES, SHORT, Name, Status
-from jaxrel.learning import ties, undefined
-from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.decomposition import VarianceDecomposition
-from jaxrel.learning.exploration import search
-from jaxrel.learning.predictor import Points, Values
+from jaxrel.learning.course import AbstractCourse
+from jaxrel.learning.emulator_course import EmulatorCourse
+from jaxrel.learning.gp_course import GPCourse
 from jaxrel.learning.result import History, Learned
-from jaxrel.learning.sample import LEAST_PF
-from jaxrel.learning.samplers import sampler_of
-from jaxrel.learning.stopping import OnBudget, Step
-from jaxrel.learning.strategy import AbstractStrategy, Plan
-from jaxrel.learning.study import Study
+from jaxrel.learning.strategy import AbstractStrategy
 from jaxrel.learning.sur import SUR
-from jaxrel.learning.wariness import Wariness
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_generator
 from jaxrel.problems.kinds import check_problem
-from jaxrel.problems.tally import Count
-from jaxrel.surrogates.gp.settings import warn_if_rounded
-
-# The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.
-_FINAL_COV = 0.02
-_SHORT: dict[Name, str] = {
-    "budget_spent": (
-        "max_calls ran out before the stopping rule was met, so even the interval may be too "
-        "narrow. Raise max_calls. If g has noise, make it a NoisyProblem."
-    ),
-    "no_failure": (
-        "the runs show no failure, so only the upper bound is known. Raise max_calls if it was "
-        "spent, and check that g is at most 0 on failure."
-    ),
-}
 
 
 def learn(
-    problem: Problem | NoisyProblem,
+    problem: Problem | NoisyProblem | StochasticProblem,
     strategy: AbstractStrategy | None = None,
     *,
     key: PRNGKeyArray,
     max_calls: int = 1000,
 ) -> Learned:
-    """Estimate Pf in few calls of `g`, by fitting a Gaussian process to well-chosen runs.
+    """Estimate Pf in few calls of `g`, by fitting a surrogate to well-chosen runs.
 
     The CoV and the interval cover the surrogate's error as well as sampling. If an error or an
     interrupt ends the loop, the exception holds the runs made so far as `x` and `y`.
 
     Args:
         problem: A `Problem`, or a `NoisyProblem`, whose Pf is that of the noise-free function.
-        strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods.
+            Both get a Gaussian process. A `StochasticProblem` gets an emulator.
+        strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods for a GP.
         key: A PRNG key.
         max_calls: The most calls of `g`, the first design included.
     """
     check_problem(problem)
-    if isinstance(problem, StochasticProblem):
-        raise TypeError(
-            "learn takes a Problem or a NoisyProblem. For a stochastic simulator, fit GLaM() or "
-            "SPCE() to runs from simulate; or make its latent variables inputs of a Problem."
-        )
     if not isinstance(strategy, AbstractStrategy | None):
         raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
-    max_calls, rng = as_count(max_calls, "max_calls"), as_generator(key)
-    study = Study(problem, rng)
-    plan = (strategy or SUR()).plan(study.dim, study.noisy, rng)
-    if len(plan.initial) > max_calls:
-        raise ValueError(
-            f"max_calls={max_calls} is less than the first design's {len(plan.initial)} runs. "
-            "Raise it, or lower the strategy's n_initial."
-        )
+    kind = EmulatorCourse if isinstance(problem, StochasticProblem) else GPCourse
+    course = kind(problem, strategy or SUR(), as_count(max_calls, "max_calls"), as_generator(key))
+    study = course.runs
     try:
         with study.threads:
-            result = _Loop(study, plan, max_calls).run()
+            result = _follow(course)
     except BaseException as error:
         if len(study.y):
             vars(error).update(zip("xy", study.table(), strict=True))
             error.add_note(f"This exception holds the {len(study.y):,} runs so far as x and y.")
         raise
-    if study.fitted is not None:
-        warn_if_rounded(study.fitted, stacklevel=3)
-    warn_if_short(result, reasons=SHORT | _SHORT)
+    course.warn(result)
     return result
 
 
-class _Loop:
-    def __init__(self, study: Study, plan: Plan, max_calls: int) -> None:
-        self.study, self.plan, self.max_calls, self.rng = study, plan, max_calls, study.rng
-        self.sampler = sampler_of(plan.estimator, study.dim, self.rng)
-        self.rows: list[tuple[Any, ...]] = []
-        self.searches, self.patience = 0, 8 + 2 * study.dim
-        self.wariness = plan.wary and Wariness(study, *plan.wary)
-
-    @property
-    def room(self) -> int:
-        return self.max_calls - len(self.study.y)
-
-    def run(self) -> Learned:
-        self._start()
-        found, ending = None, None
-        with tqdm(total=self.max_calls, unit="call", disable=None, leave=False) as bar:
-            while ending is None or found is None:
-                predictor = self.study.fit(self.plan.surrogate)
-                predictor = self.wariness.widened(predictor) if self.wariness else predictor
-                sample = self.sampler.draw(predictor, found and found.sample)
-                found, step = self._settle(Assessment(predictor, sample, self.rng))
-                self._record(found)
-                bar.set_postfix_str("Pf {1:.3e}, CoV {2:.1%}".format(*self.rows[-1]), False)
-                bar.update(len(self.study.y) - bar.n)
-                ending = self._advance(found, step)
-        return self._result(found, ending)
-
-    def _start(self) -> None:
-        study, plan = self.study, self.plan
-        study.run(plan.initial)
-        least = plan.surrogate.least_runs(study.dim)
-        while study.valued.sum() < least:
-            if not self.room or len(study.y) > 5 * max(least, len(plan.initial)):
-                raise ReliabilityError(
-                    f"only {study.valued.sum()} of {len(study.y)} runs gave a finite value, and "
-                    f"the surrogate needs {least}."
-                )
-            study.run(self.rng.standard_normal((1, study.dim)))
-
-    def _settle(self, found: Assessment) -> tuple[Assessment, Step]:
-        """Sample the surrogate until more samples would not change what to do."""
-        while True:
-            step, factor = self._step(found)
-            if factor <= 1:
-                return found, step
-            sample = self.sampler.refine(found.predictor, found.sample, factor)
-            if sample is None:
-                return found, step
-            found = Assessment(found.predictor, sample, self.rng)
-
-    def _step(self, found: Assessment) -> tuple[Step, float]:
-        """What the stopping rule says, and how many times larger the sample should first be."""
-        plan, sampler = self.plan, self.sampler
-        if sampler.blank(found.sample):
-            coarse = sampler.least_pf(found.sample) > LEAST_PF and self.searches >= self.patience
-            return "run", 8.0 if sampler.stale or coarse else 1.0
-        step = plan.stop.step(found, plan.criterion)
-        if step == "stop" and not found.plain_pf:
-            # A GP of few runs often fails nowhere, and then no number of samples would help.
-            tried = len(self.study.y) >= len(plan.initial) + self.patience or not self.room
-            return "run", 4.0 if tried else 1.0
-        if step == "sample":
-            balance = plan.stop.sampling_balance(found)
-            return step, max(1.1 * found.sampling.value / balance, 1.5)
-        if step == "run" and self.room:
-            return step, 1.0
-        wanted = [sampler.target_cov, plan.stop.sampling_cov()]
-        limit = min((cov for cov in wanted if cov), default=_FINAL_COV) ** 2
-        if step == "run":
-            limit = max(limit, found.surrogate.value / 25)
-        excess = self._sampling(found) / limit
-        return step, 2.0 if sampler.stale else 1.15 * excess * (excess > 1)
-
-    def _advance(self, found: Assessment, step: Step) -> Name | None:
-        """Make the next runs, or say how the loop ends."""
-        study, plan, n = self.study, self.plan, min(self.plan.batch, self.room)
-        spent = "ok" if isinstance(plan.stop, OnBudget) else "budget_spent"
-        if self.sampler.blank(found.sample):
-            if self.searches >= self.patience or not n:
-                return "no_failure"
-            self.searches += n
-            study.run(search(study.u, min(self.searches / self.patience, 1.0), n, self.rng))
-            return None
-        checks = study.u[:0]
-        if self.wariness:
-            checks = self.wariness.checks(found, step == "stop", max(n, 1))
-        early = len(study.y) < len(plan.initial) + plan.least_added
-        if step == "stop" and not early and not len(checks):
-            return "ok"
-        if not n:
-            return spent
-        if step == "sample" and found.surrogate.value < found.sampling.value / 4:
-            return "few_samples"
-        if undefined.contradictions(study, found.predictor).sum() >= self.patience:
-            return "undefined_runs"
-        if ties.count(study, found) >= self.patience:
-            return "tied_runs"
-        if len(checks):
-            self._run(found, checks)
-            return None
-        return self._enrich(found)
-
-    def _enrich(self, found: Assessment) -> Name | None:
-        """Run batches. A large design takes several before it is worth fitting again."""
-        study, plan = self.study, self.plan
-        growth = 0.08 if found.predictor.noise_std else 0.005
-        batches = max(int(growth * len(study.y) / plan.batch), 1)
-        pool = plan.criterion.shortlist(found, batches > 1, self.rng)
-        for index in range(batches):
-            pool.closed |= undefined.near_undefined(study, pool.u[: len(pool.closed)])
-            rows = plan.criterion.choose(pool, min(plan.batch, self.room), self.rng)
-            if not rows:
-                return None if index else "undefined_runs"
-            values = study.run(pool.u[rows]) if index else self._run(found, pool.u[rows])
-            if index == batches - 1 or not self.room or not np.isfinite(values).all():
-                break
-            for row, value in zip(rows, values, strict=True):
-                pool.tell(row, pool.expect(row), value)
-        return None
-
-    def _run(self, found: Assessment, u: Points) -> Values:
-        """Make runs of which `found` is the latest forecast."""
-        values = self.study.run(u)
-        if self.wariness:
-            self.wariness.note(found.predictor, u, values)
-        return values
-
-    def _sampling(self, found: Assessment) -> float:
-        """The squared CoV from sampling, of the Pf that is reported."""
-        return found.sampling.value if self.plan.averaged else found.plain_sampling
-
-    def _record(self, found: Assessment) -> None:
-        pf = min(found.pf if self.plan.averaged else found.plain_pf, 1.0)
-        fit = sampling = np.inf
-        if pf > 0 and not self.sampler.blank(found.sample):
-            # The mean's own Pf is off by its distance from the mean of Pf as well.
-            ratio, sampling = found.pf / pf, self._sampling(found) ** 0.5
-            fit = np.hypot(ratio * found.surrogate.value**0.5, ratio - 1)
-            fit = np.sqrt(fit**2 + self.plan.averaged * found.joint)
-        self.rows.append((len(self.study.y), pf, np.hypot(fit, sampling), fit, sampling))
-
-    def _result(self, found: Assessment, ending: Name) -> Learned:
-        study = self.study
-        calls, pf, cov, fit, _ = self.rows[-1]
-        change, slack = undefined.correction(study, found)
-        tolerance = 0.5 * min(cov, 1.0) * pf
-        hidden = ties.slack(study, found, tolerance)
-        error = ErrorModel(slack=slack + abs(change) + hidden)
-        if not np.isfinite(cov) and pf + change < 1 / calls:
-            # All that is known without the surrogate is that the runs did not fail.
-            pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=calls), "no_failure"
-        if hidden:
-            ending = "tied_runs"
-        if slack > tolerance:
-            ending = "undefined_runs"
-        x, y = study.table()
-        return Learned(
-            as_float(np.clip(pf + change, 0.0, 1.0)),
-            as_float(cov),
-            Status(jnp.int32(NAMES.index(ending))),
-            Count.of(calls),
-            error,
-            VarianceDecomposition.of(found),
-            fit_cov=as_float(fit),
-            model=study.model(self.plan.surrogate, found.predictor),
-            x=x,
-            y=y,
-            history=History(*map(np.array, zip(*self.rows, strict=True))),
-        )
+def _follow(course: AbstractCourse) -> Learned:
+    course.start()
+    rows, ending = [], None
+    with tqdm(total=course.max_calls, unit="call", disable=None, leave=False) as bar:
+        while ending is None:
+            rows.append(row := course.assess())
+            bar.set_postfix_str(f"Pf {row.pf:.3e}, CoV {row.cov:.1%}", False)
+            bar.update(row.n_calls - bar.n)
+            ending = course.advance()
+    return course.result(ending, History(*map(np.array, zip(*rows, strict=True))))

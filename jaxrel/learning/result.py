@@ -1,14 +1,13 @@
 """What `learn` returns."""
 
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrel.estimators import Estimate
-from jaxrel.learning.decomposition import VarianceDecomposition
-from jaxrel.surrogates.gp.model import GPModel
 
 
 @final
@@ -21,6 +20,11 @@ class History(eqx.Module):
     fit_cov: Float[np.ndarray, " fits"]
     sampling_cov: Float[np.ndarray, " fits"]
 
+    def ending_in(self, row: tuple[Any, ...]) -> "History":
+        """With a finer estimate from the last fit."""
+        columns = zip(jax.tree.leaves(self), row, strict=True)
+        return History(*(np.append(column[:-1], value) for column, value in columns))
+
     def __len__(self) -> int:
         return len(self.pf)
 
@@ -31,17 +35,17 @@ class History(eqx.Module):
 
 
 @final
-class Learned(Estimate[VarianceDecomposition]):
+class Learned(Estimate[Any]):
     """An estimate, with the runs and the model that it rests on.
 
     Attributes:
-        model: The last fit.
+        model: The last fit: a GP, or for a stochastic simulator an emulator.
         x: The inputs of the runs, in the order in which they were made.
         y: Their values of `g`.
         history: How the estimate got here.
     """
 
-    model: GPModel = eqx.field(kw_only=True)
+    model: Any = eqx.field(kw_only=True)
     x: dict[str, Array] = eqx.field(kw_only=True)
     y: Float[Array, " runs"] = eqx.field(kw_only=True)
     history: History = eqx.field(kw_only=True)

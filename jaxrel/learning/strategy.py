@@ -13,7 +13,7 @@ from jaxrel.estimators import AbstractMethod
 from jaxrel.learning.criteria import AbstractCriterion
 from jaxrel.learning.predictor import Points
 from jaxrel.learning.stopping import AbstractStop
-from jaxrel.surrogates import GP
+from jaxrel.surrogates import GP, SPCE, GLaM
 
 
 class Plan(NamedTuple):
@@ -37,12 +37,38 @@ class Plan(NamedTuple):
     wary: tuple[float, float] | None = None
 
 
+class EmulatorPlan(NamedTuple):
+    """The settings of the loop for a stochastic simulator.
+
+    Attributes:
+        batch: The runs to make at a time; by default all that come between two fits.
+    """
+
+    surrogate: GLaM | SPCE
+    estimator: AbstractMethod
+    target_cov: float
+    n_initial: int
+    batch: int | None
+
+    @property
+    def fit_cov(self) -> float:
+        """What the target leaves for the fit, if sampling takes a quarter of it."""
+        return self.target_cov * (15 / 16) ** 0.5
+
+
 class AbstractStrategy(eqx.Module):
     """The settings of one way to learn."""
 
     @abc.abstractmethod
     def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
         """The loop for a problem with `dim` random inputs."""
+
+    def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:
+        """The same for a stochastic simulator."""
+        raise TypeError(
+            f"{type(self).__name__} learns a GP, which cannot stand for a StochasticProblem. Use "
+            "SUR(), or make the latent variables inputs of a Problem."
+        )
 
 
 def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Points:
@@ -53,8 +79,8 @@ def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Points:
 def checked_surrogate(surrogate: GP | None) -> GP:
     if not isinstance(surrogate, GP | None):
         raise TypeError(
-            "surrogate must be a GP(...), since learning needs a model that knows its own error, "
-            f"not {surrogate!r}."
+            f"surrogate must be a GP(...), not {surrogate!r}. For a StochasticProblem, SUR also "
+            "takes GLaM() or SPCE()."
         )
     if surrogate is not None and np.ndim(surrogate.noise):
         raise ValueError("In learning, a GP's noise is one value, as the runs are yet to come.")

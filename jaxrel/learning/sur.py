@@ -11,8 +11,15 @@ from jaxrel.learning.exploration import shell
 from jaxrel.learning.reduction import VarianceReduction
 from jaxrel.learning.samplers import checked_estimator
 from jaxrel.learning.stopping import OnFitCoV
-from jaxrel.learning.strategy import AbstractStrategy, Plan, checked_initial, checked_surrogate
-from jaxrel.surrogates import GP
+from jaxrel.learning.strategy import (
+    AbstractStrategy,
+    EmulatorPlan,
+    Plan,
+    checked_initial,
+    checked_surrogate,
+)
+from jaxrel.surrogates import GP, SPCE, GLaM
+from jaxrel.surrogates.start import MIN_RUNS
 
 
 @final
@@ -24,44 +31,54 @@ class SUR(AbstractStrategy):
     run has surprised it, and probes directions in which no run has looked for failure. Before it
     stops, it spends a few runs where a wrong GP would matter most.
 
+    For a stochastic simulator it fits an emulator, and adds batches where they most cut the
+    variance of Pf that the uncertainty of its fit causes, after Pires et al. (2025).
+
     Args:
-        target_cov: The total CoV to reach: 0.03, or 0.05 with noise.
-        batch: Runs to make at a time.
+        target_cov: The total CoV to reach: 0.03; or 0.05 with noise, or for a stochastic simulator.
+        batch: Runs to make at a time: one for a GP, and all those between two fits for an emulator.
         n_initial: The size of the first design: four more than the inputs, or with noise four
-            times that.
+            times that. An emulator starts on 60 and 10 an input, but at most half of the budget.
         explore: Probe if one run could clear this share of all directions of a hidden failure
             region. Less means more probes. With more than four inputs, the default tries only the
-            tails of single inputs.
+            tails of single inputs. It applies to a GP.
         estimator: `Auto()`, or any other that draws points.
-        surrogate: `GP(squash=True)`.
+        surrogate: `GP(squash=True)`; or for a stochastic simulator `GLaM()`, or else `SPCE()`.
     """
 
     target_cov: float | None
-    batch: int
+    batch: int | None
     n_initial: int | None
     explore: float
-    estimator: AbstractMethod
-    surrogate: GP
+    estimator: AbstractMethod | None
+    surrogate: GP | GLaM | SPCE | None
 
     def __init__(
         self,
         target_cov: float | None = None,
         *,
-        batch: int = 1,
+        batch: int | None = None,
         n_initial: int | None = None,
         explore: float = 0.05,
         estimator: AbstractMethod | None = None,
-        surrogate: GP | None = None,
+        surrogate: GP | GLaM | SPCE | None = None,
     ) -> None:
         self.target_cov = None if target_cov is None else float(as_target("target_cov", target_cov))
-        self.batch, self.n_initial = count("batch", batch), checked_initial(n_initial)
+        self.batch = None if batch is None else count("batch", batch)
+        self.n_initial = checked_initial(n_initial)
         self.explore = float(real("explore", explore))
         if not 0.002 <= self.explore <= 1:
             raise ValueError(f"explore is a share, from 0.002 to 1, not {explore}.")
-        self.estimator = checked_estimator(estimator) or Auto()
-        self.surrogate = checked_surrogate(GP(squash=True) if surrogate is None else surrogate)
+        self.estimator = checked_estimator(estimator)
+        emulating = isinstance(surrogate, GLaM | SPCE | None)
+        self.surrogate = surrogate if emulating else checked_surrogate(surrogate)
 
     def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
+        if isinstance(self.surrogate, GLaM | SPCE):
+            raise TypeError(
+                f"{type(self.surrogate).__name__} counts the scatter of g as real, so it learns a "
+                "StochasticProblem only. For a Problem or a NoisyProblem, use a GP()."
+            )
         n = self.n_initial or (dim + 4) * (4 if noisy else 1)
         # With many inputs no two runs are close, so only repeats tell noise from roughness.
         medians = 1 + noisy * (n // 12)
@@ -72,12 +89,27 @@ class SUR(AbstractStrategy):
         initial[inner] *= rng.random((len(initial[inner]), 1)) ** (1 / max(dim, 2))
         target_cov = self.target_cov or (0.05 if noisy else 0.03)
         return Plan(
-            self.surrogate,
-            self.estimator,
+            self.surrogate or GP(squash=True),
+            self.estimator or Auto(),
             VarianceReduction(),
             OnFitCoV(target_cov),
-            self.batch,
+            self.batch or 1,
             np.vstack([np.zeros((medians, dim)), initial]),
             least_added=4,
             wary=(self.explore, target_cov),
         )
+
+    def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:
+        surrogate, target_cov = self.surrogate or GLaM(), self.target_cov or 0.05
+        if isinstance(surrogate, GP):
+            raise TypeError(
+                "A GP drops the scatter of a StochasticProblem, which counts towards its Pf. Use "
+                "GLaM() or SPCE() as the surrogate."
+            )
+        if isinstance(surrogate, GLaM) and surrogate.two_step:
+            raise ValueError("two_step needs replications, and learning makes none. Use GLaM().")
+        n = self.n_initial or max(min(60 + 10 * dim, max_calls // 2), MIN_RUNS)
+        if n < MIN_RUNS:
+            raise ValueError(f"An emulator needs an n_initial of at least {MIN_RUNS}, not {n}.")
+        estimator = self.estimator or Auto._on_emulator(dim, target_cov / 4)
+        return EmulatorPlan(surrogate, estimator, target_cov, n, self.batch)

@@ -7,16 +7,16 @@ region that they stand for.
 import numpy as np
 
 from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.study import Study
+from jaxrel.learning.gp_study import GPStudy
 from jaxrel.surrogates.gp.squash import squashed
 
 
-def count(study: Study, found: Assessment) -> int:
+def count(study: GPStudy, found: Assessment) -> int:
     """How many there are. With noise, a run's zero says nothing of the noise-free response."""
     return 0 if found.predictor.noise_std else int(np.sum(study.y == 0))
 
 
-def slack(study: Study, found: Assessment, tolerance: float) -> float:
+def slack(study: GPStudy, found: Assessment, tolerance: float) -> float:
     """A bound on the Pf that they hide, or zero if that is likely to be under `tolerance`."""
     values, sample = np.unique(study.y[study.valued]), found.sample
     if count(study, found) < 2:

@@ -1,11 +1,11 @@
-"""Runs that gave no value, but only the verdict of `on_nan`. No GP is fitted to them."""
+"""Runs that gave no value, but only the verdict of `on_nan`. No surrogate is fitted to them."""
 
 import numpy as np
 from jaxtyping import Bool
 from scipy.spatial import KDTree
 
 from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.predictor import Points, Predictor
+from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.study import Study
 
 
@@ -26,14 +26,21 @@ def contradictions(study: Study, predictor: Predictor) -> Bool[np.ndarray, " run
 
 
 def correction(study: Study, found: Assessment) -> tuple[float, float]:
-    """The change in Pf if those verdicts hold where theirs is the nearest run, and a bound on it.
+    """`by_nearest` for the verdicts that contradict a GP."""
+    rows, sample = contradictions(study, found.predictor), found.sample
+    return by_nearest(study, rows, sample.u, sample.weights, sample.chance)
+
+
+def by_nearest(
+    study: Study, rows: Bool[np.ndarray, " runs"], u: Points, weights: Values, chance: Values
+) -> tuple[float, float]:
+    """The change in Pf if these verdicts hold where theirs is the nearest run, and a bound on it.
 
     The bound lets them reach twice as far as the runs that gave a value.
     """
-    rows, sample = contradictions(study, found.predictor), found.sample
     if not rows.any():
         return 0.0, 0.0
-    bad, nearest = KDTree(study.u[rows]).query(sample.u)
-    good = KDTree(study.u[study.valued]).query(sample.u)[0]
-    change = sample.weights * ((study.y[rows][nearest] < 0) - sample.chance)
+    bad, nearest = KDTree(study.u[rows]).query(u)
+    good = KDTree(study.u[study.valued]).query(u)[0]
+    change = weights * ((study.y[rows][nearest] < 0) - chance)
     return float(change[bad < good].sum()), float(np.abs(change[bad < 2 * good]).sum())

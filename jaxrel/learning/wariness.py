@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxrel.learning.assessment import Assessment
 from jaxrel.learning.exploration import challenges, corners, probes
+from jaxrel.learning.gp_study import GPStudy
 from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.sample import Sample
-from jaxrel.learning.study import Study
 
 # Probes start at this CoV from the surrogate, when Pf is known well enough to place them.
 _PROBE_COV = 0.25
@@ -28,7 +28,7 @@ class Wariness:
         target_cov: The CoV at which the loop stops.
     """
 
-    def __init__(self, study: Study, explore: float, target_cov: float) -> None:
+    def __init__(self, study: GPStudy, explore: float, target_cov: float) -> None:
         self.study, self.explore, self.target_cov = study, explore, target_cov
         self.surprise, self.challenges_left = 1.0, 8 + 2 * study.dim
         self.claim, self.confirmed, self.shaken = np.inf, 0, False

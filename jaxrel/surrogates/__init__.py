@@ -1,10 +1,19 @@
 """Models fitted to runs, which stand in for a simulator."""
 
 from jaxrel.surrogates.base import fit
-from jaxrel.surrogates.curves import exceedance, return_level
+from jaxrel.surrogates.curves import estimate_return_level, exceedance, return_level
 from jaxrel.surrogates.glam import GLaM
 from jaxrel.surrogates.gp import GP
 from jaxrel.surrogates.pce import PCE
 from jaxrel.surrogates.spce import SPCE
 
-__all__ = ["GP", "PCE", "SPCE", "GLaM", "exceedance", "fit", "return_level"]
+__all__ = [
+    "GP",
+    "PCE",
+    "SPCE",
+    "GLaM",
+    "estimate_return_level",
+    "exceedance",
+    "fit",
+    "return_level",
+]

@@ -36,6 +36,9 @@ class AbstractModel(eqx.Module):
         """Whether the model is a guess at each row of a table."""
         return self.domain.excludes(self.domain.matrix(x))
 
+    def _warn_if_doubtful(self) -> None:
+        """Tell the caller of `fit` what the model's own checks have found."""
+
     def __call__(self, x: Any) -> AbstractDistribution:
         """The distribution of the response at a point, or at each row of a table."""
         self.domain.check(x)
@@ -108,4 +111,6 @@ def fit(
         raise TypeError(
             f"surrogate must be an instance such as GLaM(), SPCE(), GP() or PCE(): {surrogate!r}."
         )
-    return surrogate._fit(gather(x, y, inputs), key)
+    model = surrogate._fit(gather(x, y, inputs), key)
+    model._warn_if_doubtful()
+    return model

@@ -1,5 +1,6 @@
 """The exceedance curve of a model's response, and its inverse."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,10 +22,13 @@ from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.emulator import AbstractEmulator
+from jaxrel.surrogates.level import ReturnLevel
 
 _T = TypeVar("_T")
 
 _BATCH = 16
+# A counted curve's slope is taken between the levels of this much more and less log probability.
+_CHORD = 0.5
 _NO_DERIVATIVE = (
     "The curve of a deterministic model is a count of samples, whose derivative would be zero. "
     "Differentiate estimate(model.problem(above=threshold)).pf instead."
@@ -38,11 +42,13 @@ def exceedance(
     key: PRNGKeyArray,
     inputs: Inputs | None = None,
     n: int = 2**15,
+    below: bool = False,
 ) -> Estimate[Any]:
     """The probability that the response is above each threshold, as an `Estimate` of arrays.
 
     All thresholds share their points, so the curve never rises. On an emulator it is smooth, and
-    differentiable in the thresholds and in the parameters of the inputs.
+    differentiable in the thresholds and in the parameters of the inputs. Each threshold's interval
+    covers the error of the fit as well as sampling.
 
     Args:
         model: A fitted model.
@@ -50,10 +56,11 @@ def exceedance(
         key: A PRNG key.
         inputs: Other distributions for the model's inputs.
         n: The least number of points to average over.
+        below: Take the probability of a response at or below each threshold, as for a model of g.
     """
     inputs = _checked(model)._inputs(inputs)
     thresholds = finite("thresholds", thresholds)
-    result = _exceedance(model, inputs, thresholds, as_count(n, "n"), as_key(key))
+    result = _for_each(_Curve.at, model, inputs, thresholds, as_count(n, "n"), below, as_key(key))
     _report(result)
     return result
 
@@ -65,24 +72,45 @@ def return_level(
     key: PRNGKeyArray,
     inputs: Inputs | None = None,
     n: int = 2**15,
+    below: bool = False,
 ) -> Float[Array, "..."]:
     """The response that one run exceeds with each probability: the inverse of `exceedance`.
 
     For the 50-year level of a 10-minute maximum, the probability is 10 minutes over 50 years.
     The other arguments, the warnings and the derivatives are those of `exceedance`.
+    `estimate_return_level` gives the same levels with their intervals.
     """
-    inputs = _checked(model)._inputs(inputs)
-    p = real("probability", probability)
-    p = require((p > 0) & (p < 1), p, f"probability must lie between 0 and 1, got {show(p)}.")
-    levels, result = _return_level(model, inputs, p, as_count(n, "n"), as_key(key))
+    inputs, p = _checked(model)._inputs(inputs), _probability(probability)
+    levels, result = _for_each(_Curve.level, model, inputs, p, as_count(n, "n"), below, as_key(key))
     _report(result)
     return levels
+
+
+def estimate_return_level(
+    model: AbstractModel,
+    probability: Values,
+    *,
+    key: PRNGKeyArray,
+    inputs: Inputs | None = None,
+    n: int = 2**15,
+    below: bool = False,
+) -> ReturnLevel:
+    """`return_level`, with an interval that covers the error of the fit and of sampling."""
+    inputs, p = _checked(model)._inputs(inputs), _probability(probability)
+    found = _for_each(_Curve.uncertain, model, inputs, p, as_count(n, "n"), below, as_key(key))
+    _report(found.exceedance)
+    return found
 
 
 def _checked(model: object) -> AbstractModel:
     if not isinstance(model, AbstractModel):
         raise TypeError(f"model must be what fit returns, got {type(model).__name__}.")
     return model
+
+
+def _probability(value: Values) -> Float[Array, "..."]:
+    p = real("probability", value)
+    return require((p > 0) & (p < 1), p, f"probability must lie between 0 and 1, got {show(p)}.")
 
 
 def _report(result: Estimate[Any]) -> None:
@@ -97,42 +125,77 @@ def _report(result: Estimate[Any]) -> None:
 
 class _Curve(eqx.Module):
     model: AbstractModel
+    inputs: Inputs
     sample: WideSample
+    key: PRNGKeyArray
+    below: bool = eqx.field(static=True)
 
     def over_points(self, function: Callable[[AbstractDistribution], _T]) -> _T:
         return self.sample.map(
             lambda x: function(self.model._response(self.model.domain.matrix(x)))
         )
 
-    def at(self, threshold: Float[Array, ""]) -> Estimate[Any]:
+    def log_s(self, threshold: Float[Array, ""]) -> Float[Array, "chunks size"]:
+        return self.over_points(lambda r: (r.log_cdf if self.below else r.log_sf)(threshold))
+
+    def sampled(self, threshold: Float[Array, ""]) -> Estimate[Any]:
+        """The estimate with its sampling error alone."""
         outside = self.sample.map(lambda x: self.model._outside_data(x))
-        log_s = self.over_points(lambda response: response.log_sf(threshold))
-        return void_if_invalid(*self.sample.estimate(log_s, outside))
+        return void_if_invalid(*self.sample.estimate(self.log_s(threshold), outside))
 
-    def log_exceedance(self, threshold: Float[Array, ""]) -> Float[Array, ""]:
-        return self.sample.log_mean(self.over_points(lambda response: response.log_sf(threshold)))
+    def with_fit(self, result: Estimate[Any], threshold: Float[Array, ""]) -> Estimate[Any]:
+        def error() -> Any:
+            g: Any = self.model._problem(threshold, not self.below, self.inputs).g
+            return g.fit_error_at(*self.sample.flat(), result.pf, self.key)
 
-    def inverse(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
+        return result.with_fit(derivative.constant(error))
+
+    def at(self, threshold: Float[Array, ""]) -> Estimate[Any]:
+        return self.with_fit(self.sampled(threshold), threshold)
+
+    def level(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
+        """With the estimate at that level, which is there for its warnings."""
+        level, _, result = self._inverse(p)
+        if isinstance(self.model, AbstractEmulator):
+            # With no use for the error of the fit, it is not computed.
+            result = dataclasses.replace(self.with_fit(result, level), cov=result.cov, fit_cov=None)
+        return level, result
+
+    def uncertain(self, p: Float[Array, ""]) -> ReturnLevel:
+        level, slope, result = self._inverse(p)
+        if not isinstance(self.model, AbstractEmulator):
+            chord = _CHORD * (1 - p)
+            ends = jax.vmap(self._solve)(jnp.log(p) + chord * jnp.array([-1.0, 1.0]))[0]
+            slope = 2 * chord / (ends[1] - ends[0])
+        return ReturnLevel(level, p, self.with_fit(result, level), jnp.abs(1 / slope))
+
+    def _inverse(self, p: Float[Array, ""]) -> tuple[Array, Array, Estimate[Any]]:
+        """The level, the slope of the log of the curve there, and the estimate there."""
         fixed, log_p = derivative.held_constant((self, jnp.log(p)))
         level, slope = fixed._solve(log_p)
-        result = self.at(level)
+        result = self.sampled(level)
         if isinstance(self.model, AbstractEmulator):
             # This is zero, with the derivative that the implicit function theorem gives.
             gap = jnp.log(result.pf) - jnp.log(p)
             level = level - (gap - jax.lax.stop_gradient(gap)) / slope
-        return jnp.where(result.status.invalid, jnp.nan, level), result
+        return jnp.where(result.status.invalid, jnp.nan, level), slope, result
 
     def _solve(self, log_p: Float[Array, ""]) -> tuple[Array, Array]:
         """Newton steps inside a bracket, which is the range of the points' own levels."""
-        own = self.over_points(lambda response: response.from_normal(-ndtri_exp(log_p)))
+        sign = -1.0 if self.below else 1.0
+        own = self.over_points(lambda response: response.from_normal(-sign * ndtri_exp(log_p)))
         low, high = jnp.nanmin(own), jnp.nanmax(own)
         tolerance = 100 * jnp.finfo(own.dtype).eps
 
+        def log_curve(level: Array) -> Array:
+            return self.sample.log_mean(self.log_s(level))
+
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             level, low, high, _, _, count = state
-            value, slope = jax.jvp(self.log_exceedance, (level,), (jnp.ones_like(level),))
+            value, slope = jax.jvp(log_curve, (level,), (jnp.ones_like(level),))
             gap = value - log_p
-            low, high = jnp.where(gap > 0, level, low), jnp.where(gap > 0, high, level)
+            short = sign * gap > 0
+            low, high = jnp.where(short, level, low), jnp.where(short, high, level)
             newton = level - gap / slope
             following = jnp.where((newton > low) & (newton < high), newton, 0.5 * (low + high))
             more = (jnp.abs(gap) > tolerance) & (high - low > tolerance * jnp.abs(level))
@@ -143,38 +206,29 @@ class _Curve(eqx.Module):
         return level, slope
 
 
+@fresh_jit
 def _for_each(
     method: Callable[[_Curve, Array], _T],
     model: AbstractModel,
     inputs: Inputs,
     values: Array,
     n: int,
+    below: bool,
     key: PRNGKeyArray,
 ) -> _T:
     def run() -> _T:
-        curve = _Curve(model, WideSample(inputs, n, key))
+        sample = WideSample(inputs, n, key).normalised()
+        curve = _Curve(model, inputs, sample, jax.random.fold_in(key, 2**31 - 2), below)
         # Whole batches only, since a remainder would be compiled a second time.
         width = -(-values.size // -(-values.size // _BATCH))
         batches = jnp.resize(values, (-(-values.size // width), width))
         found = jax.lax.map(jax.vmap(lambda value: method(curve, value)), batches)
         return jax.tree.map(lambda a: a.ravel()[: values.size].reshape(values.shape), found)
 
+    if not isinstance(below, bool):
+        raise TypeError(f"below must be True or False, not {below!r}.")
     if not np.size(values):
         raise ValueError("The array of thresholds or probabilities is empty.")
     if isinstance(model, AbstractEmulator):
         return run()
     return derivative.refusing(derivative.lift(run), _NO_DERIVATIVE)()
-
-
-@fresh_jit
-def _exceedance(
-    model: AbstractModel, inputs: Inputs, thresholds: Array, n: int, key: PRNGKeyArray
-) -> Estimate[Any]:
-    return _for_each(_Curve.at, model, inputs, thresholds, n, key)
-
-
-@fresh_jit
-def _return_level(
-    model: AbstractModel, inputs: Inputs, p: Array, n: int, key: PRNGKeyArray
-) -> tuple[Array, Estimate[Any]]:
-    return _for_each(_Curve.inverse, model, inputs, p, n, key)

@@ -11,16 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
 from jaxrel.distributions.gld import GLD
+from jaxrel.surrogates.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.base import AbstractSurrogate
-from jaxrel.surrogates.emulator import AbstractEmulator
-from jaxrel.surrogates.glam_density import NORMAL_SCALE, LambdaDensity, shape
+from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
+from jaxrel.surrogates.glam_density import NORMAL_SCALE, LambdaDensity, LambdaFamily
 from jaxrel.surrogates.glam_two_step import fit_in_two_steps
 from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Term, counts, widening
 from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.start import Start, as_terms, first_fits
 from jaxrel.surrogates.stepwise import Rules, search, shrunk
-from jaxrel.surrogates.warp import Warp, Warped
+from jaxrel.surrogates.warp import Warped
 
 # About this many runs lie beyond the point where a bounded tail is opened: too few to show an end.
 _TAIL_RUNS = 2.0
@@ -33,35 +34,32 @@ class GLaMModel(AbstractEmulator):
     """A fitted generalised lambda model. `model(x)` is a `GLD`, of the warped response if need be.
 
     Attributes:
-        warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
         n_terms: The number of terms in the expansion of each lambda.
     """
 
     expansion: Expansion
-    warp: Warp
     log_scale_limits: Float[Array, " 2"]
     open_tails: Float[Array, ""]
     n_terms: Array
     warped: bool = eqx.field(static=True)
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> GLD | Warped:
+    @property
+    def _family(self) -> LambdaFamily:
+        return LambdaFamily(self.open_tails)
+
+    def _parameters(self, x: Float[Array, "*batch dim"]) -> Parameters:
         location, log_scale, left, right = self.expansion(x)
-        centre, spread = (0.0, 1.0) if self.warped else (self.warp.centre, self.warp.spread)
-        law = GLD(
-            lambda1=centre + spread * location,
-            lambda2=jnp.exp(-jnp.clip(log_scale, *self.log_scale_limits)) / spread,
-            lambda3=shape(left),
-            lambda4=shape(right),
-            open_tails=self.open_tails,
-        )
-        return Warped(law, self.warp) if self.warped else law
+        return jnp.stack([location, jnp.clip(log_scale, *self.log_scale_limits), left, right])
+
+    def _response(self, x: Float[Array, "*batch dim"]) -> GLD | Warped:
+        if self.warped:
+            return Warped(self._family.law(self._parameters(x)), self.warp)
+        return self._family.law(self._parameters(x), self.warp.centre, self.warp.spread)
 
     def __repr__(self) -> str:
         terms = ", ".join(str(n) for n in self.n_terms)
-        return (
-            f"GLaM model of {', '.join(self.domain.names)}: {terms} terms in lambda1 to lambda4"
-            + (", warped response" if self.warped else "")
-        )
+        names = ", ".join(self.domain.names)
+        return f"GLaM model of {names}: {terms} terms in lambda1 to lambda4{self._notes()}"
 
 
 @final
@@ -77,11 +75,13 @@ class GLaM(AbstractSurrogate):
             parameters on the inputs (Zhu and Sudret, 2020). Needs 10 runs or more at each point.
         warp: Fit a shifted logarithm of the response where the runs favour one, as they do when
             the scatter is a factor. The published model has none, nor has the two-step fit.
+        uncertainty: How the error of the fit is found: "laplace", or "nuts" for posterior draws.
     """
 
     max_degrees: tuple[int, ...]
     two_step: bool
     warp: bool
+    uncertainty: Uncertainty
 
     def __init__(
         self,
@@ -89,12 +89,14 @@ class GLaM(AbstractSurrogate):
         max_degrees: Sequence[int] = (12, 8, 3, 3),
         two_step: bool = False,
         warp: bool = True,
+        uncertainty: Uncertainty = "laplace",
     ) -> None:
         if np.shape(max_degrees) != (4,):
             raise ValueError(f"max_degrees must hold one degree a lambda, 4 in all: {max_degrees}.")
         self.max_degrees = tuple(count("max_degrees", degree, minimum=0) for degree in max_degrees)
         self.two_step = bool(two_step)
         self.warp = bool(warp) and not two_step
+        self.uncertainty = checked_uncertainty(uncertainty)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
         n = len(runs.y)
@@ -110,17 +112,26 @@ class GLaM(AbstractSurrogate):
             _, start, likelihood, coefficients = min(fits, key=lambda fit: fit[0])
             constant = Term(1, (0,) * len(start.basis.max_degrees))
             coefficients[constant] += np.log(widening(coefficients, n))
-        log_scale = likelihood.predictors(coefficients)[1]
-        return GLaMModel(
+        predictors = likelihood.predictors(coefficients)
+        log_scale = predictors[1]
+        model = GLaMModel(
             runs.inputs,
             runs.domain,
-            likelihood.expansion(coefficients),
             jax.tree.map(as_float, start.warp),
+            likelihood.expansion(coefficients),
             as_float([log_scale.min() - _SCALE_REACH, log_scale.max() + _SCALE_REACH]),
             density.open_tails,
             jnp.asarray(counts(coefficients, 4)),
             bool(start.warp.bend),
         )
+        terms, rules, stds = list(coefficients), self._rules(start), density.prior_stds()
+        appraisal = Appraisal(runs, start.basis, predictors, terms, rules, stds)
+        return appraisal.applied(model, self.uncertainty, key)
+
+    def _rules(self, start: Start) -> Rules:
+        # The shapes, which set the tails, pay the full price of the Bayesian criterion.
+        log_n = np.log(len(start.y))
+        return Rules(self.max_degrees, (3.0, 4.0, log_n, log_n), False, start.implied)
 
     def _search(
         self, density: LambdaDensity, start: Start, runs: Runs
@@ -131,9 +142,7 @@ class GLaM(AbstractSurrogate):
         coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
         coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
         coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
-        # The shapes, which set the tails, pay the full price of the Bayesian criterion.
-        prices = (3.0, 4.0, log_n, log_n)
-        rules = Rules(self.max_degrees, prices, chained=False, implied=start.implied)
+        rules = self._rules(start)
         fit = search(likelihood, likelihood.maximise(coefficients), rules)
         score = 2 * (fit.loss - start.warp.forward(runs.y, np)[1].sum())
         score += log_n * (len(fit.coefficients) + bool(start.warp.bend))

@@ -1,4 +1,4 @@
-"""The likelihood of a generalised lambda model."""
+"""The likelihood and the distributions of a generalised lambda model."""
 
 import math
 from typing import final
@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel.distributions.gld import standard_log_probs
+from jaxrel.distributions.gld import GLD, standard_log_probs
+from jaxrel.surrogates.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.likelihood import AbstractDensity
 
 # The shape and the scale, 1 / lambda2, at which the distribution is closest to a standard normal.
@@ -41,3 +42,32 @@ class LambdaDensity(AbstractDensity):
 
     def prior_stds(self) -> Float[np.ndarray, " 4"]:
         return np.array([10.0, 3.0, 0.3, 0.3])
+
+
+@final
+class LambdaFamily(AbstractFamily):
+    """The parameters are the predictors of `LambdaDensity`."""
+
+    open_tails: Float[Array, ""]
+
+    def law(
+        self, parameters: Parameters, centre: Array | float = 0.0, spread: Array | float = 1.0
+    ) -> GLD:
+        location, log_scale, left, right = parameters
+        return GLD(
+            lambda1=centre + spread * location,
+            lambda2=jnp.exp(-log_scale) / spread,
+            lambda3=shape(left),
+            lambda4=shape(right),
+            open_tails=self.open_tails,
+        )
+
+    def gains(self, parameters: Parameters) -> Parameters:
+        return jnp.ones_like(parameters).at[0].set(jnp.exp(-parameters[1]))
+
+    def cut_off(self, parameters: Parameters, log_s: Array, above: bool) -> Array:
+        power = shape(parameters[3 if above else 2])
+        depth = jnp.minimum(log_s - jnp.log(self.open_tails), 0.0)
+        # Both tails have the same value and slope where they part. The other arm is flat there.
+        closed = jnp.log1p(jnp.maximum(power * depth, -1.0)) / power
+        return jnp.where(power > 0, -jnp.expm1(closed - depth), 0.0)

@@ -100,6 +100,17 @@ def _layout(terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return indices, np.array([term.predictor for term in terms]), places.ravel()
 
 
+def _functions(basis: Basis, indices: np.ndarray) -> Float[np.ndarray, "functions n"]:
+    parts = enumerate(basis.tables)
+    return np.concatenate([products(table, indices[indices[:, 0] == k, 1:]) for k, table in parts])
+
+
+def term_functions(basis: Basis, terms: Sequence[Term]) -> Float[np.ndarray, "terms n"]:
+    """Each term's basis function at the runs."""
+    indices, _, places = _layout(terms)
+    return _functions(basis, indices)[places]
+
+
 @final
 class Likelihood(NamedTuple):
     """A density, a basis and the standardised responses at its runs."""
@@ -112,8 +123,7 @@ class Likelihood(NamedTuple):
         self, terms: Sequence[Term], scores: Float[np.ndarray, "k n"]
     ) -> Float[np.ndarray, "terms n"]:
         """The gradient of each run's log density in each coefficient."""
-        indices, predictors, places = _layout(terms)
-        return self._functions(indices)[places] * scores[predictors]
+        return term_functions(self.basis, terms) * scores[[term.predictor for term in terms]]
 
     def precision(self, terms: Sequence[Term]) -> Float[np.ndarray, " terms"]:
         """The prior precision of each coefficient."""
@@ -138,7 +148,7 @@ class Likelihood(NamedTuple):
             width *= 3
         rows = _padded_rows(n)
         design = np.zeros((width, rows))
-        design[: len(indices), :n] = self._functions(indices)
+        design[: len(indices), :n] = _functions(self.basis, indices)
         weights = np.ones(n) if weights is None else weights
         padding = (0, rows - n)
         data = (jnp.asarray(design), np.pad(self.y, padding), np.pad(weights, padding))
@@ -169,18 +179,12 @@ class Likelihood(NamedTuple):
     def predictors(self, coefficients: Coefficients) -> Float[np.ndarray, "k n"]:
         """The predictors at the runs."""
         indices, matrix = self._matrix(coefficients)
-        return matrix.T @ self._functions(indices)
+        return matrix.T @ _functions(self.basis, indices)
 
     def expansion(self, coefficients: Coefficients) -> Expansion:
         """The predictors as functions of the inputs."""
         indices, matrix = self._matrix(coefficients)
         return expansion(self.basis.polynomials, indices[:, 1:], matrix, indices[:, 0])
-
-    def _functions(self, indices: np.ndarray) -> Float[np.ndarray, "functions n"]:
-        parts = enumerate(self.basis.tables)
-        return np.concatenate(
-            [products(table, indices[indices[:, 0] == k, 1:]) for k, table in parts]
-        )
 
     def _matrix(self, coefficients: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         indices, predictors, places = _layout(list(coefficients))

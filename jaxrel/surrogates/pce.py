@@ -10,16 +10,26 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import Constant, Inputs
+from jaxrel.distributions.special import log_ndtr
+from jaxrel.estimators.population import towards
 from jaxrel.problems import Problem
-from jaxrel.problems.emulated import AbstractFittedLimitState
+from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
-from jaxrel.surrogates.basis import candidate_bases
+from jaxrel.surrogates.basis import Basis, candidate_bases
+from jaxrel.surrogates.doubt import effect
+from jaxrel.surrogates.doubt.evidence import Evidence
+from jaxrel.surrogates.doubt.laplace import laplace
+from jaxrel.surrogates.doubt.record import Doubt
+from jaxrel.surrogates.likelihood import Term
 from jaxrel.surrogates.polynomials import Expansion, expansion
-from jaxrel.surrogates.regression import sparse_fit
+from jaxrel.surrogates.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.stepwise import Rules, neighbours
 
 # How far past the range of the runs, as a share of it, an inexact expansion is followed.
 _MARGIN = 0.1
+# For its slope in the coefficients, failure is blurred over this share of its mean depth.
+_BLUR = 0.3
 
 
 @final
@@ -31,6 +41,8 @@ class PCEModel(AbstractModel):
         degree: The degree of the truncation that won.
         q_norm: Its q-norm.
         n_terms: How many of its terms were kept.
+        residual_std: The scatter of the runs about it, which is the unit of `doubt`.
+        doubt: The uncertainty of the fit.
     """
 
     expansion: Expansion
@@ -38,6 +50,8 @@ class PCEModel(AbstractModel):
     degree: Array
     q_norm: Float[Array, ""]
     n_terms: Array
+    residual_std: Float[Array, ""]
+    doubt: Doubt
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
         return Constant(self.expansion(x)[0])
@@ -57,17 +71,46 @@ class PCEModel(AbstractModel):
 
 
 @final
-class _Margin(AbstractFittedLimitState):
+class _Margin(AbstractUncertainLimitState):
     model: PCEModel
     threshold: Float[Array, ""]
     above: bool = eqx.field(static=True)
 
     def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        margin = self.model.expansion(self.model.domain.matrix(x))[0] - self.threshold
-        return -margin if self.above else margin
+        return self._margin(self.model.domain.matrix(x))
 
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         return self.model._outside_data(x)
+
+    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
+        # Any function that falls with the margin leads the points to failure, as they temper it.
+        unit = 1e-3 * jnp.linalg.norm(self.model.expansion.coefficients[1:]) + 1e-30
+        found = towards(lambda u: log_ndtr(-self(inputs.from_normal(u)) / unit), inputs.dim, key)
+        return self.fit_error_at(inputs.from_normal(found.u), found.log_weights, pf, key)
+
+    def fit_error_at(
+        self,
+        x: Mapping[str, Array],
+        log_weights: Float[Array, " n"],
+        pf: Float[Array, ""],
+        key: PRNGKeyArray,
+    ) -> FitError:
+        model, matrix = self.model, self.model.domain.matrix(x)
+        margins = self._margin(matrix)
+        rarer = jnp.where(jnp.where(pf < 0.5, margins <= 0, margins > 0), jnp.exp(log_weights), 0.0)
+        depth = jnp.sum(jnp.where(rarer > 0, rarer * jnp.abs(margins), 0.0)) / rarer.sum()
+
+        def moved(x: Array, change: Array) -> Array:
+            return log_ndtr((model.residual_std * change[0] - self._margin(x)) / (_BLUR * depth))
+
+        points = effect.Points(matrix, log_weights, log_ndtr(-margins / (_BLUR * depth))).thinned()
+        # An exact expansion is no guess anywhere.
+        inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
+        return effect.fit_error(model.doubt, moved, points, (pf > 0) & (depth > 0) & inexact)
+
+    def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
+        margin = self.model.expansion(x)[0] - self.threshold
+        return -margin if self.above else margin
 
 
 @final
@@ -111,4 +154,17 @@ class PCE(AbstractSurrogate):
             jnp.asarray(best.degree),
             as_float(best.q_norm),
             jnp.asarray(len(best.indices)),
+            *self._doubt(runs, basis._replace(polynomials=polynomials), best),
         )
+
+    def _doubt(self, runs: Runs, basis: Basis, fit: SparseFit) -> tuple[Float[Array, ""], Doubt]:
+        """Least squares is the likelihood of normal residuals, which the sandwich corrects."""
+        residuals, n = runs.y - fit.fitted, len(runs.y)
+        std = np.linalg.norm(residuals) / np.sqrt(max(n - len(fit.indices), 1))
+        ones, terms = np.ones((1, n)), [Term(0, tuple(index)) for index in fit.indices.tolist()]
+        evidence = Evidence(
+            basis, residuals[None] / (std or 1.0), ones[None], ones, np.array([1e3])
+        )
+        rules, block = Rules([self.max_degree], [3.0], False, frozenset()), evidence.block(terms)
+        prices = neighbours(terms, rules, basis.max_degrees, n)
+        return as_float(std), Doubt.of(runs.x, terms, block, laplace(block), prices)

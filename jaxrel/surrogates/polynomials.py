@@ -179,13 +179,18 @@ class Expansion(eqx.Module):
     coefficients: Float[Array, "terms outputs"]
 
     def __call__(self, x: Float[Array, "*batch dim"]) -> Float[Array, "outputs *batch"]:
-        table = self.polynomials.tables(x.reshape(-1, x.shape[-1]))
+        basis = self.basis(x.reshape(-1, x.shape[-1]))
+        values = jnp.matmul(self.coefficients.T, basis, precision="highest")
+        return values.reshape(len(values), *x.shape[:-1])
+
+    def basis(self, x: Float[Array, "n dim"]) -> Float[Array, "terms n"]:
+        """Each term's function at each row."""
+        table = self.polynomials.tables(x)
         table = table.reshape(math.prod(table.shape[:3]), table.shape[3])
         basis = table[self.factors[:, 0]]
         for order in range(1, self.factors.shape[1]):
             basis = basis * table[self.factors[:, order]]
-        values = jnp.matmul(self.coefficients.T, basis, precision="highest")
-        return values.reshape(len(values), *x.shape[:-1])
+        return basis
 
 
 def expansion(

@@ -9,23 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count, positive
+from jaxrel.surrogates.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.base import AbstractSurrogate
-from jaxrel.surrogates.emulator import AbstractEmulator
-from jaxrel.surrogates.likelihood import Likelihood, Optimum, counts, widening
-from jaxrel.surrogates.mixture import NormalMixture
+from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
+from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Optimum, Term, counts, widening
 from jaxrel.surrogates.polynomials import Expansion
 from jaxrel.surrogates.regression import sparse_fit
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.spce_density import MixtureDensity, quadrature
+from jaxrel.surrogates.spce_density import MixtureDensity, MixtureFamily, quadrature
 from jaxrel.surrogates.start import Start, as_terms, first_fits
 from jaxrel.surrogates.stepwise import Rules, search, shrunk
-from jaxrel.surrogates.warp import Warp, Warped
+from jaxrel.surrogates.warp import Warped
 
 _FIT_NODES, _PREDICTION_NODES = 48, 96
 # The values of sigma tried, as shares of the typical scatter.
 _SIGMA_SHARES = 0.75 * 0.68 ** np.arange(7)
-# Normal kernels this many sigmas apart leave a ripple of 1.4% in the density.
-_MAX_GAP = 2.0
+# The prior of log sigma: one step of its search. For a normal response nothing else bounds it.
+_LOG_SIGMA_STD = 0.4
 # Far from the runs, a term of the scatter passes its range among them by this share of its size.
 _REACH = 0.5
 
@@ -37,14 +37,12 @@ class SPCEModel(AbstractEmulator):
     Attributes:
         sigma: The standard deviation of the added noise, in the units of the response; if
             that is warped, at its mean over the runs.
-        warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
         latent: "normal" or "uniform".
         n_terms: The number of terms with each degree of the latent variable.
     """
 
     expansion: Expansion
     limits: Float[Array, "2 k"]
-    warp: Warp
     sigma: Float[Array, ""]
     latent_values: Float[Array, "nodes k"]
     log_weights: Float[Array, " nodes"]
@@ -55,20 +53,23 @@ class SPCEModel(AbstractEmulator):
     def latent(self) -> str:
         return "uniform" if self.uniform else "normal"
 
+    @property
+    def _family(self) -> MixtureFamily:
+        return MixtureFamily(self.latent_values, self.log_weights, self.sigma / self.warp.spread)
+
+    def _parameters(self, x: Float[Array, "*batch dim"]) -> Parameters:
+        held = jnp.moveaxis(jnp.clip(jnp.moveaxis(self.expansion(x), 0, -1), *self.limits), -1, 0)
+        return jnp.concatenate([held, jnp.zeros_like(held[:1])])
+
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
-        predictors = jnp.clip(jnp.moveaxis(self.expansion(x), 0, -1), *self.limits)
-        means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
-        gaps = jnp.matmul(predictors, jnp.asarray(jnp.gradient(self.latent_values, axis=0)).T)
-        # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
-        stds = jnp.maximum(self.sigma / self.warp.spread, jnp.abs(gaps) / _MAX_GAP)
-        return Warped(NormalMixture(means, stds, self.log_weights), self.warp)
+        return Warped(self._family.law(self._parameters(x)), self.warp)
 
     def __repr__(self) -> str:
         degree = np.flatnonzero(self.n_terms).max()
         return (
             f"SPCE model of {', '.join(self.domain.names)}: {self.n_terms.sum()} terms, "
             f"{self.latent} latent variable up to degree {degree}, sigma {self.sigma:.3g}"
-            + (", warped response" if self.warp.bend else "")
+            + self._notes()
         )
 
 
@@ -95,6 +96,7 @@ class SPCE(AbstractSurrogate):
         folds: The number of folds.
         warp: Fit a shifted logarithm of the response where the runs favour one, as they do when
             the scatter is a factor. The published model has none.
+        uncertainty: How the error of the fit is found: "laplace", or "nuts" for posterior draws.
     """
 
     max_degree: int
@@ -103,6 +105,7 @@ class SPCE(AbstractSurrogate):
     sigma: float | None
     folds: int
     warp: bool
+    uncertainty: Uncertainty
 
     def __init__(
         self,
@@ -113,6 +116,7 @@ class SPCE(AbstractSurrogate):
         sigma: float | None = None,
         folds: int = 4,
         warp: bool = True,
+        uncertainty: Uncertainty = "laplace",
     ) -> None:
         if latent not in (None, "normal", "uniform"):
             raise ValueError(f'latent must be "normal", "uniform" or None, got {latent!r}.')
@@ -122,6 +126,7 @@ class SPCE(AbstractSurrogate):
         self.sigma = None if sigma is None else float(positive("sigma", sigma))
         self.folds = count("folds", folds, minimum=2)
         self.warp = bool(warp)
+        self.uncertainty = checked_uncertainty(uncertainty)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
         start = first_fits(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)[0]
@@ -142,18 +147,20 @@ class SPCE(AbstractSurrogate):
         coefficients = {t: c * factor if t.predictor else c for t, c in coefficients.items()}
         predictors = best.likelihood.predictors(coefficients)
         reach = np.append(np.inf, _REACH * np.abs(predictors[1:]).max(axis=1))
-        return SPCEModel(
+        model = SPCEModel(
             runs.inputs,
             runs.domain,
+            jax.tree.map(as_float, start.warp),
             best.likelihood.expansion(coefficients),
             as_float([predictors.min(axis=1) - reach, predictors.max(axis=1) + reach]),
-            jax.tree.map(as_float, start.warp),
             as_float(self.sigma or factor * best.sigma * start.warp.spread),
             as_float(values),
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),
             jnp.asarray(counts(coefficients, values.shape[1])),
         )
+        appraisal = _appraisal(runs, best, coefficients, predictors)
+        return appraisal.applied(model, self.uncertainty, key)
 
     def _candidates(self, start: Start, latent: str, fold: np.ndarray) -> Iterator[_Candidate]:
         """Lower sigma in warm-started steps, with a basis search and a cross-validation at each."""
@@ -187,3 +194,25 @@ class SPCE(AbstractSurrogate):
             totals.append(held_out.sum())
             if len(totals) - np.argmax(totals) > 2:
                 return
+
+
+def _appraisal(
+    runs: Runs, best: _Candidate, coefficients: Coefficients, predictors: Float[np.ndarray, "k n"]
+) -> Appraisal:
+    """Sigma, the skewness and the kurtosis count as free, since they set the tails."""
+    basis, k = best.likelihood.basis, len(predictors)
+    constant = (0,) * len(basis.max_degrees)
+    free = dict.fromkeys((Term(j, constant) for j in (*range(1, min(k, 4)), k)), 0.0) | coefficients
+    # The bend comes last.
+    values = np.array([*free.values(), 0.0])
+    odd = np.array([*(term.predictor % 2 and term.predictor < k for term in free), 0], bool)
+
+    def folded(changes: np.ndarray) -> np.ndarray:
+        """The latent variable and its negative give the same response: keep the fit's sign."""
+        drawn = values + changes
+        mirrored = (drawn[..., odd] @ values[odd] < 0)[..., None] & odd
+        return np.where(mirrored, -drawn, drawn) - values
+
+    parameters = np.vstack([predictors, np.zeros(len(runs.y))])
+    stds = np.append(best.likelihood.density.prior_stds(), _LOG_SIGMA_STD)
+    return Appraisal(runs, basis, parameters, list(free), best.rules, stds, folded)

@@ -1,4 +1,4 @@
-"""The likelihood of a stochastic polynomial chaos expansion, and its quadrature."""
+"""The likelihood, the distributions and the quadrature of a stochastic polynomial chaos."""
 
 from typing import final
 
@@ -9,11 +9,15 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jaxrel.distributions.special import LOG_SQRT_2PI
+from jaxrel.surrogates.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.likelihood import AbstractDensity
+from jaxrel.surrogates.mixture import NormalMixture
 
 # Runs say little about a normal latent variable beyond this, so polynomials above the second
 # degree go on along their tangents.
 _LATENT_REACH = 3.5
+# Normal kernels this many sigmas apart leave a ripple of 1.4% in the density.
+_MAX_GAP = 2.0
 
 
 def quadrature(
@@ -55,3 +59,33 @@ class MixtureDensity(AbstractDensity):
 
     def prior_stds(self) -> Float[np.ndarray, " k"]:
         return np.full(self.latent_values.shape[1], 10.0)
+
+
+@final
+class MixtureFamily(AbstractFamily):
+    """The parameters are the predictors of `MixtureDensity`, and a change of log sigma."""
+
+    latent_values: Float[Array, "nodes k"]
+    log_weights: Float[Array, " nodes"]
+    sigma: Float[Array, ""]
+
+    def law(self, parameters: Parameters) -> NormalMixture:
+        predictors = jnp.moveaxis(parameters[:-1], 0, -1)
+        means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
+        gaps = jnp.matmul(predictors, jnp.asarray(jnp.gradient(self.latent_values, axis=0)).T)
+        # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
+        stds = jnp.maximum(
+            self.sigma * jnp.exp(parameters[-1, ..., None]), jnp.abs(gaps) / _MAX_GAP
+        )
+        return NormalMixture(means, stds, self.log_weights)
+
+    def gains(self, parameters: Parameters) -> Parameters:
+        variance = self.sigma**2 + jnp.sum(parameters[1:-1] ** 2, axis=0)
+        slope = jnp.where(
+            jnp.abs(parameters[1]) > 0.1 * self.sigma, parameters[1], 0.1 * self.sigma
+        )
+        # For a normal response, the score of degree j is (slope / std)^j times a fixed polynomial.
+        # Others are less steep in j.
+        powers = np.arange(len(parameters) - 1).reshape(-1, *[1] * variance.ndim)
+        gains = (slope * variance**-0.5) ** np.minimum(powers, 2 - powers % 2) * variance**-0.5
+        return jnp.concatenate([gains, (self.sigma**2 / variance)[None]])

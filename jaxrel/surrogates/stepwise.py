@@ -79,6 +79,14 @@ def _candidates(active: Collection[Term], rules: Rules, highest: np.ndarray) -> 
     )
 
 
+def neighbours(
+    active: Collection[Term], rules: Rules, highest: np.ndarray, n: int
+) -> dict[Term, float]:
+    """The terms that a search of `n` runs would try next, with their prices."""
+    known = {term for term in active if term.predictor < len(rules.max_degrees)}
+    return {term: _price(term, known, rules, n) for term in _candidates(known, rules, highest)}
+
+
 def _additions(likelihood: Likelihood, fit: Optimum, rules: Rules) -> list[Term]:
     """Terms whose score statistic beats their price, best first."""
     active, n = list(fit.coefficients), len(likelihood.y)

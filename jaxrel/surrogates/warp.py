@@ -15,6 +15,8 @@ from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.base import Values
 from jaxrel.surrogates.mixture import NormalMixture
 
+_SMALL = 1e-2
+
 
 class AbstractWarp(eqx.Module):
     """A rising function of the response."""
@@ -50,12 +52,15 @@ class Warp(AbstractWarp):
 
     def forward(self, y: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         s = (y - self.centre) / self.spread
-        bend = xp.where(self.bend == 0, 1.0, self.bend)
-        straight = bend * s < self.floor - 1
-        log_held = xp.log1p(xp.where(straight, self.floor - 1, bend * s))
-        bent = (log_held + xp.where(straight, (1 + bend * s) / self.floor - 1, 0.0)) / bend
-        log_slope = -xp.log(self.spread) - xp.where(self.bend == 0, 0.0, log_held)
-        return xp.where(self.bend == 0, s, bent), log_slope
+        t = self.bend * xp.where(xp.isinf(s) & (self.bend == 0), 0.0, s)
+        straight, small = t < self.floor - 1, xp.abs(t) < xp.minimum(_SMALL, 1 - self.floor)
+        log_held = xp.log1p(xp.where(straight, self.floor - 1, t))
+        bent = log_held + xp.where(straight, (1 + t) / self.floor - 1, 0.0)
+        # The series keeps the derivatives in the bend right where there is none.
+        p = xp.where(small, t, 0.0)
+        series = 1 - p * (1 / 2 - p * (1 / 3 - p * (1 / 4 - p * (1 / 5 - p * (1 / 6 - p / 7)))))
+        value = xp.where(small, s * series, bent / xp.where(small, 1.0, self.bend))
+        return value, -xp.log(self.spread) - log_held
 
     def inverse(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         bend = jnp.where(self.bend == 0, 1.0, self.bend)

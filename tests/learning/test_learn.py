@@ -208,7 +208,6 @@ def test_progress_shows_on_a_terminal_alone(terminal, capsys, monkeypatch):
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda: rel.learn(catalog.stochastic_rs().problem, key=KEY), "stochastic simulator"),
         (lambda: rel.learn(PLANE, rel.AK, key=KEY), "must be an instance"),
         (lambda: rel.learn(PLANE, key=KEY, max_calls=3), "first design"),
         (lambda: rel.learn(PLANE, key=0), "PRNG key"),
@@ -217,7 +216,7 @@ def test_progress_shows_on_a_terminal_alone(terminal, capsys, monkeypatch):
         (lambda: rel.AK(criterion="U"), "criterion must be"),
         (lambda: rel.AK(stop="budget"), "stop must be"),
         (lambda: rel.AK(estimator=rel.FORM()), "draws points"),
-        (lambda: rel.VbAGP(surrogate=rel.PCE()), "knows its own error"),
+        (lambda: rel.VbAGP(surrogate=rel.PCE()), "surrogate must be a GP"),
         (lambda: rel.VbAGP(estimator=rel.MonteCarlo(sobol=True)), "independent points"),
     ],
 )

@@ -14,7 +14,7 @@ from jaxrel.distributions import Inputs
 from jaxrel.estimators.failures import systematic
 from jaxrel.estimators.levels import descend
 from jaxrel.problems import Problem
-from jaxrel.problems.emulated import AbstractUncertainLimitState
+from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger
 from jaxrel.surrogates.gp.coordinates import Coordinates
@@ -66,29 +66,50 @@ class Margin(AbstractUncertainLimitState):
         fixed = self.coordinates.gain == 0
         return self.domain.excludes(jnp.where(fixed, self.domain.matrix(x), self.domain.low))
 
-    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> Array:
+    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
         level_key, path_key = jax.random.split(key)
         widened = StandardLimitState(Problem(self._widened, inputs, on_nan="safe"))
         run = descend(
             widened, level_key, Ledger.empty(inputs.dim), chains=_CHAINS, length=_LENGTH,
             spread_out=True,
         )  # fmt: skip
-        # The golden ratio spreads any leading rows, which become the nodes, over the whole sample.
-        positions = (jnp.arange(2 * CHUNK) * 0.6180339887498949) % 1
-        u = run.failures.u[systematic(run.failures.weights, positions)]
-        z = self.located(inputs.from_normal(u))
+        u = run.failures.u[_spread(run.failures.weights)]
+        return self._error(self.located(inputs.from_normal(u)), run.pf, pf, path_key)
+
+    def fit_error_at(
+        self,
+        x: Mapping[str, Array],
+        log_weights: Float[Array, " n"],
+        pf: Float[Array, ""],
+        key: PRNGKeyArray,
+    ) -> FitError:
+        z = self.located(x)
+        mean, std = self.posterior.moments(z)
+        possible = self.sign * (mean - self.level) <= _WIDENING * std
+        weights = jnp.where(possible, jnp.exp(log_weights), 0.0)
+        return self._error(z[_spread(weights)], weights.sum(), pf, key)
+
+    def _error(self, z: Array, possible: Array, pf: Array, key: PRNGKeyArray) -> FitError:
+        """From an even sample of where failure is possible, and the probability of that."""
         mean, std = self.posterior.moments(z)
         gap = self.sign * (mean - self.level) / std
         order = jnp.argsort(jnp.abs(gap) > _WIDENING, stable=True)
         z, gap = z[order], gap[order]
         loadings = loadings_of(self.posterior.correlation(z, z[:NODES]))
-        failed = failures(loadings, gap, _PATHS, path_key)
+        failed = failures(loadings, gap, _PATHS, key)
         on_paths, on_mean = failed.mean(axis=0, dtype=float), jnp.mean(gap <= 0, dtype=float)
-        # Where it can be had, the ratio within one sample is free of the error of `run.pf`.
-        mass = jnp.where((on_mean > _ENOUGH_FAILED) & (pf > 0), pf / on_mean, run.pf)
-        return jnp.where(run.pf > 0, mass * jnp.sqrt(jnp.mean((on_paths - on_mean) ** 2)), 0.0)
+        # Where it can be had, the ratio within one sample is free of the error of `possible`.
+        mass = jnp.where((on_mean > _ENOUGH_FAILED) & (pf > 0), pf / on_mean, possible)
+        error = jnp.where(possible > 0, mass * jnp.sqrt(jnp.mean((on_paths - on_mean) ** 2)), 0.0)
+        # Beside a Pf of zero the error is no ratio. By Chebyshev's inequality, this holds 97.5%.
+        return FitError(jnp.where(pf > 0, error / pf, 0.0), jnp.where(pf > 0, 0.0, 40**0.5 * error))
 
     def _widened(self, x: Mapping[str, Array]) -> Float[Array, ""]:
         """At most zero wherever the GP holds failure to be possible."""
         mean, std = self.posterior.moments(self.located(x)[None])
         return self.sign * (mean[0] - self.level) - _WIDENING * std[0]
+
+
+def _spread(weights: Float[Array, " n"]) -> Array:
+    """Rows by weight. The golden ratio spreads the leading ones, the nodes, over the sample."""
+    return systematic(weights, (jnp.arange(2 * CHUNK) * 0.6180339887498949) % 1)

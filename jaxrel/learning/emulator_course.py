@@ -1,0 +1,153 @@
+"""Learning with an emulator, for a stochastic simulator."""
+
+import dataclasses
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxrel._checks import as_float
+from jaxrel.estimators.driver import quietly
+from jaxrel.estimators.interval import ErrorModel
+from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.estimators.status import NAMES, SHORT, Name, Status
+from jaxrel.learning import undefined
+from jaxrel.learning.course import AbstractCourse, Row
+from jaxrel.learning.emulator_design import choose, outlook
+from jaxrel.learning.result import History, Learned
+from jaxrel.learning.sample import LEAST_PF
+from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
+from jaxrel.learning.study import Study
+from jaxrel.problems.kinds import AbstractProblem
+from jaxrel.problems.tally import Count
+from jaxrel.surrogates.doubt.effect import as_cov
+from jaxrel.surrogates.runs import gather
+from jaxrel.surrogates.start import MIN_RUNS
+
+# The design grows by this share between fits, and this share of the new runs explores.
+_GROWTH, _EXPLORING = 0.3, float(os.environ.get("JE", 0.1))
+# No stop comes before this many fits, so that most runs have been made where Pf comes from.
+_LEAST_FITS = 4
+_SHORT: dict[Name, str] = {
+    "budget_spent": "max_calls ran out before the target CoV was met. Raise max_calls.",
+    "no_failure": (
+        "neither the runs nor the emulator show failure, so only the upper bound is known. Check "
+        "that g is at most 0 on failure."
+    ),
+}
+
+
+class EmulatorCourse(AbstractCourse):
+    """Batches where they most cut the variance of Pf, until its CoV is small enough."""
+
+    def __init__(
+        self,
+        problem: AbstractProblem,
+        strategy: AbstractStrategy,
+        max_calls: int,
+        rng: np.random.Generator,
+    ) -> None:
+        study = Study(problem, rng)
+        self.plan = plan = strategy.emulator_plan(study.dim, max_calls)
+        initial = _width(study.dim, 3.0) * latin_hypercube(plan.n_initial, study.dim, rng)
+        super().__init__(study, initial, MIN_RUNS, max_calls)
+        self.fits = 0
+
+    def assess(self) -> Row:
+        # Posterior sampling, if it was asked for, is for the last fit alone.
+        self._fit(eqx.tree_at(lambda s: s.uncertainty, self.plan.surrogate, "laplace"))
+        self.outlook = outlook(self.problem.g, self.runs.inputs, self._key())
+        found, self.fits = self.outlook.population, self.fits + 1
+        terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
+        pf, fit, sampling = terms.sum(), np.inf, np.inf
+        if pf > 0:
+            fit = float(as_cov(jnp.sum(self.outlook.effects**2)))
+            sampling = np.std(terms / pf) * np.sqrt(len(terms))
+        self.row = Row(len(self.runs.y), min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
+        return self.row
+
+    def advance(self) -> Name | None:
+        study, plan, row = self.runs, self.plan, self.row
+        settled = self.fits >= _LEAST_FITS or not self.room
+        if settled and row.pf < LEAST_PF and not np.any(study.y <= 0):
+            return "no_failure"
+        if settled and row.fit_cov <= plan.fit_cov:
+            return "ok"
+        if not self.room:
+            return "budget_spent"
+        n, batch = int(_GROWTH * len(study.y)), plan.batch or 1
+        # A last step that is too small would not be worth its fit.
+        n = self.room if self.room < 1.5 * n else min(-(-n // batch) * batch, self.room)
+        exploring = round(_EXPLORING * n) if row.pf > 0 else n
+        beta = np.sqrt(-2 * np.log(np.clip(row.pf, LEAST_PF, 0.5)))
+        wide = _width(study.dim, beta) * self.rng.standard_normal((exploring, study.dim))
+        chosen = choose(self.problem.g, self.outlook, n - exploring, self.rng)
+        u = np.vstack([chosen[:, study.random], wide])
+        for start in range(0, n, plan.batch or n):
+            study.run(u[start : start + (plan.batch or n)])
+        return None
+
+    def result(self, ending: Name, history: History) -> Learned:
+        study, plan = self.runs, self.plan
+        if plan.surrogate.uncertainty != "laplace":
+            self._fit(plan.surrogate)
+        found = quietly(self.problem, plan.estimator, self._key())
+        pf, cov, error = float(found.pf), float(found.cov), found.error
+        change, slack = self._undefined()
+        if ending == "no_failure" and pf + change < LEAST_PF:
+            found = dataclasses.replace(found, extrapolated=None, diagnosis=None, sampled_cov=None)
+            found = dataclasses.replace(found, fit_cov=as_float(0.0))
+            pf, cov, error = 0.0, np.inf, ErrorModel(trials=len(study.y))
+        elif slack > 0.5 * min(cov, 1.0) * pf:
+            ending = "undefined_runs"
+        elif self.model.held_out.poor:
+            ending = "miscalibrated"
+        elif ending == "ok" and not found.ok:
+            ending = "few_samples"
+        elif ending != "no_failure":
+            # The last estimate is finer than those that guided the loop, and has the last word.
+            short = "few_samples" if ending == "ok" else ending
+            spent = cov > plan.target_cov and ending != "ok"
+            ending = short if spent or float(found.sampling_cov) > plan.target_cov else "ok"
+        pf = float(np.clip(pf + change, 0.0, 1.0))
+        last = Row(len(study.y), pf, cov, float(found.fit_cov), float(found.sampling_cov))
+        x, y = study.table()
+        fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+        fields |= {
+            "pf": as_float(pf),
+            "cov": as_float(cov),
+            "status": Status(jnp.int32(NAMES.index(ending))),
+            "calls": Count.of(len(study.y)),
+            "error": eqx.tree_at(lambda e: e.slack, error, error.slack + slack + abs(change)),
+        }
+        return Learned(**fields, model=self.model, x=x, y=y, history=history.ending_in(last))
+
+    def warn(self, result: Learned) -> None:
+        warn_if_short(result, stacklevel=4, reasons=SHORT | _SHORT)
+        if self.model.chains is not None:
+            self.model.chains.warn_if_poor(stacklevel=4)
+
+    def _key(self) -> PRNGKeyArray:
+        return jax.random.key(self.rng.integers(2**31))
+
+    def _fit(self, surrogate: Any) -> None:
+        study = self.runs
+        x, y = study.layout.table(study.x[study.valued]), study.y[study.valued]  # pyright: ignore
+        self.model: Any = surrogate._fit(gather(x, y, study.inputs), self._key())
+        self.problem: Any = self.model.problem()
+
+    def _undefined(self) -> tuple[float, float]:
+        """What the runs that gave only a verdict do to Pf, and a bound on that."""
+        study, found = self.runs, self.outlook.population
+        u = np.asarray(found.u, float)[:, study.random]
+        weights, chance = (np.exp(np.asarray(a, float)) for a in found[1:3])
+        return undefined.by_nearest(study, ~study.valued, u, weights, chance)
+
+
+def _width(dim: int, beta: float) -> float:
+    """The standard deviation of the normal law that best reaches this reliability index."""
+    return np.sqrt(1 + beta**2 / (dim + 2))
