@@ -26,8 +26,8 @@ from stochastic_held_out import named
 import jaxrel as rel
 
 SURROGATES = {"GLaM": rel.GLaM, "SPCE": rel.SPCE}
-# The turbine's load that one run in 100,000 exceeds, and the limit in its g.
-LOAD, LIMIT = 14.049, 12.8
+# The turbine's load that one run in 100,000 exceeds.
+LOAD = 14.049
 
 
 def seeds(arguments: argparse.Namespace) -> range:
@@ -95,17 +95,17 @@ def learn(arguments: argparse.Namespace) -> None:
 
 
 def turbine(arguments: argparse.Namespace) -> None:
-    problem = rel.catalog.wind_turbine(LIMIT).problem
+    problem = rel.catalog.wind_turbine(arguments.limit).problem
     for name in arguments.only:
         strategy, rows = rel.SUR(surrogate=SURROGATES[name]()), []
         for key in map(jax.random.key, seeds(arguments)):
             result = rel.learn(problem, strategy, key=key, max_calls=arguments.calls or 2_000)
             margin = rel.estimate_return_level(result.model, 1e-5, key=key, below=True)
-            rows.append((LIMIT - np.array([margin.value, *margin.interval()])) / LOAD - 1)
+            rows.append((arguments.limit - np.array([margin.value, *margin.interval()])) / LOAD - 1)
         errors, high, low = np.transpose(rows)
         print(
-            f"{name}: error {np.median(np.abs(errors)):.2%}, worst {np.abs(errors).max():.2%}, bias "
-            f"{errors.mean():+.2%}, within 3% {np.sum(np.abs(errors) <= 0.03)}, covers "
+            f"{name}: error {np.median(np.abs(errors)):.2%}, worst {np.abs(errors).max():.2%}, "
+            f"bias {errors.mean():+.2%}, within 3% {np.sum(np.abs(errors) <= 0.03)}, covers "
             f"{np.sum((low <= 0) & (high >= 0))}/{len(rows)}",
             flush=True,
         )
@@ -147,6 +147,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", default=["stochastic_rs", "stochastic_beam"])
     parser.add_argument("--sizes", nargs="+", type=int, default=[500, 5_000])
     parser.add_argument("--calls", type=int)
+    parser.add_argument("--limit", type=float, default=12.8, help="in the turbine's g")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--only", nargs="+", choices=SURROGATES, default=list(SURROGATES))

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count, real, show
+from jaxrel._compile import jit
 from jaxrel.design.steps import Reading, descend
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
@@ -118,7 +119,7 @@ def optimize(
         return [jax.grad(pf, has_aux=True)(unit, index) for index in range(len(targets))]
 
     targets = _targets(target_beta, target_pf, len(problems_at(as_float(first))))
-    compiled, calls = jax.jit(readings), []
+    compiled, calls = jit(readings), []
 
     def read(unit: np.ndarray, key: PRNGKeyArray) -> tuple[Reading, tuple[Estimate[Any], ...]]:
         slopes, results = zip(*compiled(as_float(unit), key), strict=True)
@@ -138,7 +139,7 @@ def optimize(
         )
         return reading, results
 
-    price = _checked_cost(jax.jit(jax.value_and_grad(lambda unit: as_float(cost(design_at(unit))))))
+    price = _checked_cost(jit(jax.value_and_grad(lambda unit: as_float(cost(design_at(unit))))))
     end = descend(
         price, lambda unit: read(unit, search_key)[0], first, count("max_steps", max_steps)
     )

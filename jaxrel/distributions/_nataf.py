@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._compile import jit
 from jaxrel.distributions.base import AbstractDistribution
 
 DEGREE = 64
@@ -29,7 +30,7 @@ def _rule(reach: int) -> tuple[np.ndarray, np.ndarray]:
     return u, np.array(rows[2:])
 
 
-@jax.jit
+@jit
 def hermite_coefficients(dist: AbstractDistribution) -> Float[Array, "component degree"]:
     """Of each standardised component; zero for one whose variance is zero or infinite."""
     std = dist.std.reshape(-1)
@@ -44,7 +45,7 @@ def _series(terms: Array, r: Array) -> Array:
     return r * jnp.polyval(terms.T[::-1], r, unroll=1)
 
 
-@jax.jit
+@jit
 def solve(
     first: Float[Array, "pair degree"], second: Float[Array, "pair degree"], pearson: Array
 ) -> tuple[Array, Array, Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, concrete, real, require, show
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import _nataf
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import (
@@ -218,7 +219,7 @@ def _from_pearson(
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _cholesky(dim: int, rows: np.ndarray, cols: np.ndarray, values: Array) -> tuple[Array, Array]:
     matrix = jnp.eye(dim).at[rows, cols].set(values).at[cols, rows].set(values)
     factor = jnp.linalg.cholesky(matrix)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require, show
+from jaxrel._compile import jit
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.special import LOG_HALF, log1mexp, log_ndtr
 
@@ -201,13 +202,13 @@ class GLD(AbstractDistribution):
     def _log_open(self) -> Array:
         return jnp.log(jax.lax.stop_gradient(self.open_tails))
 
-    @jax.jit
+    @jit
     def _log_probs(self, x: Array) -> tuple[Array, Array, Array]:
         end = jnp.isinf(x)
         s = jnp.where(end, x, (jnp.where(end, 0.0, x) - self.lambda1) * self.lambda2)
         return standard_log_probs(s, self.lambda3, self.lambda4, self._log_open())
 
-    @jax.jit
+    @jit
     def _from_normal(self, u: Array) -> Array:
         def arm(u: Array, shape: Array) -> Array:
             end = u == -jnp.inf
@@ -218,7 +219,7 @@ class GLD(AbstractDistribution):
 
         return self.lambda1 + (arm(u, self.lambda3) - arm(-u, self.lambda4)) / self.lambda2
 
-    @jax.jit
+    @jit
     def _moments(self) -> tuple[Array, Array]:
         def arm_moments(shape: Array) -> tuple[Array, Array]:
             # An opened tail is exponential in -log u, so its moments are in closed form too.

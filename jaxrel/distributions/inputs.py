@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
+from jaxrel._compile import filter_jit
 from jaxrel.distributions._learn import learn_inputs
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
@@ -203,7 +204,7 @@ def _entry_shape(name: str, entry: Any, earlier: Mapping[str, tuple[int, ...]]) 
     return jax.eval_shape(probe).shape
 
 
-@eqx.filter_jit
+@filter_jit
 def _stratified_normals(key: PRNGKeyArray, n: int, dim: int) -> Float[Array, "n dim"]:
     order_key, offset_key = jax.random.split(key)
     slices = jnp.broadcast_to(jnp.arange(n)[:, None], (n, dim))

@@ -12,6 +12,7 @@ from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.dependence import (
     AbstractCopula,
@@ -109,14 +110,14 @@ class MixtureCopula(AbstractCopula, AbstractDependence):
                 raise ValueError(conditional_refusal(components[i][0]))
         return self
 
-    @eqx.filter_jit
+    @filter_jit
     def correlate(self, u: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
         z = self._by_group(Mixture.correlate, u)
         for i, source, sign in self.copies:
             z = z.at[..., i].set(sign * z[..., source])
         return z
 
-    @eqx.filter_jit
+    @filter_jit
     def decorrelate(self, z: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
         u = self._by_group(Mixture.decorrelate, z)
         for i, _, _ in self.copies:

@@ -73,10 +73,11 @@ class Auto(AbstractSampler):
         g, sampled = limit_state.emulator, super().run
         if g is None or self.budget.max_calls < 2 * wide.MIN_POINTS:
             return sampled(limit_state, key)
-        result, nans = wide.average(limit_state, g, self.budget.max_calls // 2, key)
+        only = self.modest and limit_state.problem.inputs.dim <= _FEW_INPUTS
+        result, nans = wide.average(limit_state, g, self.budget.max_calls // 2, key, only)
         target: Any = self.budget.target_cov
-        enough = nans.any | (result.ok & (result.cov <= target))
-        if self.modest and limit_state.problem.inputs.dim <= _FEW_INPUTS:
+        enough = nans.any | (result.ok & (result.sampling_cov <= target))
+        if only:
             # The other way would double the time to compile, and is all but never needed.
             status = result.status.unless("budget_spent", ~enough)
             return Run(eqx.tree_at(lambda r: r.status, result, status), nans, jnp.asarray(True))

@@ -80,8 +80,8 @@ def _with_fit_error(
     result: Estimate[Any], problem: AbstractProblem, key: PRNGKeyArray
 ) -> Estimate[Any]:
     """On a model that knows its own error, the result whose CoV and interval include it."""
-    g = problem.g
-    if result.approximate or not isinstance(g, AbstractUncertainLimitState):
+    g, settled = problem.g, result.approximate or result.fit_cov is not None
+    if settled or not isinstance(g, AbstractUncertainLimitState):
         return result
     pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
     return result.with_fit(derivative.constant(lambda: g.fit_error(problem.inputs, pf, key)))

@@ -8,6 +8,7 @@ from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, real, require
+from jaxrel._compile import jit
 
 Values = Float[Array, "*batch"]
 
@@ -43,13 +44,13 @@ def tail_of(level: ArrayLike) -> Float[Array, "..."]:
     return require((value > 0) & (value < 1), (1 - value) / 2, message)
 
 
-@jax.jit
+@jit
 def bounds(error: ErrorModel, pf: Values, cov: Values, tail: ArrayLike) -> tuple[Values, Values]:
     """The interval that leaves the probability `tail` on each side."""
     return jnp.vectorize(_bounds)(pf, cov, error.trials, error.dof, error.slack, tail)
 
 
-@jax.jit
+@jit
 def widened(
     pf: Values, ends: tuple[Values, Values], cov: Values, tail: ArrayLike
 ) -> tuple[Values, Values]:

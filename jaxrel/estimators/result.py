@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete
+from jaxrel._compile import jit
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.status import Status
@@ -145,7 +146,7 @@ class Estimate(eqx.Module, Generic[Details]):
         return "up to " * bool(self._positive.ndim) + format(largest, form)
 
 
-@jax.jit
+@jit
 def _beta(pf: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return -ndtri_exp(jnp.log(pf))
 

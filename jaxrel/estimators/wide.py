@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.distributions import AbstractDistribution, Inputs
+from jaxrel.estimators import derivative
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import Status
@@ -123,11 +124,19 @@ class WideSample(eqx.Module):
 
 
 def average(
-    limit_state: StandardLimitState, g: AbstractEmulatedLimitState, most: int, key: PRNGKeyArray
+    limit_state: StandardLimitState,
+    g: AbstractEmulatedLimitState,
+    most: int,
+    key: PRNGKeyArray,
+    with_fit: bool,
 ) -> tuple[Estimate[WeightedDetails], NanTally]:
     """Pf of an emulator's problem. All the points are held at once, so many inputs get fewer."""
     problem = limit_state.problem
     n = min(_POINTS, _MAX_NUMBERS // problem.inputs.dim, most)
     sample = WideSample(problem.inputs, n, key)
     log_s, outside = sample.map(lambda x: (limit_state.log_s(g, x), g.outside_data(x)))
-    return sample.estimate(log_s, outside)
+    result, nans = sample.estimate(log_s, outside)
+    if not with_fit:
+        return result, nans
+    fit = derivative.constant(lambda: g.fit_error_given(*sample.flat(), log_s.ravel(), result.pf))
+    return result if fit is None else result.with_fit(fit), nans

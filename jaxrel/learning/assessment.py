@@ -5,11 +5,11 @@ import math
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrel._compile import jit
 from jaxrel.learning.populations import key_of, seed_of
 from jaxrel.learning.predictor import BLOCK, Predictor, Values
 from jaxrel.learning.sample import Sample, relative_variance
@@ -132,11 +132,11 @@ def _thinned(sizes: Values, rng: np.random.Generator) -> tuple[Int[np.ndarray, "
     return rows[order], chances[order]
 
 
-@jax.jit
+@jit
 def _single_loadings(correlation: Array) -> Array:
     return loadings_of(correlation).astype(jnp.float32)
 
 
-@jax.jit
+@jit
 def _path_sums(loadings: Array, gap: Array, weights: Array, seed: Array) -> Float[Array, " paths"]:
     return dot(weights, failures(loadings, gap, _PATHS, key_of(seed)).astype(weights.dtype))

@@ -1,7 +1,6 @@
 """Learning with an emulator, for a stochastic simulator."""
 
 import dataclasses
-import os
 from typing import Any
 
 import equinox as eqx
@@ -29,7 +28,7 @@ from jaxrel.surrogates.runs import gather
 from jaxrel.surrogates.start import MIN_RUNS
 
 # The design grows by this share between fits, and this share of the new runs explores.
-_GROWTH, _EXPLORING = 0.3, float(os.environ.get("JE", 0.1))
+_GROWTH, _EXPLORING = 0.3, 0.1
 # No stop comes before this many fits, so that most runs have been made where Pf comes from.
 _LEAST_FITS = 4
 _SHORT: dict[Name, str] = {

@@ -5,7 +5,6 @@ runs go where the density of the inputs times the doubt in s(x) is high. Among a
 each run is the one that most cuts the variance of Pf.
 """
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,8 +21,7 @@ from jaxrel.surrogates.emulator import EmulatedLimitState
 
 _CANDIDATES = 4096
 # The best of all candidates would be a few extreme points, which serve only if the model is right.
-_RIVALS = int(os.environ.get("JM", 8))
-_POWER = float(os.environ.get("JP", 0.5))
+_RIVALS = 8
 # No run goes further out than a reliability index of this.
 _FURTHEST = 8.5
 
@@ -57,7 +55,7 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
     effects = effect.effects(model.doubt, g.moved, few._replace(x=matrix(few.x)))
     log_doubt = found.log_values + jnp.log(jnp.maximum(-jnp.expm1(found.log_values), 1e-30))
     near = jnp.sum(found.u**2, axis=1) < inputs.dim + _FURTHEST**2
-    scores = jnp.where(near, found.log_weights + _POWER * jnp.maximum(log_doubt, -1e30), -jnp.inf)
+    scores = jnp.where(near, found.log_weights + 0.5 * jnp.maximum(log_doubt, -1e30), -jnp.inf)
     positions = (jnp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
     u = found.u[systematic(jnp.exp(scores - scores.max()), positions)]
     x = matrix(u)

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.estimators import MonteCarlo
 from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
 from jaxrel.estimators.proposal import AbstractProposal
@@ -128,19 +128,19 @@ def key_of(seed: Array | np.ndarray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
 
 
-@eqx.filter_jit
+@filter_jit
 def _start(method: AbstractAdaptive, nothing: Batch) -> tuple[AbstractProposal, Any]:
     return method._start(nothing)
 
 
-@eqx.filter_jit
+@filter_jit
 def _refit(
     method: AbstractAdaptive, memory: Any, batch: Batch, limit: Array
 ) -> tuple[AbstractProposal, Any]:
     return method._refit(memory, batch, limit)
 
 
-@eqx.filter_jit
+@filter_jit
 def _draw(proposal: AbstractProposal, seed: np.ndarray, n: int) -> tuple[Array, Array]:
     u = proposal.draw(key_of(seed), n)
     return u, proposal.log_weight(u)

@@ -7,10 +7,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrel._compile import filter_jit
 from jaxrel.surrogates.gp.posterior import Posterior
 
 Points: TypeAlias = Float[np.ndarray, "n dim"]
@@ -18,8 +18,8 @@ Values: TypeAlias = Float[np.ndarray, " n"]
 
 BLOCK, _LARGE_BLOCK = 512, 2**15
 
-_moments: Callable[..., tuple[Array, Array]] = eqx.filter_jit(Posterior.moments)
-_correlation: Callable[..., Array] = eqx.filter_jit(Posterior.correlation)
+_moments: Callable[..., tuple[Array, Array]] = filter_jit(Posterior.moments)
+_correlation: Callable[..., Array] = filter_jit(Posterior.correlation)
 
 
 def blocks(points: Points, dtype: np.dtype, size: int = BLOCK) -> list[Points]:

@@ -28,6 +28,8 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxrel._compile import jit
+
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -90,7 +92,7 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*args, **kwargs)
 
     run.__name__ = function.__name__
-    return jax.jit(run, static_argnums=1)
+    return jit(run, static_argnums=1)
 
 
 class _Unkeyed:

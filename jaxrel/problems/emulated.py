@@ -79,3 +79,13 @@ class AbstractEmulatedLimitState(AbstractFittedLimitState):
     @abc.abstractmethod
     def log_failure_probability(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
         """log s(x) at each row of a table."""
+
+    def fit_error_given(
+        self,
+        x: Mapping[str, Array],
+        log_weights: Float[Array, " n"],
+        log_s: Float[Array, " n"],
+        pf: Float[Array, ""],
+    ) -> FitError | None:
+        """The error of `pf`, if it is known, from the weighted points that gave it."""
+        return None

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.surrogates.basis import Basis
 from jaxrel.surrogates.calibration import HeldOut
 from jaxrel.surrogates.doubt import nuts
@@ -104,7 +105,7 @@ class Appraisal:
         return [np.where(np.isfinite(a), a, 0.0)[..., : len(rows)] for a in joined]
 
 
-@eqx.filter_jit
+@filter_jit
 def _derivatives(local: _Local, change: Float[Array, "k n"]) -> tuple[Array, Array, Array, Array]:
     """Each run's score, minus its Hessian, the gains at its point, and its predicted CDF."""
     scores, along = jax.linearize(jax.grad(local), change)

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import finite
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.problems import Problem, StochasticProblem
 from jaxrel.surrogates.runs import Domain, Runs, gather
@@ -79,7 +80,7 @@ class AbstractModel(eqx.Module):
         return inputs
 
 
-@eqx.filter_jit
+@filter_jit
 def compiled_response(model: AbstractModel, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
     """The response at each row of a matrix."""
     return model._response(x)

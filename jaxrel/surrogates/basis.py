@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.surrogates.polynomials import Polynomials, orthonormal_polynomials
 from jaxrel.surrogates.runs import Runs
@@ -50,7 +50,7 @@ def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
     return bases
 
 
-@eqx.filter_jit
+@filter_jit
 def _quantiles(law: AbstractDistribution, u: Float[np.ndarray, " n"]) -> Float[Array, "n ..."]:
     return law.from_normal(u.reshape(-1, *[1] * len(law.shape)))
 

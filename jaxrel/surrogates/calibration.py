@@ -71,6 +71,6 @@ class HeldOut(eqx.Module):
 
     def __repr__(self) -> str:
         return (
-            f"probabilities off by up to {self.distance:.3f}; {self.tails[0]:.1%} of the runs below "
-            f"the 1% quantile and {self.tails[1]:.1%} above the 99% one"
+            f"probabilities off by up to {self.distance:.3f}; {self.tails[0]:.1%} of the runs "
+            f"below the 1% quantile and {self.tails[1]:.1%} above the 99% one"
         )

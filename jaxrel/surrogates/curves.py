@@ -138,42 +138,38 @@ class _Curve(eqx.Module):
     def log_s(self, threshold: Float[Array, ""]) -> Float[Array, "chunks size"]:
         return self.over_points(lambda r: (r.log_cdf if self.below else r.log_sf)(threshold))
 
-    def sampled(self, threshold: Float[Array, ""]) -> Estimate[Any]:
-        """The estimate with its sampling error alone."""
+    def at(self, threshold: Float[Array, ""], with_fit: bool = True) -> Estimate[Any]:
+        log_s = self.log_s(threshold)
         outside = self.sample.map(lambda x: self.model._outside_data(x))
-        return void_if_invalid(*self.sample.estimate(self.log_s(threshold), outside))
+        result = void_if_invalid(*self.sample.estimate(log_s, outside))
 
-    def with_fit(self, result: Estimate[Any], threshold: Float[Array, ""]) -> Estimate[Any]:
         def error() -> Any:
             g: Any = self.model._problem(threshold, not self.below, self.inputs).g
+            if isinstance(self.model, AbstractEmulator):
+                return g.fit_error_given(*self.sample.flat(), log_s.ravel(), result.pf)
             return g.fit_error_at(*self.sample.flat(), result.pf, self.key)
 
-        return result.with_fit(derivative.constant(error))
-
-    def at(self, threshold: Float[Array, ""]) -> Estimate[Any]:
-        return self.with_fit(self.sampled(threshold), threshold)
+        return result.with_fit(derivative.constant(error)) if with_fit else result
 
     def level(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
         """With the estimate at that level, which is there for its warnings."""
-        level, _, result = self._inverse(p)
-        if isinstance(self.model, AbstractEmulator):
-            # With no use for the error of the fit, it is not computed.
-            result = dataclasses.replace(self.with_fit(result, level), cov=result.cov, fit_cov=None)
-        return level, result
+        level, _, result = self._inverse(p, isinstance(self.model, AbstractEmulator))
+        # What is not returned is not computed.
+        return level, dataclasses.replace(result, cov=result.sampling_cov, fit_cov=None)
 
     def uncertain(self, p: Float[Array, ""]) -> ReturnLevel:
-        level, slope, result = self._inverse(p)
+        level, slope, result = self._inverse(p, True)
         if not isinstance(self.model, AbstractEmulator):
             chord = _CHORD * (1 - p)
             ends = jax.vmap(self._solve)(jnp.log(p) + chord * jnp.array([-1.0, 1.0]))[0]
             slope = 2 * chord / (ends[1] - ends[0])
-        return ReturnLevel(level, p, self.with_fit(result, level), jnp.abs(1 / slope))
+        return ReturnLevel(level, p, result, jnp.abs(1 / slope))
 
-    def _inverse(self, p: Float[Array, ""]) -> tuple[Array, Array, Estimate[Any]]:
+    def _inverse(self, p: Float[Array, ""], with_fit: bool) -> tuple[Array, Array, Estimate[Any]]:
         """The level, the slope of the log of the curve there, and the estimate there."""
         fixed, log_p = derivative.held_constant((self, jnp.log(p)))
         level, slope = fixed._solve(log_p)
-        result = self.sampled(level)
+        result = self.at(level, with_fit)
         if isinstance(self.model, AbstractEmulator):
             # This is zero, with the derivative that the implicit function theorem gives.
             gap = jnp.log(result.pf) - jnp.log(p)

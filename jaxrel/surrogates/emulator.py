@@ -148,8 +148,17 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         pf: Float[Array, ""],
         key: PRNGKeyArray,
     ) -> FitError:
-        matrix, log_s = self.model.domain.matrix(x), self.log_failure_probability(x)
-        return self._error(effect.Points(matrix, log_weights, log_s).thinned(), pf)
+        return self.fit_error_given(x, log_weights, self.log_failure_probability(x), pf)
+
+    def fit_error_given(
+        self,
+        x: Mapping[str, Array],
+        log_weights: Float[Array, " n"],
+        log_s: Float[Array, " n"],
+        pf: Float[Array, ""],
+    ) -> FitError:
+        points = effect.Points(self.model.domain.matrix(x), log_weights, log_s)
+        return self._error(points.thinned(), pf)
 
     def _error(self, points: effect.Points, pf: Float[Array, ""]) -> FitError:
         """The error of the fit, from thinned points."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrel._compile import filter_jit
 from jaxrel.surrogates.glam_density import NORMAL_SCALE
 from jaxrel.surrogates.likelihood import AbstractDensity, Coefficients, Likelihood
 from jaxrel.surrogates.minimise import minimise
@@ -17,7 +17,7 @@ from jaxrel.surrogates.start import as_terms
 _MIN_REPLICATIONS = 10
 
 
-@eqx.filter_jit
+@filter_jit
 def _local_fits(
     density: AbstractDensity, y: Float[Array, "points r"], present: Float[Array, "points r"]
 ) -> Float[Array, "points 4"]:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from jaxrel._compile import filter_jit
 from jaxrel.surrogates.basis import Basis
 from jaxrel.surrogates.minimise import minimise
 from jaxrel.surrogates.polynomials import Expansion, expansion, products
@@ -53,7 +54,7 @@ class Optimum(NamedTuple):
     scores: Float[np.ndarray, "k n"]
 
 
-@eqx.filter_jit
+@filter_jit
 def _maximise(
     density: AbstractDensity,
     design: Float[Array, "t n"],

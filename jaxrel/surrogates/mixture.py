@@ -8,6 +8,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._compile import jit
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import log_ndtr, log_normal_density
@@ -47,13 +48,13 @@ class NormalMixture(AbstractDistribution):
         return _from_normal(self, as_float(u))
 
 
-@jax.jit
+@jit
 def _log_prob(mixture: NormalMixture, x: Array) -> Array:
     z = (x[..., None] - mixture.means) / mixture.stds
     return logsumexp(mixture.log_weights + log_normal_density(z) - jnp.log(mixture.stds), axis=-1)
 
 
-@jax.jit
+@jit
 def _log_tail(mixture: NormalMixture, x: Array, sign: Array | float) -> Array:
     """log P[X <= x] for a sign of 1, log P[X > x] for -1."""
     z = jnp.asarray(sign)[..., None] * (x[..., None] - mixture.means) / mixture.stds
@@ -65,7 +66,7 @@ def _log_tail(mixture: NormalMixture, x: Array, sign: Array | float) -> Array:
     return jnp.where(small, far[..., 0], jnp.minimum(jnp.log(jnp.where(small, 1.0, total)), 0.0))
 
 
-@jax.jit
+@jit
 def _from_normal(mixture: NormalMixture, u: Array) -> Array:
     end = jnp.isinf(u)
     v = jnp.where(end, 0.0, u)

@@ -1,5 +1,6 @@
 """Sparse least squares on a polynomial basis whose degree and q-norm adapt to the data."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -85,30 +86,34 @@ def _select(
     size = min(count, _MAX_TERMS, max(1, n - 1))
     norms = np.einsum("ij,ij->i", design, design)
     remaining, correlation = norms.copy(), design @ y
-    directions = np.empty((size, n))
-    residual, leverage = y.copy(), np.zeros(n)
-    chosen, errors, scores = [], [], []
+    directions, residual, slack = np.empty((size, n)), y.copy(), np.ones(n)
+    chosen, errors, scores, best = [], [], [], 0
+    # A candidate that adds nothing new is left with an infinite norm, and so with no gain.
+    spent = 1e-10 * norms
     for step in range(size):
-        usable = remaining > 1e-10 * norms
-        if not usable.any():
+        remaining[remaining <= spent] = np.inf
+        pick = int((correlation**2 / remaining - np.isinf(remaining)).argmax()) if step else 0
+        if remaining[pick] == np.inf:
             break
-        gain = np.where(usable, correlation**2 / np.where(usable, remaining, 1.0), -1.0)
-        pick = int(np.argmax(gain)) if step else 0
-        direction = design[pick]
+        direction, earlier = design[pick], directions[:step]
         for _ in range(2):
-            direction = direction - (directions[:step] @ direction) @ directions[:step]
-        directions[step] = direction = direction / np.linalg.norm(direction)
+            direction = direction - (earlier @ direction) @ earlier
+        directions[step] = direction = direction / math.sqrt(direction @ direction)
         residual -= (direction @ residual) * direction
-        leverage += direction**2
-        overlap, correlation = (design @ np.stack([direction, residual], axis=1)).T
-        remaining -= overlap**2
-        remaining[pick] = 0.0
+        slack -= direction**2
+        correlation = design @ residual
+        remaining -= (design @ direction) ** 2
+        remaining[pick] = np.inf
         chosen.append(pick)
-        errors.append(float(np.mean((residual / np.maximum(1 - leverage, 1e-8)) ** 2)))
-        scores.append(n * np.log(max(errors[-1], exact)) + charge * step)
-        if errors[-1] <= exact or step - np.argmin(scores) >= 8:
+        held_out = residual / np.maximum(slack, 1e-8)
+        errors.append(float(held_out @ held_out) / n)
+        scores.append(n * math.log(max(errors[-1], exact)) + charge * step)
+        best = step if scores[-1] < scores[best] else best
+        if errors[-1] <= exact or step - best >= 8:
             break
-    kept = int(np.argmin(scores)) + 1
+    kept = best + 1
     triangle = directions[:kept] @ design[chosen[:kept]].T
-    coefficients = scipy.linalg.solve_triangular(triangle, directions[:kept] @ y)
+    coefficients = scipy.linalg.solve_triangular(
+        triangle, directions[:kept] @ y, check_finite=False
+    )
     return chosen[:kept], coefficients, errors[kept - 1], scores[kept - 1]

@@ -1,5 +1,7 @@
 """Which products of one-variable polynomials an expansion may hold."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Int
 
@@ -11,6 +13,13 @@ def hyperbolic_indices(
 
     The constant comes first. Returns None if there are more than `limit`.
     """
+    return _indices(tuple(np.asarray(max_degrees).tolist()), degree, q_norm, limit)
+
+
+@functools.lru_cache(maxsize=256)
+def _indices(
+    max_degrees: tuple[int, ...], degree: int, q_norm: float, limit: int
+) -> Int[np.ndarray, "terms dim"] | None:
     budget = degree**q_norm * (1 + 1e-9)
     indices = np.zeros((1, len(max_degrees)), dtype=int)
     for axis, highest in enumerate(max_degrees):
@@ -23,4 +32,6 @@ def hyperbolic_indices(
         indices = np.concatenate(blocks)
         if len(indices) > limit:
             return None
-    return indices[np.argsort(indices.sum(axis=1), kind="stable")]
+    indices = indices[np.argsort(indices.sum(axis=1), kind="stable")]
+    indices.flags.writeable = False
+    return indices

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._compile import jit
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.base import Values
 from jaxrel.surrogates.mixture import NormalMixture
@@ -104,7 +105,7 @@ class Warped(AbstractDistribution):
     def _forward(self, x: Array) -> tuple[Array, Array]:
         return _forward(self.warp, x)
 
-    @jax.jit
+    @jit
     def _moments(self) -> tuple[Array, Array]:
         nodes, weights = _quadrature(self.base)
         values = self.warp.inverse(nodes)
@@ -128,5 +129,5 @@ def _quadrature(law: AbstractDistribution) -> tuple[Float[Array, "*shape n"], Fl
     return jnp.moveaxis(nodes, 0, -1), jax.nn.softmax(as_float(-0.5 * z * z))
 
 
-_forward = jax.jit(lambda warp, y: warp.forward(y))
-_inverse = jax.jit(lambda warp, value: warp.inverse(value))
+_forward = jit(lambda warp, y: warp.forward(y))
+_inverse = jit(lambda warp, value: warp.inverse(value))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.surrogates.doubt.evidence import Block
 from jaxrel.surrogates.doubt.laplace import Laplace
@@ -80,7 +81,7 @@ def sample(
     return draws.reshape(_CHAINS * _DRAWS, -1)[::_KEPT_EVERY], chains
 
 
-@eqx.filter_jit
+@filter_jit
 def _chains(
     log_likelihood: Callable[[Array], Array],
     owners: Float[Array, "k terms"],

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import Inputs
 from jaxrel.surrogates.runs import Domain
 
@@ -46,4 +47,4 @@ class Coordinates(eqx.Module):
         """The same in NumPy."""
         if self.reference is None:
             return (x - np.asarray(self.centre)) * np.asarray(self.gain)
-        return np.asarray(eqx.filter_jit(Coordinates.__call__)(self, as_float(x), domain), float)
+        return np.asarray(filter_jit(Coordinates.__call__)(self, as_float(x), domain), float)

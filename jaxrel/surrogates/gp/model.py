@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, concrete, count, finite, show
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem
@@ -150,7 +151,7 @@ class GPModel(AbstractModel):
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _trajectories(
     model: GPModel, x: Array, n: int, threshold: Array, nodes: int, key: PRNGKeyArray
 ) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tinygp import kernels
 
+from jaxrel._compile import filter_jit
 from jaxrel.errors import ReliabilityError
 from jaxrel.surrogates.gp.kernel import Covariance, count_parameters, tuned
 from jaxrel.surrogates.gp.posterior import (
@@ -177,7 +178,7 @@ def _sensitivity(factors: Factors) -> Float[Array, "n n"]:
     return dot(factors.whitening.T, factors.whitening) - dot(lost.T, lost)
 
 
-@eqx.filter_jit
+@filter_jit
 def _descend(
     family: Family, design: Design, start: np.ndarray, steps: np.ndarray
 ) -> tuple[Array, Array]:
@@ -193,7 +194,7 @@ def _descend(
     return unit * point + start, value
 
 
-@eqx.filter_jit
+@filter_jit
 def _condition(family: Family, design: Design, logs: np.ndarray) -> tuple[Posterior, Array]:
     covariance, noise = family.member(jnp.asarray(logs), design)
     factors = factorise(runs_covariance(covariance, noise, design), design, family.trend)

@@ -1,0 +1,139 @@
+"""The error of a fit and its diagnostics, mostly on Y = 1 + 2 X + Z / 2."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+from jaxrel.surrogates.calibration import HeldOut
+from jaxrel.surrogates.doubt.nuts import Chains
+
+KEY = jax.random.key(0)
+N, STD = 2000, np.hypot(2, 0.5)
+INPUTS = rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)})
+LIMIT = 1 + 2 * STD
+# The standard errors of that quantile and of its log probability, from those of the mean, the slope
+# and the scatter in least squares.
+LEVEL_ERROR = 0.5 / np.sqrt(N) * np.sqrt(1 + (4 / STD) ** 2 + (1 / STD) ** 2 / 2)
+LOG_PF_ERROR = LEVEL_ERROR / STD * stats.norm.pdf(2) / stats.norm.sf(2)
+# A standard error is itself known to about this share.
+ROUGH = 4 * np.sqrt(2 / N)
+LINE = rel.GLaM(max_degrees=(1, 0, 0, 0), warp=False)
+
+
+def runs(n=N, seed=0):
+    x, z = np.random.default_rng(seed).normal(size=(2, n))
+    return {"X": x}, 1 + 2 * x + z / 2
+
+
+@functools.cache
+def linear(surrogate):
+    return rel.fit(surrogate, *runs(), inputs=INPUTS, key=KEY)
+
+
+def estimated(model, above=LIMIT):
+    return rel.estimate(model.problem(above=above), key=KEY)
+
+
+def test_with_the_basis_known_the_error_is_that_of_least_squares():
+    # The bend of a warp that was not fitted is in doubt too, and adds a little.
+    assert 1 - ROUGH < estimated(linear(LINE)).fit_cov / LOG_PF_ERROR < 1.3 + ROUGH
+
+
+@pytest.mark.parametrize("surrogate", [rel.GLaM(), rel.SPCE()], ids=["GLaM", "SPCE"])
+def test_the_choice_of_basis_adds_to_it_and_the_summary_shows_both_parts(surrogate):
+    result = estimated(linear(surrogate))
+    assert estimated(linear(LINE)).fit_cov < result.fit_cov < 3 * LOG_PF_ERROR
+    assert result.cov == pytest.approx(np.hypot(result.fit_cov, result.sampling_cov))
+    low, high = result.interval()
+    assert low < stats.norm.sf(2) < high
+    assert "from the model's fit" in str(result) and "from sampling" in str(result)
+
+
+def test_intervals_cover_and_sampling_alone_does_not():
+    fits = (rel.fit(rel.GLaM(), *runs(seed=s), inputs=INPUTS, key=KEY) for s in range(1, 13))
+    results = [estimated(model) for model in fits]
+    errors = np.log([result.pf / stats.norm.sf(2) for result in results])
+    # Of 12 true intervals, more than 3 miss once in 400.
+    assert np.sum(np.abs(errors) > 1.96 * np.array([r.cov for r in results])) <= 3
+    assert np.sum(np.abs(errors) > 1.96 * np.array([r.sampling_cov for r in results])) > 3
+
+
+def test_nuts_agrees_with_laplace_where_the_posterior_is_normal():
+    model = linear(rel.GLaM(max_degrees=(1, 0, 0, 0), warp=False, uncertainty="nuts"))
+    assert model.chains.ok and model.chains.divergences == 0 and "R-hat" in str(model)
+    drawn, normal = estimated(model), estimated(linear(LINE))
+    assert drawn.pf == normal.pf
+    draws = model.doubt.draws[:, :2]
+    np.testing.assert_allclose(
+        draws.std(axis=0), np.linalg.norm(linear(LINE).doubt.loadings[:2], axis=1), 4 / 512**0.5
+    )
+    # The draws also count the gap from the fit to their own mean, a standard error or so.
+    assert 0.8 < drawn.fit_cov / normal.fit_cov < 2
+
+
+def test_poor_chains_warn():
+    for r_hat, divergences in ((1.2, 0), (1.0, 50)):
+        with pytest.warns(rel.ReliabilityWarning, match="not sampled well.*divergences"):
+            Chains(np.array(r_hat), np.array(divergences), np.array(1024)).warn_if_poor(1)
+    with pytest.raises(ValueError, match='"laplace" or "nuts"'):
+        rel.SPCE(uncertainty="bootstrap")
+
+
+def test_curves_and_levels_carry_the_same_error():
+    model = linear(LINE)
+    direct, curve = estimated(model), rel.exceedance(model, np.array([1.0, LIMIT]), key=KEY)
+    assert abs(curve.fit_cov[1] / direct.fit_cov - 1) < 0.02
+    level = rel.estimate_return_level(model, stats.norm.sf(2), key=KEY)
+    assert abs(level.std / LEVEL_ERROR / (direct.cov / LOG_PF_ERROR) - 1) < 0.05
+    assert level.interval()[0] < LIMIT < level.interval()[1]
+    assert "95% interval" in str(level)
+
+
+def test_the_lower_tail():
+    level = rel.estimate_return_level(linear(LINE), stats.norm.sf(2), key=KEY, below=True)
+    assert abs(level.value - (1 - 2 * STD)) < 4 * LEVEL_ERROR
+    assert level.exceedance.pf == pytest.approx(stats.norm.sf(2))
+
+
+def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
+    result = estimated(linear(rel.PCE(max_degree=1)), above=5.0)
+    exact = 0.5 / np.sqrt(N) * np.sqrt(1 + 2**2) / 2 * stats.norm.pdf(2) / stats.norm.sf(2)
+    assert abs(result.fit_cov / exact - 1) < ROUGH
+
+
+def test_failure_in_a_gap_between_the_runs_warns():
+    x, y = runs()
+    kept = np.abs(x["X"]) > 1
+    model = rel.fit(rel.GLaM(), {"X": x["X"][kept]}, y[kept], inputs=INPUTS, key=KEY)
+    narrow = rel.Inputs({"X": rel.Normal(mean=0.0, std=0.1)})
+    with pytest.warns(rel.ReliabilityWarning, match="outside the model's data"):
+        rel.estimate(model.problem(above=2.0, inputs=narrow), key=KEY)
+
+
+def test_failure_past_a_bounded_tail_warns():
+    x, _ = runs()
+    y = x["X"] / 20 + np.random.default_rng(1).beta(2, 2, N)
+    model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
+    narrow = rel.Inputs({"X": rel.Normal(mean=0.0, std=0.1)})
+    with pytest.warns(rel.ReliabilityWarning, match="bounded tail"):
+        result = rel.estimate(model.problem(above=1.1, inputs=narrow), key=KEY)
+    assert "past the end of the fitted tail" in str(result)
+
+
+def test_a_family_that_cannot_fit_the_runs_warns():
+    x, y = runs()
+    y = y + 4 * (np.random.default_rng(1).random(N) < 0.3)
+    with pytest.warns(rel.ReliabilityWarning, match="poorly calibrated"):
+        model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
+    assert "held-out" in str(model) and "held-out" in str(estimated(model, 5.0))
+
+
+def test_the_held_out_check_sees_thin_tails_and_spares_a_true_model():
+    z = np.random.default_rng(0).normal(size=(50, N))
+    assert not any(HeldOut.of(stats.norm.cdf(row)).poor for row in z)
+    z[0, :60] = 4.0
+    assert HeldOut.of(stats.norm.cdf(z[0])).poor
