@@ -56,8 +56,11 @@ class Study:
     def run(self, u: Points) -> Values:
         """Call the simulator, and keep what it gave."""
         x = self._physical(self._whole(u))
-        seeds = self.rng.integers(2**32, size=(len(u), 2 * self.noisy), dtype=np.uint32)
-        inner = self.rng.standard_normal((len(u), self.limit_state.dim - self.inputs.dim))
+        latent = self.limit_state.dim - self.inputs.dim
+        seeds = self.rng.integers(
+            2**32, size=(len(u), 2 * (self.noisy or latent > 0)), dtype=np.uint32
+        )
+        inner = np.random.default_rng([0, *seeds.ravel()]).standard_normal((len(u), latent))
         points = (a.astype(self.dtype) for a in (x, inner))
         with self.threads.released(), watching() as log:
             y, z = finished(_margins(self.limit_state, self.layout, *points, seeds))
