@@ -134,7 +134,8 @@ def importance(arguments: argparse.Namespace) -> None:
 
 
 def chaos(arguments: argparse.Namespace) -> None:
-    for problem, n in (("oscillator", 60), ("oscillator", 200), ("four_branch", 500)):
+    cases = {"oscillator": (60,), "four_branch": (100, 500, 3_000), "island": (500,)}
+    for problem, n in ((problem, n) for problem, sizes in cases.items() for n in sizes):
         entry = named(problem)
         results = [estimated(rel.PCE(), entry.problem, n, seed)[1] for seed in seeds(arguments)]
         print(f"{problem} {n}: {summary(results, entry.pf)}", flush=True)

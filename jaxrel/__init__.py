@@ -1,6 +1,6 @@
 """Failure probabilities, their uncertainty and their derivatives, in JAX."""
 
-from jaxrel import catalog
+from jaxrel import catalog, plot
 from jaxrel.design import optimize, sensitivity
 from jaxrel.distributions import (
     GEV,
@@ -36,11 +36,13 @@ from jaxrel.estimators import (
     conditional_pf,
     estimate,
 )
+from jaxrel.io import load, read_table, save
 from jaxrel.learning import (
     AK,
     EFF,
     SUR,
     UN,
+    Learner,
     OnBetaBounds,
     OnBudget,
     OnCoV,
@@ -52,6 +54,7 @@ from jaxrel.learning import (
 )
 from jaxrel.problems import (
     BlackBox,
+    Command,
     NoisyProblem,
     Problem,
     StochasticProblem,
@@ -86,6 +89,7 @@ __all__ = [
     "Auto",
     "Beta",
     "BlackBox",
+    "Command",
     "Constant",
     "CrossEntropy",
     "Empirical",
@@ -97,6 +101,7 @@ __all__ = [
     "Gumbel",
     "ImportanceSampling",
     "Inputs",
+    "Learner",
     "LineSampling",
     "LogNormal",
     "MonteCarlo",
@@ -125,9 +130,13 @@ __all__ = [
     "exceedance",
     "fit",
     "learn",
+    "load",
     "optimize",
     "parallel",
+    "plot",
+    "read_table",
     "return_level",
+    "save",
     "sensitivity",
     "series",
     "simulate",

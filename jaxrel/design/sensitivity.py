@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrel import _html
 from jaxrel._checks import concrete, count
 from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs
 from jaxrel.estimators import AbstractMethod, Estimate, estimate
@@ -58,23 +59,38 @@ class Sensitivity(eqx.Module):
         """Evaluations of `g` in all the runs."""
         return jnp.sum(self.estimates.n_calls, axis=-1)
 
-    def __repr__(self) -> str:
-        if concrete(self.pf) is None or self.pf.ndim:
-            return "Sensitivity(...)"
+    def _rows(self) -> list[tuple[Any, ...]]:
+        """Each parameter's label, value, derivative, error and elasticity, the largest first."""
         tables = (self.parameters, self.derivative, self.standard_error, self.elasticity)
+        tables = jax.tree.map(np.asarray, tables)
         rows = [
             (f"{name}{list(index) or ''} {parameter}", *(t[name][parameter][index] for t in tables))
             for name, parameters in self.parameters.items()
             for parameter, values in parameters.items()
             for index in np.ndindex(values.shape)
         ]
-        width = max((len(row[0]) for row in rows), default=0)
-        lines = [
-            f"{label:{width}}{value:12.4g}{slope:12.3e}{error:12.1e}{elasticity:12.3g}"
-            for label, value, slope, error, elasticity in sorted(rows, key=lambda r: -abs(r[-1]))
-        ]
-        header = f"{'':{width}}{'value':>12}{'dPf':>12}{'std. error':>12}{'elasticity':>12}"
-        return "\n".join([f"Pf = {self.pf:.3e}, {self.n_calls:,} calls", header, *lines])
+        return sorted(rows, key=lambda row: -abs(row[-1]))
+
+    def _printed(self) -> tuple[str, list[tuple[str, ...]]] | None:
+        if concrete(self.pf) is None or self.pf.ndim:
+            return None
+        rows = [tuple(map(format, row, ("", ".4g", ".3e", ".1e", ".3g"))) for row in self._rows()]
+        header = ("", "value", "dPf", "std. error", "elasticity")
+        return f"Pf = {self.pf:.3e}, {self.n_calls:,} calls", [header, *rows]
+
+    def __repr__(self) -> str:
+        if (printed := self._printed()) is None:
+            return "Sensitivity(...)"
+        title, rows = printed
+        width = max(len(row[0]) for row in rows)
+        lines = [row[0].ljust(width) + "".join(cell.rjust(12) for cell in row[1:]) for row in rows]
+        return "\n".join([title, *lines])
+
+    def _repr_html_(self) -> str | None:
+        if (printed := self._printed()) is None:
+            return None
+        title, (header, *rows) = printed
+        return _html.table(header, rows, [title])
 
 
 def sensitivity(

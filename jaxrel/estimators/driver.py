@@ -11,10 +11,10 @@ from jaxrel.estimators.method import AbstractMethod, Run
 from jaxrel.estimators.outcome import raise_if_invalid, void_if_invalid, warn_if_short
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
-from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.emulated import AbstractUncertainLimitState
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
+from jaxrel.problems.log import finished, watching
 from jaxrel.problems.standard import StandardLimitState
 
 
@@ -42,7 +42,7 @@ def quietly(
     """`estimate` without its warnings."""
     check_estimable(problem)
     limit_state, method = StandardLimitState(problem), as_method(method)
-    with watching() as log:
+    with watching(problem) as log:
         run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
     return run.result

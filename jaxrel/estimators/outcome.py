@@ -14,7 +14,7 @@ from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.estimators.method import Run
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import INVALID, NAMES, SHORT, Name, Status
-from jaxrel.problems.blackbox import Log
+from jaxrel.problems.log import Log
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally, describe, raise_if_all_crashed, raise_nan
 

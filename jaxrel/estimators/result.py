@@ -1,17 +1,16 @@
 """A failure probability with its uncertainty."""
 
 import dataclasses
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrel._checks import concrete
 from jaxrel._compile import jit
 from jaxrel.distributions.special import ndtri_exp
+from jaxrel.estimators import summary
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.status import Status
 from jaxrel.problems.emulated import Diagnosis, FitError
@@ -98,76 +97,12 @@ class Estimate(eqx.Module, Generic[Details]):
         return ends if self.fit_cov is None else widened(self.pf, ends, self.fit_cov, tail)
 
     def __repr__(self) -> str:
-        if not all(_is_known(leaf) for leaf in jax.tree.leaves((self.pf, self.cov, self.error))):
-            return "Estimate(<traced>)"
-        # Printing must work inside a function that is being traced, too.
-        with jax.ensure_compile_time_eval():
-            beta, (low, high) = self.beta, self.interval()
-            sampling = np.asarray(self.sampling_cov)
-        fields = (self.pf, low, high, beta, self.cov, self.n_calls, self.status.code)
-        columns = np.broadcast_arrays(*map(np.asarray, fields))
-        rows = list(zip(*(column.ravel() for column in columns), strict=True))
-        line = _approximate_line if self.approximate else _line
-        lines = [line(*row) for row in (rows if len(rows) <= 12 else rows[:5] + rows[-5:])]
-        if len(rows) > 12:
-            lines.insert(5, "...")
-        if columns[0].ndim:
-            lines = [f"Estimates of shape {columns[0].shape}:", *(f"  {line}" for line in lines)]
-        if self.approximate:
-            lines.append("This is an approximation, and its error is not known.")
-        if self.fit_cov is not None and np.any(columns[0] > 0):
-            parts = (self._most(100 * np.asarray(cov), ".3g") for cov in (self.fit_cov, sampling))
-            lines.append(
-                "The CoV is {}% from the model's fit and {}% from sampling.".format(*parts)
-            )
-        if self.extrapolated is not None and self.fit_cov is None:
-            lines.append("The interval covers sampling only, not the error of the model's fit.")
-        return "\n".join(lines + self.cautions())
+        return summary.text(self)
 
-    def cautions(self) -> list[str]:
-        """On a fitted model, what its diagnostics have found, a sentence each."""
-        lines, diagnosis = [], self.diagnosis
-        for shares, rest in (
-            (self.extrapolated, "comes from outside the model's data"),
-            (diagnosis and diagnosis.cut_off, "lies past the end of the fitted tail"),
-        ):
-            if shares is not None and np.any((np.asarray(shares) >= 0.005) & self._positive):
-                lines.append(f"{self._most(shares, '.0%').capitalize()} of Pf {rest}.")
-        if diagnosis is not None and np.any(diagnosis.miscalibrated):
-            lines.append("The model failed its check on held-out runs.")
-        return lines
-
-    @property
-    def _positive(self) -> np.ndarray:
-        return np.asarray(self.pf) > 0
-
-    def _most(self, values: Any, form: str) -> str:
-        largest = np.nanmax(np.asarray(values)[self._positive])
-        return "up to " * bool(self._positive.ndim) + format(largest, form)
+    def _repr_html_(self) -> str | None:
+        return summary.html(self)
 
 
 @jit
 def _beta(pf: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return -ndtri_exp(jnp.log(pf))
-
-
-def _is_known(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and concrete(leaf) is not None
-
-
-def _approximate_line(
-    pf: float, low: float, high: float, beta: float, cov: float, n: int, code: Any
-) -> str:
-    return f"Pf = {pf:.3e}, beta = {beta:.3f}, {n:,} calls, {Status(code)}"
-
-
-def _line(pf: float, low: float, high: float, beta: float, cov: float, n: int, code: Any) -> str:
-    ending = f"{n:,} calls, {Status(code)}"
-    if np.isnan(pf):
-        return f"Pf = nan, {ending}"
-    if pf == 0:
-        return f"Pf < {high:.3e} (95% interval from 0), {ending}"
-    return (
-        f"Pf = {pf:.3e} (95% interval {low:.3e} to {high:.3e}), "
-        f"beta = {beta:.3f}, CoV = {100 * cov:.3g}%, {ending}"
-    )

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrel._checks import concrete
 
+# Saved files hold the codes, so a new name goes last.
 Name = Literal[
     "ok",
     "budget_spent",
@@ -25,6 +26,7 @@ Name = Literal[
     "undefined_runs",
     "tied_runs",
     "miscalibrated",
+    "unfinished",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -59,6 +61,7 @@ SHORT: dict[Name, str] = {
         "the emulator is poorly calibrated on held-out runs, so even the interval may be wrong. "
         "Try the other emulator, or check Pf by StochasticImportanceSampling."
     ),
+    "unfinished": "the learner still asks for runs, so even the interval may be too narrow.",
 }
 
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.

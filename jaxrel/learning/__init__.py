@@ -3,6 +3,7 @@
 from jaxrel.learning.ak import AK
 from jaxrel.learning.criteria import EFF, UN, U
 from jaxrel.learning.decomposition import variance_decomposition
+from jaxrel.learning.learner import Learner
 from jaxrel.learning.loop import learn
 from jaxrel.learning.stopping import OnBetaBounds, OnBudget, OnCoV, OnCriterion
 from jaxrel.learning.sur import SUR
@@ -13,6 +14,7 @@ __all__ = [
     "EFF",
     "SUR",
     "UN",
+    "Learner",
     "OnBetaBounds",
     "OnBudget",
     "OnCoV",

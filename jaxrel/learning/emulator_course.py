@@ -17,11 +17,10 @@ from jaxrel.estimators.status import NAMES, SHORT, Name, Status
 from jaxrel.learning import undefined
 from jaxrel.learning.course import AbstractCourse, Row
 from jaxrel.learning.emulator_design import choose, outlook
-from jaxrel.learning.result import History, Learned
+from jaxrel.learning.result import Learned
 from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
-from jaxrel.learning.study import Study
-from jaxrel.problems.kinds import AbstractProblem
+from jaxrel.learning.study import Asking, Study
 from jaxrel.problems.tally import Count
 from jaxrel.surrogates.doubt.effect import as_cov
 from jaxrel.surrogates.runs import gather
@@ -29,8 +28,6 @@ from jaxrel.surrogates.start import MIN_RUNS
 
 # The design grows by this share between fits, and this share of the new runs explores.
 _GROWTH, _EXPLORING = 0.3, 0.1
-# No stop comes before this many fits, so that most runs have been made where Pf comes from.
-_LEAST_FITS = 4
 _SHORT: dict[Name, str] = {
     "budget_spent": "max_calls ran out before the target CoV was met. Raise max_calls.",
     "no_failure": (
@@ -43,35 +40,28 @@ _SHORT: dict[Name, str] = {
 class EmulatorCourse(AbstractCourse):
     """Batches where they most cut the variance of Pf, until its CoV is small enough."""
 
-    def __init__(
-        self,
-        problem: AbstractProblem,
-        strategy: AbstractStrategy,
-        max_calls: int,
-        rng: np.random.Generator,
-    ) -> None:
-        study = Study(problem, rng)
-        self.plan = plan = strategy.emulator_plan(study.dim, max_calls)
-        initial = _width(study.dim, 3.0) * latin_hypercube(plan.n_initial, study.dim, rng)
+    def __init__(self, study: Study, strategy: AbstractStrategy, max_calls: int) -> None:
+        self.plan = plan = strategy.emulator_plan(study.dim, max_calls + study.given)
+        initial = _width(study.dim, 3.0) * latin_hypercube(plan.n_initial, study.dim, study.rng)
         super().__init__(study, initial, MIN_RUNS, max_calls)
-        self.fits = 0
 
     def assess(self) -> Row:
         # Posterior sampling, if it was asked for, is for the last fit alone.
         self._fit(eqx.tree_at(lambda s: s.uncertainty, self.plan.surrogate, "laplace"))
         self.outlook = outlook(self.problem.g, self.runs.inputs, self._key())
-        found, self.fits = self.outlook.population, self.fits + 1
+        found = self.outlook.population
         terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
         pf, fit, sampling = terms.sum(), np.inf, np.inf
         if pf > 0:
             fit = float(as_cov(jnp.sum(self.outlook.effects**2)))
             sampling = np.std(terms / pf) * np.sqrt(len(terms))
-        self.row = Row(len(self.runs.y), min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
+        self.row = Row(self.runs.calls, min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
         return self.row
 
-    def advance(self) -> Name | None:
+    def advance(self) -> Asking[Name | None]:
         study, plan, row = self.runs, self.plan, self.row
-        settled = self.fits >= _LEAST_FITS or not self.room
+        # No stop comes before most runs have been made where Pf comes from.
+        settled = len(study.y) > 2 * plan.n_initial or not self.room
         if settled and row.pf < LEAST_PF and not np.any(study.y <= 0):
             return "no_failure"
         if settled and row.fit_cov <= plan.fit_cov:
@@ -87,10 +77,11 @@ class EmulatorCourse(AbstractCourse):
         chosen = choose(self.problem.g, self.outlook, n - exploring, self.rng)
         u = np.vstack([chosen[:, study.random], wide])
         for start in range(0, n, plan.batch or n):
-            study.run(u[start : start + (plan.batch or n)])
+            if self.room:
+                yield from study.run(u[start : start + (plan.batch or n)])
         return None
 
-    def result(self, ending: Name, history: History) -> Learned:
+    def result(self, ending: Name) -> Learned:
         study, plan = self.runs, self.plan
         if plan.surrogate.uncertainty != "laplace":
             self._fit(plan.surrogate)
@@ -107,23 +98,23 @@ class EmulatorCourse(AbstractCourse):
             ending = "miscalibrated"
         elif ending == "ok" and not found.ok:
             ending = "few_samples"
-        elif ending != "no_failure":
+        elif ending not in ("no_failure", "unfinished"):
             # The last estimate is finer than those that guided the loop, and has the last word.
             short = "few_samples" if ending == "ok" else ending
             spent = cov > plan.target_cov and ending != "ok"
             ending = short if spent or float(found.sampling_cov) > plan.target_cov else "ok"
         pf = float(np.clip(pf + change, 0.0, 1.0))
-        last = Row(len(study.y), pf, cov, float(found.fit_cov), float(found.sampling_cov))
+        last = Row(study.calls, pf, cov, float(found.fit_cov), float(found.sampling_cov))
         x, y = study.table()
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
         fields |= {
             "pf": as_float(pf),
             "cov": as_float(cov),
             "status": Status(jnp.int32(NAMES.index(ending))),
-            "calls": Count.of(len(study.y)),
+            "calls": Count.of(study.calls),
             "error": eqx.tree_at(lambda e: e.slack, error, error.slack + slack + abs(change)),
         }
-        return Learned(**fields, model=self.model, x=x, y=y, history=history.ending_in(last))
+        return Learned(**fields, model=self.model, x=x, y=y, history=self.history.ending_in(last))
 
     def warn(self, result: Learned) -> None:
         warn_if_short(result, stacklevel=4, reasons=SHORT | _SHORT)
@@ -135,7 +126,7 @@ class EmulatorCourse(AbstractCourse):
 
     def _fit(self, surrogate: Any) -> None:
         study = self.runs
-        x, y = study.layout.table(study.x[study.valued]), study.y[study.valued]  # pyright: ignore
+        x, y = study.columns(study.x[study.valued]), study.y[study.valued]
         self.model: Any = surrogate._fit(gather(x, y, study.inputs), self._key())
         self.problem: Any = self.model.problem()
 

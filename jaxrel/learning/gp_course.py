@@ -15,14 +15,14 @@ from jaxrel.learning.course import AbstractCourse, Row
 from jaxrel.learning.decomposition import VarianceDecomposition
 from jaxrel.learning.exploration import search
 from jaxrel.learning.gp_study import GPStudy
-from jaxrel.learning.predictor import Points, Values
-from jaxrel.learning.result import History, Learned
+from jaxrel.learning.predictor import Points
+from jaxrel.learning.result import Learned
 from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.samplers import sampler_of
 from jaxrel.learning.stopping import OnBudget, Step
 from jaxrel.learning.strategy import AbstractStrategy
+from jaxrel.learning.study import Asking, Told
 from jaxrel.learning.wariness import Wariness
-from jaxrel.problems.kinds import AbstractProblem
 from jaxrel.problems.tally import Count
 from jaxrel.surrogates.gp.settings import warn_if_rounded
 
@@ -43,14 +43,8 @@ _SHORT: dict[Name, str] = {
 class GPCourse(AbstractCourse):
     """Runs by a strategy's criterion, until its stopping rule is met."""
 
-    def __init__(
-        self,
-        problem: AbstractProblem,
-        strategy: AbstractStrategy,
-        max_calls: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.study = study = GPStudy(problem, rng)
+    def __init__(self, study: GPStudy, strategy: AbstractStrategy, max_calls: int) -> None:
+        self.study, rng = study, study.rng
         self.plan = plan = strategy.plan(study.dim, study.noisy, rng)
         super().__init__(study, plan.initial, plan.surrogate.least_runs(study.dim), max_calls)
         self.sampler = sampler_of(plan.estimator, study.dim, rng)
@@ -105,7 +99,7 @@ class GPCourse(AbstractCourse):
         excess = self._sampling(found) / limit
         return step, 2.0 if sampler.stale else 1.15 * excess * (excess > 1)
 
-    def advance(self) -> Name | None:
+    def advance(self) -> Asking[Name | None]:
         found, step = self.found, self.step
         study, plan, n = self.study, self.plan, min(self.plan.batch, self.room)
         spent = "ok" if isinstance(plan.stop, OnBudget) else "budget_spent"
@@ -113,7 +107,8 @@ class GPCourse(AbstractCourse):
             if self.searches >= self.patience or not n:
                 return "no_failure"
             self.searches += n
-            study.run(search(study.u, min(self.searches / self.patience, 1.0), n, self.rng))
+            progress = min(self.searches / self.patience, 1.0)
+            yield from study.run(search(study.u, progress, n, self.rng))
             return None
         checks = study.u[:0]
         if self.wariness:
@@ -130,11 +125,11 @@ class GPCourse(AbstractCourse):
         if ties.count(study, found) >= self.patience:
             return "tied_runs"
         if len(checks):
-            self._run(found, checks)
+            yield from self._run(found, checks)
             return None
-        return self._enrich(found)
+        return (yield from self._enrich(found))
 
-    def _enrich(self, found: Assessment) -> Name | None:
+    def _enrich(self, found: Assessment) -> Asking[Name | None]:
         """Run batches. A large design takes several before it is worth fitting again."""
         study, plan = self.study, self.plan
         growth = 0.08 if found.predictor.noise_std else 0.005
@@ -145,19 +140,21 @@ class GPCourse(AbstractCourse):
             rows = plan.criterion.choose(pool, min(plan.batch, self.room), self.rng)
             if not rows:
                 return None if index else "undefined_runs"
-            values = study.run(pool.u[rows]) if index else self._run(found, pool.u[rows])
-            if index == batches - 1 or not self.room or not np.isfinite(values).all():
+            asked = pool.u[rows]
+            u, values = yield from study.run(asked) if index else self._run(found, asked)
+            as_planned = np.array_equal(u, asked) and np.isfinite(values).all()
+            if index == batches - 1 or not self.room or not as_planned:
                 break
             for row, value in zip(rows, values, strict=True):
                 pool.tell(row, pool.expect(row), value)
         return None
 
-    def _run(self, found: Assessment, u: Points) -> Values:
+    def _run(self, found: Assessment, u: Points) -> Asking[Told]:
         """Make runs of which `found` is the latest forecast."""
-        values = self.study.run(u)
+        told = yield from self.study.run(u)
         if self.wariness:
-            self.wariness.note(found.predictor, u, values)
-        return values
+            self.wariness.note(found.predictor, *told)
+        return told
 
     def _sampling(self, found: Assessment) -> float:
         """The squared CoV from sampling, of the Pf that is reported."""
@@ -171,18 +168,18 @@ class GPCourse(AbstractCourse):
             ratio, sampling = found.pf / pf, self._sampling(found) ** 0.5
             fit = np.hypot(ratio * found.surrogate.value**0.5, ratio - 1)
             fit = np.sqrt(fit**2 + self.plan.averaged * found.joint)
-        return Row(len(self.study.y), pf, np.hypot(fit, sampling), fit, sampling)
+        return Row(self.study.calls, pf, np.hypot(fit, sampling), fit, sampling)
 
-    def result(self, ending: Name, history: History) -> Learned:
+    def result(self, ending: Name) -> Learned:
         study, found = self.study, self.found
-        calls, pf, cov, fit, _ = self.row
+        (_, pf, cov, fit, _), runs = self.row, len(study.y)
         change, slack = undefined.correction(study, found)
         tolerance = 0.5 * min(cov, 1.0) * pf
         hidden = ties.slack(study, found, tolerance)
         error = ErrorModel(slack=slack + abs(change) + hidden)
-        if not np.isfinite(cov) and pf + change < 1 / calls:
+        if not np.isfinite(cov) and pf + change < 1 / runs:
             # All that is known without the surrogate is that the runs did not fail.
-            pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=calls), "no_failure"
+            pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=runs), "no_failure"
         if hidden:
             ending = "tied_runs"
         if slack > tolerance:
@@ -192,12 +189,12 @@ class GPCourse(AbstractCourse):
             as_float(np.clip(pf + change, 0.0, 1.0)),
             as_float(cov),
             Status(jnp.int32(NAMES.index(ending))),
-            Count.of(calls),
+            Count.of(study.calls),
             error,
             VarianceDecomposition.of(found),
             fit_cov=as_float(fit),
             model=study.model(self.plan.surrogate, found.predictor),
             x=x,
             y=y,
-            history=history,
+            history=self.history,
         )

@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxrel._checks import as_float
-from jaxrel.learning.predictor import Points, Predictor, Values
-from jaxrel.learning.study import Study
-from jaxrel.problems.kinds import AbstractProblem
+from jaxrel.learning.predictor import Points, Predictor
+from jaxrel.learning.study import Asking, Study, Told
 from jaxrel.surrogates import GP
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.model import GPModel
@@ -18,14 +17,13 @@ from jaxrel.surrogates.gp.training import Fitted
 class GPStudy(Study):
     """Runs, with the last fit of their GP."""
 
-    def __init__(self, problem: AbstractProblem, rng: np.random.Generator) -> None:
-        super().__init__(problem, rng)
-        self.fitted: Fitted | None = None
-        self.squash: Squash | None = None
+    fitted: Fitted | None = None
+    squash: Squash | None = None
 
-    def run(self, u: Points) -> Values:
+    def run(self, u: Points) -> Asking[Told]:
         """Returns the margins as the last GP would have them."""
-        return squashed(self.squash, super().run(u), np)
+        u, y = yield from super().run(u)
+        return Told(u, squashed(self.squash, y, np))
 
     def fit(self, surrogate: GP) -> Predictor:
         """Fit the GP to the runs so far."""

@@ -1,16 +1,22 @@
-"""The one learning loop: fit, assess, and stop or choose the next runs."""
+"""Learning with a simulator that the library can call."""
+
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm import tqdm
 
+from jaxrel import _progress
 from jaxrel.learning.course import AbstractCourse
 from jaxrel.learning.emulator_course import EmulatorCourse
 from jaxrel.learning.gp_course import GPCourse
-from jaxrel.learning.result import History, Learned
+from jaxrel.learning.gp_study import GPStudy
+from jaxrel.learning.result import Learned
+from jaxrel.learning.simulator import simulated
 from jaxrel.learning.strategy import AbstractStrategy
+from jaxrel.learning.study import Setting, Study, Told
 from jaxrel.learning.sur import SUR
-from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
+from jaxrel.learning.threads import BlasThreads
+from jaxrel.problems import AbstractProblem, NoisyProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_generator
 from jaxrel.problems.kinds import check_problem
 
@@ -21,6 +27,8 @@ def learn(
     *,
     key: PRNGKeyArray,
     max_calls: int = 1000,
+    x: Any = None,
+    y: Any = None,
 ) -> Learned:
     """Estimate Pf in few calls of `g`, by fitting a surrogate to well-chosen runs.
 
@@ -33,16 +41,16 @@ def learn(
         strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods for a GP.
         key: A PRNG key.
         max_calls: The most calls of `g`, the first design included.
+        x: The inputs of runs that you already have, as a table. They stand for the first design,
+            or for part of it, and count neither towards `max_calls` nor in `n_calls`.
+        y: Their values of `g`.
     """
     check_problem(problem)
-    if not isinstance(strategy, AbstractStrategy | None):
-        raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
-    kind = EmulatorCourse if isinstance(problem, StochasticProblem) else GPCourse
-    course = kind(problem, strategy or SUR(), as_count(max_calls, "max_calls"), as_generator(key))
-    study = course.runs
+    study = new_study(Setting.of(problem), as_generator(key))
+    given = None if x is None and y is None else study.checked(x, y)
+    course = new_course(study, as_strategy(strategy), as_count(max_calls, "max_calls"), given)
     try:
-        with study.threads:
-            result = _follow(course)
+        result = _drive(course, problem)
     except BaseException as error:
         if len(study.y):
             vars(error).update(zip("xy", study.table(), strict=True))
@@ -52,13 +60,36 @@ def learn(
     return result
 
 
-def _follow(course: AbstractCourse) -> Learned:
-    course.start()
-    rows, ending = [], None
-    with tqdm(total=course.max_calls, unit="call", disable=None, leave=False) as bar:
-        while ending is None:
-            rows.append(row := course.assess())
-            bar.set_postfix_str(f"Pf {row.pf:.3e}, CoV {row.cov:.1%}", False)
-            bar.update(row.n_calls - bar.n)
-            ending = course.advance()
-    return course.result(ending, History(*map(np.array, zip(*rows, strict=True))))
+def as_strategy(strategy: object) -> AbstractStrategy:
+    if not isinstance(strategy, AbstractStrategy | None):
+        raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
+    return strategy or SUR()
+
+
+def new_study(setting: Setting, rng: np.random.Generator) -> Study:
+    return (Study if setting.kind == "stochastic" else GPStudy)(setting, rng)
+
+
+def new_course(
+    study: Study, strategy: AbstractStrategy, max_calls: int, given: Told | None
+) -> AbstractCourse:
+    if given is not None and len(given.y):
+        study.given = len(study.add(given).y)
+    if isinstance(study, GPStudy):
+        return GPCourse(study, strategy, max_calls)
+    return EmulatorCourse(study, strategy, max_calls)
+
+
+def _drive(course: AbstractCourse, problem: AbstractProblem) -> Learned:
+    steps, told = course.follow(), None
+    with BlasThreads() as threads, _progress.showing("Learning", "calls", course.max_calls):
+        while True:
+            try:
+                request = next(steps) if told is None else steps.send(told)
+            except StopIteration as end:
+                return end.value
+            for row in course.rows[-1:]:
+                _progress.advance("calls", 0, f"Pf {row.pf:.3e}, CoV {row.cov:.1%}")
+            with threads.released():
+                told = simulated(problem, course.runs, request)
+            _progress.advance("calls", len(told.y))

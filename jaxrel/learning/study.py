@@ -1,20 +1,62 @@
-"""The runs that learning has made."""
+"""The runs that learning has made, and the form in which it asks for more."""
 
+from collections.abc import Generator
+from typing import Any, Literal, NamedTuple, TypeVar, final
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, UInt32
 
 from jaxrel._checks import as_float
 from jaxrel.distributions import Inputs
+from jaxrel.distributions.table import as_table, require_finite
 from jaxrel.learning.predictor import Points, Values, blocks
-from jaxrel.learning.threads import BlasThreads
-from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
-from jaxrel.problems.kinds import AbstractProblem
-from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import raise_if_all_crashed, raise_nan
+from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, OnNan, Problem
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.runs import Domain
+
+Kind = Literal["deterministic", "noisy", "stochastic"]
+_T = TypeVar("_T")
+
+# A run at the end of a bounded input stands this far out in standard normal space.
+_EDGE = 6.0
+# As a share of the spread of an input, the rounding that a user's table may have.
+_ROUNDING = 1e-3
+
+
+@final
+class Setting(eqx.Module):
+    """A problem without its `g`."""
+
+    inputs: Inputs
+    kind: Kind = eqx.field(static=True)
+    on_nan: OnNan = eqx.field(static=True)
+
+    @staticmethod
+    def of(problem: AbstractProblem) -> "Setting":
+        random = "noisy" if isinstance(problem, NoisyProblem) else "stochastic"
+        kind = "deterministic" if isinstance(problem, Problem) else random
+        return Setting(problem.inputs, kind, problem.on_nan)
+
+
+class Request(NamedTuple):
+    """Runs to be made: their inputs as one matrix, and a seed each if they are random."""
+
+    x: Points
+    seeds: UInt32[np.ndarray, "n words"]
+
+
+class Told(NamedTuple):
+    """Runs that were made. A margin is infinite where `on_nan` gave a verdict for a value."""
+
+    x: Points
+    y: Values
+
+
+# A step of the loop, which pauses whenever it needs runs.
+Asking = Generator[Request, Told, _T]
 
 
 class Study:
@@ -22,59 +64,98 @@ class Study:
 
     Attributes:
         x: The runs' inputs, as one matrix.
-        y: Their margins, which are infinite where `on_nan` gave a verdict in place of a value.
+        y: Their margins, as `Told` has them.
+        given: How many of them were made before learning began.
     """
 
-    def __init__(self, problem: AbstractProblem, rng: np.random.Generator) -> None:
-        self.threads = BlasThreads()
-        self.limit_state, self.inputs, self.rng = StandardLimitState(problem), problem.inputs, rng
-        self.dtype, self.noisy = jnp.result_type(float), self.limit_state.keyed
+    def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
+        self.inputs, self.on_nan, self.rng = setting.inputs, setting.on_nan, rng
+        self.dtype, self.noisy = jnp.result_type(float), setting.kind != "deterministic"
         shapes, edge = self.inputs.shapes, as_float(np.zeros(self.inputs.dim))
         self.layout = Domain(edge, edge, tuple(shapes), tuple(shapes.values()))
         self.typical = self._physical(rng.standard_normal((512, self.inputs.dim)))
-        for name, column in self.layout.table(self.typical).items():  # pyright: ignore
+        for name, column in self.columns(self.typical).items():
             if np.isnan(column).any():
                 raise ValueError(f"The input {name} is NaN at times. Check its parameters.")
         self.normal = Coordinates.of(self.typical, self.layout, self.inputs)
         self.random = np.asarray(self.normal.gain) > 0
-        self.dim = int(self.random.sum())
+        self.dim, self.given = int(self.random.sum()), 0
         if not self.dim:
             raise ValueError("Every input is constant, so there is nothing to learn.")
         self.u, self.y = np.zeros((0, self.dim)), np.zeros(0)
         self.x = np.zeros((0, self.inputs.dim))
 
     @property
+    def calls(self) -> int:
+        return len(self.y) - self.given
+
+    @property
     def valued(self) -> Bool[np.ndarray, " n"]:
         """The runs that gave a value, to which alone a surrogate is fitted."""
         return np.isfinite(self.y)
 
+    @property
+    def spread(self) -> Values:
+        """The unit in which each column of `x` is compared."""
+        return self.typical.std(axis=0) + 1e-3 * np.abs(self.typical.mean(axis=0)) * ~self.random
+
+    def columns(self, x: Points) -> dict[str, Any]:
+        return self.layout.table(x)  # pyright: ignore[reportArgumentType]
+
     def table(self) -> tuple[dict[str, Array], Array]:
         """The runs as a user gets them."""
-        table = self.layout.table(self.x)  # pyright: ignore[reportArgumentType]
-        return {name: as_float(column) for name, column in table.items()}, as_float(self.y)
+        return {k: as_float(column) for k, column in self.columns(self.x).items()}, as_float(self.y)
 
-    def run(self, u: Points) -> Values:
-        """Call the simulator, and keep what it gave."""
+    def run(self, u: Points) -> Asking[Told]:
+        """Ask for runs, and keep what comes, which may be at other points. Returns it with `u`."""
         x = self._physical(self._whole(u))
-        latent = self.limit_state.dim - self.inputs.dim
-        seeds = self.rng.integers(
-            2**32, size=(len(u), 2 * (self.noisy or latent > 0)), dtype=np.uint32
-        )
-        inner = np.random.default_rng([0, *seeds.ravel()]).standard_normal((len(u), latent))
-        points = (a.astype(self.dtype) for a in (x, inner))
-        with self.threads.released(), watching() as log:
-            y, z = finished(_margins(self.limit_state, self.layout, *points, seeds))
-        y = np.asarray(y, float)
-        kept, calls = ~np.isnan(y), len(self.y) + len(y)
-        self.u, self.x = np.vstack([self.u, u[kept]]), np.vstack([self.x, x[kept]])
-        self.y = np.append(self.y, y[kept])
-        if not self.valued.any():
-            raise_if_all_crashed(log)
-        if not kept.all():
-            point = list(self.layout.table(x[np.argmin(kept)]).values())
-            point += [column[np.argmin(kept)] for column in z]
-            raise_nan(self.limit_state, point, int(np.sum(~kept)), calls, log)
-        return y
+        seeds = self.rng.integers(2**32, size=(len(u), 2 * self.noisy), dtype=np.uint32)
+        told = yield Request(x, seeds)
+        return self.add(told, u if np.array_equal(told.x, x) else None)
+
+    def add(self, told: Told, u: Points | None = None) -> Told:
+        u = self._located(told.x)[:, self.random] if u is None else u
+        self.u, self.x = np.vstack([self.u, u]), np.vstack([self.x, told.x])
+        self.y = np.append(self.y, told.y)
+        return Told(u, told.y)
+
+    def checked(self, x: Any, y: Any) -> Told:
+        """A user's runs, which the inputs must be able to give."""
+        if x is None or y is None:
+            raise TypeError("Give both x and y: the inputs of the runs, and their values of g.")
+        table, values = as_table(x, self.inputs.names), as_table({"y": np.ravel(y)})["y"]
+        require_finite(table)
+        for name, shape in self.inputs.shapes.items():
+            if table[name].shape != (len(values), *shape):
+                raise ValueError(
+                    f"For {len(values):,} values of y, x[{name!r}] must have the shape "
+                    f"{(len(values), *shape)}, not {table[name].shape}."
+                )
+        if not len(values):
+            return Told(self.x[:0], values)
+        if self.on_nan == "raise" and np.isnan(values).any():
+            raise ValueError(
+                f"y is NaN in row {np.isnan(values).argmax()}. Leave that run out, or say what it "
+                'means with on_nan="fail" or "safe".'
+            )
+        matrix = np.hstack([column.reshape(len(values), -1) for column in table.values()])
+        again = self._physical(self._located(matrix, np.inf))
+        wrong = ~(np.abs(again - matrix) <= _ROUNDING * self.spread)
+        for name, rows in self.columns(wrong).items():
+            if rows.any():
+                row = np.argwhere(rows)[0, 0]
+                raise ValueError(
+                    f"Row {row} has {name}={table[name][row]}, which the inputs never take. Check "
+                    "its unit, or leave the run out."
+                )
+        verdict = -np.inf if self.on_nan == "fail" else np.inf
+        return Told(matrix, np.where(np.isnan(values), verdict, values))
+
+    def _located(self, x: Points, furthest: float = 8.5) -> Points:
+        parts = [_normal(self.inputs, self.layout, part) for part in blocks(x, self.dtype)]
+        u = np.concatenate(parts, dtype=float)[: len(x)]
+        u = np.clip(np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE), -furthest, furthest)
+        return u * self.random
 
     def _whole(self, u: Points) -> Points:
         if self.random.all():
@@ -94,11 +175,5 @@ def _matrix(inputs: Inputs, layout: Domain, u: Points) -> Array:
 
 
 @fresh_jit
-def _margins(
-    limit_state: StandardLimitState, layout: Domain, x: Points, inner: Points, seeds: np.ndarray
-) -> tuple[Array, list[Array]]:
-    """With the columns of the latent variables, if there are any."""
-    latent = limit_state.problem.latent
-    z = {} if latent is None else latent.from_normal(inner)
-    y = limit_state.at_physical(layout.table(jnp.asarray(x)), z, jnp.asarray(seeds))
-    return y, [z[name] for name in (() if latent is None else latent.names)]
+def _normal(inputs: Inputs, layout: Domain, x: Points) -> Array:
+    return inputs.to_normal(layout.table(jnp.asarray(x)))

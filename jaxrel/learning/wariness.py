@@ -33,7 +33,7 @@ class Wariness:
         self.surprise, self.challenges_left = 1.0, 8 + 2 * study.dim
         self.claim, self.confirmed, self.shaken = np.inf, 0, False
         # Such a problem may turn safe again deep in failure, where no run would otherwise go.
-        self.unsounded = study.limit_state.problem.on_nan == "safe"
+        self.unsounded = study.on_nan == "safe"
 
     def widened(self, predictor: Predictor) -> Predictor:
         if predictor.noise_std:

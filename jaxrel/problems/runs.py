@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel.problems.arguments import as_count, as_key
-from jaxrel.problems.blackbox import finished, watching
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, check_problem
+from jaxrel.problems.log import finished, watching
 from jaxrel.problems.standard import StandardLimitState, Table
 from jaxrel.problems.tally import raise_if_all_crashed, raise_nan
 
@@ -32,7 +32,7 @@ def simulate(
     check_problem(problem)
     limit_state = StandardLimitState(problem)
     n, replications = as_count(n, "n"), as_count(replications, "replications")
-    with watching() as log:
+    with watching(problem) as log:
         x, z, y = finished(_run(limit_state, n, replications, as_key(key)))
     raise_if_all_crashed(log)
     x = {name: x[name] for name in problem.inputs.names}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxrel.errors import ReliabilityError
-from jaxrel.problems.blackbox import Log
+from jaxrel.problems.log import Log
 from jaxrel.problems.standard import StandardLimitState
 
 _BASE = 2**24

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxrel import _progress
 from jaxrel._checks import finite
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs
@@ -112,6 +113,7 @@ def fit(
         raise TypeError(
             f"surrogate must be an instance such as GLaM(), SPCE(), GP() or PCE(): {surrogate!r}."
         )
-    model = surrogate._fit(gather(x, y, inputs), key)
+    with _progress.showing("Fitting", "trials"):
+        model = surrogate._fit(gather(x, y, inputs), key)
     model._warn_if_doubtful()
     return model

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete
-from jaxrel.estimators import Estimate
+from jaxrel.estimators import Estimate, summary
 from jaxrel.estimators.interval import tail_of
 
 Values = Float[Array, "*batch"]
@@ -72,4 +72,4 @@ class ReturnLevel(eqx.Module):
         lines = [line.format(*row) for row in zip(*map(np.ravel, fields), strict=True)]
         if not np.all(self.ok):
             lines.append("The points do not resolve every probability. Raise n.")
-        return "\n".join(lines + self.exceedance.cautions())
+        return "\n".join(lines + summary.cautions(self.exceedance))

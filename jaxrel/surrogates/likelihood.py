@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from jaxrel import _progress
 from jaxrel._compile import filter_jit
 from jaxrel.surrogates.basis import Basis
 from jaxrel.surrogates.minimise import minimise
@@ -175,6 +176,7 @@ class Likelihood(NamedTuple):
         factor = np.linalg.cholesky(information(gradients, self.precision(terms)))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(len(terms)), lower=True)
         whitening[predictors, places, : len(terms)] = inverse.T
+        _progress.advance("trials")
         return run(150)
 
     def predictors(self, coefficients: Coefficients) -> Float[np.ndarray, "k n"]:

@@ -19,6 +19,7 @@ from jaxrel.surrogates.basis import Basis, candidate_bases
 from jaxrel.surrogates.doubt import effect
 from jaxrel.surrogates.doubt.evidence import Evidence
 from jaxrel.surrogates.doubt.laplace import laplace
+from jaxrel.surrogates.doubt.misfit import Misfit
 from jaxrel.surrogates.doubt.record import Doubt
 from jaxrel.surrogates.likelihood import Term
 from jaxrel.surrogates.polynomials import Expansion, expansion
@@ -42,7 +43,8 @@ class PCEModel(AbstractModel):
         q_norm: Its q-norm.
         n_terms: How many of its terms were kept.
         residual_std: The scatter of the runs about it, which is the unit of `doubt`.
-        doubt: The uncertainty of the fit.
+        doubt: The uncertainty of its coefficients.
+        misfit: The error that no coefficient would mend, in the same unit.
     """
 
     expansion: Expansion
@@ -52,6 +54,7 @@ class PCEModel(AbstractModel):
     n_terms: Array
     residual_std: Float[Array, ""]
     doubt: Doubt
+    misfit: Misfit
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
         return Constant(self.expansion(x)[0])
@@ -106,7 +109,8 @@ class _Margin(AbstractUncertainLimitState):
         points = effect.Points(matrix, log_weights, log_ndtr(-margins / (_BLUR * depth))).thinned()
         # An exact expansion is no guess anywhere.
         inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
-        return effect.fit_error(model.doubt, moved, points, (pf > 0) & (depth > 0) & inexact)
+        some, misfit = (pf > 0) & (depth > 0) & inexact, model.misfit.at(self.threshold)
+        return effect.fit_error(model.doubt, moved, points, some, misfit=misfit)
 
     def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
         margin = self.model.expansion(x)[0] - self.threshold
@@ -157,7 +161,7 @@ class PCE(AbstractSurrogate):
             *self._doubt(runs, basis._replace(polynomials=polynomials), best),
         )
 
-    def _doubt(self, runs: Runs, basis: Basis, fit: SparseFit) -> tuple[Float[Array, ""], Doubt]:
+    def _doubt(self, runs: Runs, basis: Basis, fit: SparseFit) -> tuple[Array, Doubt, Misfit]:
         """Least squares is the likelihood of normal residuals, which the sandwich corrects."""
         residuals, n = runs.y - fit.fitted, len(runs.y)
         std = np.linalg.norm(residuals) / np.sqrt(max(n - len(fit.indices), 1))
@@ -167,4 +171,7 @@ class PCE(AbstractSurrogate):
         )
         rules, block = Rules([self.max_degree], [3.0], False, frozenset()), evidence.block(terms)
         prices = neighbours(terms, rules, basis.max_degrees, n)
-        return as_float(std), Doubt.of(runs.x, terms, block, laplace(block), prices)
+        found = laplace(block)
+        held_out = evidence.scores[0] + block.changes(found.influence)[0]
+        misfit = Misfit.of(runs.x, fit.fitted, held_out)
+        return as_float(std), Doubt.of(runs.x, terms, block, found, prices), misfit

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
+from jaxrel import _progress
 from jaxrel.surrogates.basis import Basis
 from jaxrel.surrogates.polynomials import products
 from jaxrel.surrogates.truncation import hyperbolic_indices
@@ -51,6 +52,7 @@ def sparse_fit(
     limit = max(_MAX_CANDIDATES, 2 * constant.size + 1)
 
     def attempt(indices: np.ndarray, degree: int, q_norm: float) -> SparseFit:
+        _progress.advance("trials")
         design = products(basis.tables[0], indices) * root
         chosen, coefficients, loo_error, score = _select(design, target, exact)
         fitted = mean + spread * (coefficients @ design[chosen]) / root

@@ -105,6 +105,13 @@ def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
     assert abs(result.fit_cov / exact - 1) < ROUGH
 
 
+def test_a_chaos_that_cannot_follow_a_kink_says_so():
+    x, _ = runs()
+    model = rel.fit(rel.PCE(max_degree=2), x, np.abs(x["X"]), inputs=INPUTS, key=KEY)
+    result, exact = estimated(model, above=3.0), 2 * stats.norm.sf(3)
+    assert result.pf > 2 * exact and result.interval()[0] < exact
+
+
 def test_failure_in_a_gap_between_the_runs_warns():
     x, y = runs()
     kept = np.abs(x["X"]) > 1

@@ -70,9 +70,15 @@ def fit_error(
     some: Bool[Array, ""],
     cut_off: Array | float = 0.0,
     miscalibrated: Array | bool = False,
+    misfit: Array | None = None,
 ) -> FitError:
-    """From thinned points. Unless there is `some` Pf, the error has no meaning."""
+    """From thinned points. Unless there is `some` Pf, the error has no meaning.
+
+    `misfit` is a further error of the first parameter, which is the same at every point.
+    """
     variance = jnp.sum(effects(doubt, moved, points) ** 2)
+    if misfit is not None:
+        variance += (misfit * slopes(doubt, moved, points.x)[0] @ points.shares) ** 2
     if doubt.draws is not None:
         basis = doubt.terms.basis(points.x)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tinygp import kernels
 
+from jaxrel import _progress
 from jaxrel._compile import filter_jit
 from jaxrel.errors import ReliabilityError
 from jaxrel.surrogates.gp.kernel import Covariance, count_parameters, tuned
@@ -144,7 +145,10 @@ def _best(
     family: Family, design: Design, starts: list[np.ndarray], steps: int
 ) -> tuple[np.ndarray, float]:
     dtype = design.z.dtype
-    found = [_descend(family, design, a.astype(dtype), np.asarray(steps)) for a in starts]
+    found = []
+    for start in starts:
+        found.append(_descend(family, design, start.astype(dtype), np.asarray(steps)))
+        _progress.advance("trials")
     logs, value = min(found, key=lambda pair: float(pair[1]))
     if not np.isfinite(float(value)):
         raise ReliabilityError(

@@ -1,13 +1,12 @@
-"""The `jaxrel` command."""
+"""Fit the stochastic R-S problem, and print Pf and its derivative beside the exact values."""
 
 import argparse
-from collections.abc import Sequence
-from importlib.metadata import version
 
 import jax
 from jaxtyping import Array, ArrayLike
 
 from jaxrel import catalog
+from jaxrel._compile import jit
 from jaxrel.distributions import LogNormal
 from jaxrel.estimators import Estimate, estimate
 from jaxrel.problems import simulate
@@ -16,9 +15,12 @@ from jaxrel.surrogates import GLaM, fit
 _RUNS = 5_000
 
 
-def demo(seed: int) -> None:
-    """Fit the stochastic R-S problem, and print Pf and its derivative beside the exact values."""
-    run_key, fit_key, key = jax.random.split(jax.random.key(seed), 3)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has only those of every command."""
+
+
+def run(arguments: argparse.Namespace) -> None:
+    run_key, fit_key, key = jax.random.split(jax.random.key(arguments.seed), 3)
     entry = catalog.stochastic_rs()
     inputs = entry.problem.inputs
     print(f"Stochastic R-S: g = R / Z1 - S Z2, from {_RUNS:,} runs that hide Z1 and Z2", flush=True)
@@ -31,22 +33,10 @@ def demo(seed: int) -> None:
         result = estimate(model.problem(inputs=design), key=key)
         return result.pf, result
 
-    slope, result = jax.jit(jax.grad(pf, has_aux=True))(5.0)
+    slope, result = jit(jax.grad(pf, has_aux=True))(5.0)
     below, above = (catalog.stochastic_rs(mean_r=5.0 + step).pf for step in (-1e-5, 1e-5))
     rows = {"Pf": (result.pf, entry.pf), "dPf/d(mean of R)": (slope, (above - below) / 2e-5)}
     print(f"\n{'':18}{'emulator':>12}{'exact':>12}{'error':>9}")
     for name, (found, exact) in rows.items():
         print(f"{name:18}{found:12.4e}{exact:12.4e}{found / exact - 1:+9.1%}")
     print(f"\n{result}")
-
-
-def main(argv: Sequence[str] | None = None) -> None:
-    """Run the command, in 64-bit precision."""
-    parser = argparse.ArgumentParser(prog="jaxrel", description="Failure probabilities in JAX.")
-    parser.add_argument("--version", action="version", version=f"jaxrel {version('jaxrel')}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    command = commands.add_parser("demo", help="estimate a known Pf and its derivative from runs")
-    command.add_argument("--seed", type=int, default=0, help="seeds the runs (default: 0)")
-    arguments = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
-    demo(arguments.seed)

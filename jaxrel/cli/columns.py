@@ -1,0 +1,47 @@
+"""Which columns of a user's table are the inputs."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_ID = re.compile(
+    r"(?:.*[ _.-])?(?:id|idx|index|uuid|seed)|#|(?:run|case|row|sample|sim|test)?"
+    r"[ _.-]*(?:id|no|nr|num|number|#)?\.?|unnamed: ?\d+",
+    re.I,
+)
+
+
+def input_columns(
+    table: Any, response: str, named: Sequence[str] | None
+) -> tuple[list[str], dict[str, str]]:
+    """The inputs, and the reason for each column left out. One that is `named` is no id."""
+    if response in (named or ()):
+        raise ValueError(f"{response!r} is the response, so it cannot be an input too.")
+    inputs, left_out = [], {}
+    for name in [response, *(name for name in named or table.columns if name != response)]:
+        column = table[name].to_numpy()
+        text, distinct = column.dtype.kind != "f", table[name].nunique()
+        if name != response and distinct == 1:
+            left_out[name] = "empty" if text and not column[0] else "constant"
+        elif name != response and not named and _is_id(name, column, distinct):
+            left_out[name] = "an id"
+        elif text:
+            example = next(filter(None, column), "")
+            remedy = "" if named or name == response else " Name the inputs with --inputs."
+            raise ValueError(f"the column {name!r} holds text, such as {example!r:.40}.{remedy}")
+        elif name != response:
+            inputs.append(name)
+    if not inputs:
+        raise ValueError(f"no column is left as an input; these are left out: {left_out}.")
+    return inputs, left_out
+
+
+def _is_id(name: str, column: np.ndarray, distinct: int) -> bool:
+    if column.dtype.kind != "f":
+        return distinct == len(column)
+    if np.any(column % 1):
+        return False
+    counts_rows = distinct == len(column) and column.min() in (0, 1) and np.ptp(column) < distinct
+    return bool(counts_rows or _ID.fullmatch(name))

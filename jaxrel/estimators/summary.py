@@ -1,0 +1,112 @@
+"""An estimate in words, for a terminal and for a notebook."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrel import _html
+from jaxrel._checks import concrete
+from jaxrel.estimators.status import NAMES
+
+if TYPE_CHECKING:
+    from jaxrel.estimators.result import Estimate
+
+_MOST_ROWS, _END_ROWS = 12, 5
+
+
+class _Row(NamedTuple):
+    pf: float
+    low: float
+    high: float
+    beta: float
+    cov: float
+    calls: int
+    code: int
+
+    def line(self, approximate: bool) -> str:
+        ending = f"{self.calls:,} calls, {NAMES[self.code]}"
+        if approximate:
+            return f"Pf = {self.pf:.3e}, beta = {self.beta:.3f}, {ending}"
+        if np.isnan(self.pf):
+            return f"Pf = nan, {ending}"
+        if self.pf == 0:
+            return f"Pf < {self.high:.3e} (95% interval from 0), {ending}"
+        return (
+            f"Pf = {self.pf:.3e} (95% interval {self.low:.3e} to {self.high:.3e}), "
+            f"beta = {self.beta:.3f}, CoV = {100 * self.cov:.3g}%, {ending}"
+        )
+
+    def cells(self, approximate: bool) -> list[str]:
+        errors = [f"{self.low:.3e} to {self.high:.3e}", f"{100 * self.cov:.3g}%"]
+        errors = ["not known"] * 2 if approximate else errors
+        return [f"{self.pf:.3e}", *errors, f"{self.beta:.3f}", f"{self.calls:,}", NAMES[self.code]]
+
+
+def text(result: "Estimate[Any]") -> str:
+    if not _is_known(result):
+        return "Estimate(<traced>)"
+    lines = ["..." if row is None else row.line(result.approximate) for row in _rows(result)]
+    if shape := np.shape(result.pf):
+        lines = [f"Estimates of shape {shape}:", *(f"  {line}" for line in lines)]
+    return "\n".join(lines + _notes(result))
+
+
+def html(result: "Estimate[Any]") -> str | None:
+    if not _is_known(result):
+        return None
+    rows = (["..."] if row is None else row.cells(result.approximate) for row in _rows(result))
+    return _html.table(
+        ("Pf", "95% interval", "CoV", "beta", "calls", "status"), rows, _notes(result)
+    )
+
+
+def cautions(result: "Estimate[Any]") -> list[str]:
+    """On a fitted model, what its diagnostics have found, a sentence each."""
+    lines, diagnosis = [], result.diagnosis
+    for shares, rest in (
+        (result.extrapolated, "comes from outside the model's data"),
+        (diagnosis and diagnosis.cut_off, "lies past the end of the fitted tail"),
+    ):
+        if shares is not None and np.any((np.asarray(shares) >= 0.005) & _positive(result)):
+            lines.append(f"{_most(result, shares, '.0%').capitalize()} of Pf {rest}.")
+    if diagnosis is not None and np.any(diagnosis.miscalibrated):
+        lines.append("The model failed its check on held-out runs.")
+    return lines
+
+
+def _is_known(result: "Estimate[Any]") -> bool:
+    leaves = jax.tree.leaves((result.pf, result.cov, result.error))
+    return all(eqx.is_array(leaf) and concrete(leaf) is not None for leaf in leaves)
+
+
+def _rows(result: "Estimate[Any]") -> list[_Row | None]:
+    """None stands for those that are left out."""
+    # Printing must work inside a function that is being traced, too.
+    with jax.ensure_compile_time_eval():
+        fields = (result.pf, *result.interval(), result.beta, result.cov)
+    columns = np.broadcast_arrays(*map(np.asarray, (*fields, result.n_calls, result.status.code)))
+    rows: list[_Row | None] = [*map(_Row, *(column.ravel() for column in columns))]
+    return rows if len(rows) <= _MOST_ROWS else [*rows[:_END_ROWS], None, *rows[-_END_ROWS:]]
+
+
+def _notes(result: "Estimate[Any]") -> list[str]:
+    lines = ["This is an approximation, and its error is not known."] * result.approximate
+    if result.fit_cov is not None and np.any(_positive(result)):
+        with jax.ensure_compile_time_eval():
+            covs = (result.fit_cov, result.sampling_cov)
+        fit, sampling = (_most(result, 100 * np.asarray(cov), ".3g") for cov in covs)
+        lines.append(f"The CoV is {fit}% from the model's fit and {sampling}% from sampling.")
+    if result.extrapolated is not None and result.fit_cov is None:
+        lines.append("The interval covers sampling only, not the error of the model's fit.")
+    return lines + cautions(result)
+
+
+def _positive(result: "Estimate[Any]") -> np.ndarray:
+    return np.asarray(result.pf) > 0
+
+
+def _most(result: "Estimate[Any]", values: Any, form: str) -> str:
+    positive = _positive(result)
+    return "up to " * bool(positive.ndim) + format(np.nanmax(np.asarray(values)[positive]), form)

@@ -1,0 +1,122 @@
+"""Saved files: a zip archive of a manifest in JSON, and arrays in NumPy's format."""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+import uuid
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxrel.errors import ReliabilityWarning
+from jaxrel.io.manifest import Reader, Writer
+
+_FORMAT, _VERSION, _MANIFEST = "jaxrel", 1, "manifest.json"
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(LookupError, ValueError, TypeError, AttributeError),
+)
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Store a model, inputs, a result or a `Learner`; or a dict or a list of them.
+
+    The file is replaced at once or not at all, and every later release can load it. It holds no
+    code, so the function of a conditional input is left out, with a warning.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"save takes the path first, and then the object, not {type(path)}.")
+    writer = Writer()
+    manifest = {"format": _FORMAT, "version": _VERSION, "content": writer.describe(obj, "obj")}
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(writer.arrays):
+            buffer = io.BytesIO()
+            np.save(buffer, array, allow_pickle=False)
+            archive.writestr(f"arrays/{number}.npy", buffer.getbuffer())
+    if writer.functions:
+        warnings.warn(
+            f"The conditional inputs {sorted(writer.functions)} are Python functions, which a file "
+            "cannot hold. All else is saved. Pass them to load as functions={name: function}.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """What `save` stored. A damaged file, or one from a newer release, is a `ValueError`.
+
+    Args:
+        path: The file.
+        functions: The function of each conditional input, by its name. Without them, whatever
+            needs the distribution of the inputs raises.
+    """
+    with open(Path(path).expanduser(), "rb") as file:
+        with _reporting(path):
+            archive = zipfile.ZipFile(file)
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != _FORMAT:
+                raise ValueError("its manifest is another program's")
+            newer = manifest["version"] > _VERSION
+        if newer:
+            raise ValueError(
+                f"{path} has the format version {manifest['version']}, which is newer than this "
+                f"release's {_VERSION}. Upgrade jaxrel."
+            )
+
+        def array(number: int) -> np.ndarray:
+            return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+
+        reader = Reader(array, functions or {})
+        with _reporting(path):
+            found = reader.build(manifest["content"])
+    if unknown := sorted(reader.functions.keys() - reader.used):
+        raise ValueError(f"{path} has the conditional inputs {sorted(reader.used)}, not {unknown}.")
+    if reader.rounded:
+        warnings.warn(
+            f"{path} was saved in float64 and is now rounded to float32, which can spoil a model. "
+            'Call jax.config.update("jax_enable_x64", True) before load.',
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+@contextlib.contextmanager
+def _reporting(path: object) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is damaged, or is no file from jaxrel.save ({type(error).__name__}: {error})."
+        ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A new file, which takes the place of `path` once it is whole and on the disk."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"Cannot write {path}: it is a folder or a device.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,104 @@
+"""Numbers as people write them, under both readings of the point and the comma."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+MARKS = (".", ",")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_SPACES = dict.fromkeys(map(ord, "\u00a0\u2009\u202f"), " ")
+_PLAIN = _INVISIBLE | _SPACES | {0x2212: "-", 0x2019: "'"}
+
+
+def _grammar(mark: str, other: str) -> re.Pattern[str]:
+    groups = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    number = rf"(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)"
+    return re.compile(rf"[+-]?{number}(?:[eEdD][+-]?\d+)?", re.ASCII)
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_SIMPLE = {mark: re.compile(rf"[-+\deE{mark} \t]*", re.ASCII) for mark in MARKS}
+_QUANTITY = re.compile(r"[-+($€£<>~' ]*\d[\d.,' ]*(e[-+]?\d+)?\s*[^\d\s:-]{0,12}\d?\)?", re.I)
+
+
+def cleaned(cell: str) -> str:
+    return cell.translate(_PLAIN).strip()
+
+
+def number(cell: str, mark: str) -> float | None:
+    """The finite value of a cell, if `mark` is the decimal one."""
+    text = cleaned(cell)
+    if not (match := _GRAMMARS[mark].fullmatch(text)):
+        return None
+    text = text.replace(match["gap"], "") if match["gap"] else text
+    value = float(text.replace(",", ".").lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    return any(number(cell, mark) is not None for mark in MARKS)
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number with a unit or a sign about it, such as 12 kN or 5%."""
+    return bool(_QUANTITY.fullmatch(cleaned(cell)))
+
+
+class Cell(NamedTuple):
+    row: int
+    text: str
+
+
+class Column:
+    """A column that arrives in chunks.
+
+    Attributes:
+        readings: Its values so far, under each decimal mark that has suited every cell.
+        misfits: For each other mark, the first cell that it did not suit.
+        doubtful: The first cell whose value depends on the mark.
+        texts: Its cells, while none has been a number.
+    """
+
+    def __init__(self) -> None:
+        self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in MARKS}
+        self.misfits: dict[str, Cell] = {}
+        self.doubtful: Cell | None = None
+        self.texts: list[str] | None = []
+
+    def add(self, cells: Sequence[str], rows: Sequence[int]) -> None:
+        joined, found = "".join(cells), {}
+        for mark in list(self.readings):
+            shared = found and not any(m in joined for m in MARKS)
+            values = found["."] if shared else _values(cells, joined, mark)
+            if isinstance(values, int):
+                self.misfits[mark] = Cell(rows[values], cleaned(cells[values]))
+                del self.readings[mark]
+            else:
+                self.readings[mark].append(found.setdefault(mark, values))
+        if len(found) == 2 and self.doubtful is None:
+            for i in np.flatnonzero(found["."] != found[","])[:1]:
+                self.doubtful = Cell(rows[i], cleaned(cells[i]))
+        if self.texts is not None and (found or any(map(is_number, set(cells)))):
+            self.texts = None
+        if self.texts is not None:
+            self.texts += map(cleaned, cells)
+
+
+def _values(cells: Sequence[str], joined: str, mark: str) -> np.ndarray | int:
+    """The numbers, or the place of the first cell that is none."""
+    if _SIMPLE[mark].fullmatch(joined):
+        plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+        try:
+            if np.isfinite(values := np.fromiter(map(float, plain), float, len(cells))).all():
+                return values
+        except ValueError:
+            pass
+    values = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        if (value := number(cell, mark)) is None:
+            return i
+        values[i] = value
+    return values

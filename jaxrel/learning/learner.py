@@ -1,0 +1,250 @@
+"""The learning loop, one request at a time, for runs that the library cannot make.
+
+A learner's state is only its settings and the runs that it was told. The loop's own state follows
+from those, by replay. So a saved learner holds nothing that a later release could not read.
+"""
+
+import dataclasses
+from typing import Any, final, get_args
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int, PRNGKeyArray, UInt32
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from jaxrel.distributions import Inputs
+from jaxrel.errors import ReliabilityError
+from jaxrel.learning.course import AbstractCourse
+from jaxrel.learning.loop import as_strategy, new_course, new_study
+from jaxrel.learning.predictor import Points
+from jaxrel.learning.result import Learned
+from jaxrel.learning.strategy import AbstractStrategy
+from jaxrel.learning.study import Asking, Kind, Request, Setting, Study, Told
+from jaxrel.learning.threads import BlasThreads
+from jaxrel.problems.arguments import as_count, as_key
+from jaxrel.problems.kinds import AbstractProblem, OnNan
+
+# As a share of each input's spread. A point so near the one asked for is that point, rounded.
+_SAME = 1e-9
+
+
+@final
+class LearnerState(eqx.Module):
+    """What a `Learner` saves.
+
+    Attributes:
+        given: The runs that it started from.
+        told: The runs of the batches that are complete, and `sizes` their numbers.
+        batch: The open batch, if there is one. Its `y` is NaN for the runs to come.
+    """
+
+    setting: Setting
+    strategy: AbstractStrategy
+    seed: UInt32[np.ndarray, " words"]
+    max_calls: int
+    given: Told
+    told: Told
+    sizes: Int[np.ndarray, " batches"]
+    batch: Told | None
+
+
+@final
+class Learner:
+    """`learn` as questions and answers, for tests in a lab or jobs in a queue.
+
+    With the same key and the same answers, it gives what `learn` does. `save` stores it at any
+    moment.
+
+    Args:
+        inputs: The distribution of the inputs; or a problem, whose `g` is then never called.
+        strategy: The default is `SUR()`.
+        key: A PRNG key.
+        kind: "deterministic" (the default), "noisy" or "stochastic", as for a problem.
+        on_nan: What a NaN in `y` counts as: an error ("raise", the default), "fail" or "safe".
+        max_calls: The most runs to ask for.
+        x: The inputs of runs that you already have.
+        y: Their values of `g`.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs | AbstractProblem,
+        strategy: AbstractStrategy | None = None,
+        *,
+        key: PRNGKeyArray,
+        kind: Kind | None = None,
+        on_nan: OnNan | None = None,
+        max_calls: int = 1000,
+        x: Any = None,
+        y: Any = None,
+    ) -> None:
+        setting, seed = _setting(inputs, kind, on_nan), np.asarray(jax.random.key_data(as_key(key)))
+        none, budget = Told(np.zeros((0, setting.inputs.dim)), np.zeros(0)), max_calls
+        settings = (setting, as_strategy(strategy), seed, as_count(budget, "max_calls"))
+        self._restore(LearnerState(*settings, none, none, np.zeros(0, int), None))
+        if x is not None or y is not None:
+            self._change(given=self._study.checked(x, y))
+        self._begin()
+
+    @property
+    def done(self) -> bool:
+        """Whether it needs no more runs. After a complete batch, this fits the surrogate."""
+        self._settle()
+        return self._state.batch is None
+
+    @property
+    def x(self) -> dict[str, np.ndarray]:
+        """The inputs of every run so far."""
+        return self._study.columns(self._runs.x)
+
+    @property
+    def y(self) -> np.ndarray:
+        """Their values of `g`."""
+        return self._runs.y
+
+    def ask(self) -> dict[str, np.ndarray]:
+        """The table of the runs to make now. It stays the same until `tell`, and ends empty."""
+        self._settle()
+        x, y = self._state.batch or (a[:0] for a in self._state.told)
+        return self._study.columns(x[np.isnan(y)])
+
+    def tell(self, x: Any, y: Any) -> None:
+        """Report runs, in any order and any number at a time, with the inputs that they had.
+
+        Each answers the nearest point that is still asked for. Runs beyond those count as well.
+        """
+        told = self._study.checked(x, y)
+        if self.done:
+            raise ValueError(
+                "The learner has finished. To go on, start another with these runs and its own, "
+                "learner.x and learner.y."
+            )
+        batch: Any = self._state.batch
+        points, values, waiting = batch.x.copy(), batch.y.copy(), np.flatnonzero(np.isnan(batch.y))
+        unit = np.where(self._study.spread > 0, self._study.spread, 1.0)
+        self._refuse_repeats(told, unit)
+        gaps = cdist(told.x / unit, points[waiting] / unit, "chebyshev")
+        rows, places = linear_sum_assignment(np.sqrt(gaps))
+        moved = gaps[rows, places] > _SAME
+        points[waiting[places[moved]]], values[waiting[places]] = told.x[rows[moved]], told.y[rows]
+        more = Told(*(np.delete(a, rows, axis=0) for a in told))
+        batch = _joined(Told(points, values), more)
+        if np.isnan(batch.y).any():
+            return self._change(batch=batch)
+        state = self._state
+        sizes = np.append(state.sizes, len(batch.y))
+        self._change(told=_joined(state.told, batch), sizes=sizes, batch=None)
+
+    def result(self) -> Learned:
+        """The estimate, as `learn` gives it. Before `done`, its status is "unfinished"."""
+        self._replay()
+        course, found = self._course, self._result
+        if found is None:
+            if not course.rows:
+                raise ReliabilityError("there is no estimate until the first design has been told.")
+            state = course.rng.bit_generator.state
+            try:
+                found = course.result("unfinished")
+            finally:
+                course.rng.bit_generator.state = state
+        course.warn(found)
+        return found
+
+    def __repr__(self) -> str:
+        setting, batch = self._state.setting, self._state.batch
+        waiting = "" if batch is None else f", {np.isnan(batch.y).sum():,} asked for"
+        names = ", ".join(setting.inputs.names)
+        return f"Learner of {names} ({setting.kind}): {len(self.y):,} runs{waiting}"
+
+    @property
+    def _runs(self) -> Told:
+        state = self._state
+        runs = _joined(state.given, state.told, *filter(None, [state.batch]))
+        return Told(*(a[~np.isnan(runs.y)] for a in runs))
+
+    @property
+    def _study(self) -> Study:
+        """One that only checks and lays out runs."""
+        if self._checker is None:
+            self._checker = Study(self._state.setting, np.random.default_rng(0))
+        return self._checker
+
+    def _restore(self, state: LearnerState) -> None:
+        self._state, self._checker = state, None
+        self._steps: Asking[Learned] | None = None
+
+    def _change(self, **fields: Any) -> None:
+        self._state = dataclasses.replace(self._state, **fields)
+
+    def _refuse_repeats(self, told: Told, unit: np.ndarray) -> None:
+        """The same batch told twice would pass for an answer to the next one."""
+        runs = self._runs
+        if len(runs.y) and len(told.y):
+            batch: Any = self._state.batch
+            asked = cdist(told.x / unit, batch.x[np.isnan(batch.y)] / unit, "chebyshev")
+            same = (cdist(told.x / unit, runs.x / unit) <= _SAME) & (told.y[:, None] == runs.y)
+            if (twice := same.any(axis=1) & (asked.min(axis=1) > 1e-6)).any():
+                raise ValueError(f"Row {twice.argmax()} has been told already, with the same y.")
+
+    def _begin(self) -> None:
+        state = self._state
+        study = new_study(state.setting, np.random.default_rng(state.seed))
+        self._course: AbstractCourse = new_course(
+            study, state.strategy, state.max_calls, state.given
+        )
+        self._steps, self._fed = self._course.follow(), -1
+        self._request: Request | None = None
+        self._result: Learned | None = None
+
+    def _settle(self) -> None:
+        if self._state.batch is None:
+            self._replay()
+
+    def _replay(self) -> None:
+        """Bring the loop up to the last complete batch."""
+        if self._steps is None:
+            self._begin()
+        # If this is interrupted, the loop is spoiled, and starts anew.
+        steps: Any = self._steps
+        self._steps, state = None, self._state
+        parts = (np.split(a, np.cumsum(state.sizes)) for a in state.told)
+        batches = [*map(Told, *parts)][:-1]
+        with BlasThreads():
+            while self._fed < len(batches) and self._result is None:
+                try:
+                    self._request = steps.send(batches[self._fed] if self._fed >= 0 else None)
+                except StopIteration as end:
+                    self._request, self._result = None, end.value
+                self._fed += 1
+        if self._result is not None and (self._fed < len(batches) or state.batch is not None):
+            return self._start_from_all()
+        if self._request is not None and state.batch is None:
+            self._change(batch=Told(self._request.x, np.full(len(self._request.x), np.nan)))
+        self._steps = steps
+
+    def _start_from_all(self) -> None:
+        """Another release or processor has stopped sooner than the one that asked for the runs."""
+        state, none = self._state, Told(*(a[:0] for a in self._state.told))
+        left = max(state.max_calls - len(self.y) + len(state.given.y), 0)
+        self._change(given=self._runs, told=none, sizes=state.sizes[:0], batch=None, max_calls=left)
+        self._replay()
+
+
+def _joined(*parts: Told) -> Told:
+    points: Points = np.vstack([part.x for part in parts])
+    return Told(points, np.concatenate([part.y for part in parts]))
+
+
+def _setting(inputs: object, kind: Kind | None, on_nan: OnNan | None) -> Setting:
+    if isinstance(inputs, AbstractProblem):
+        if kind is not None or on_nan is not None:
+            raise ValueError("A problem has its own kind and on_nan. Pass problem.inputs instead.")
+        return Setting.of(inputs)
+    if not isinstance(inputs, Inputs):
+        raise TypeError(f"inputs must be an Inputs or a problem, not {type(inputs).__name__}.")
+    for name, value, names in (("kind", kind, Kind), ("on_nan", on_nan, OnNan)):
+        if value not in (None, *get_args(names)):
+            raise ValueError(f"{name} must be one of {get_args(names)}, not {value!r}.")
+    return Setting(inputs, kind or "deterministic", on_nan or "raise")

@@ -1,0 +1,18 @@
+"""Pictures of models and results. They need the extra `plot`.
+
+Each function draws on the matplotlib axes `ax`, or else on new ones, and returns them.
+"""
+
+from jaxrel.plot.maps import failure_map, limit_state
+from jaxrel.plot.responses import band, exceedance
+from jaxrel.plot.results import conditional_pf, convergence, sensitivity
+
+__all__ = [
+    "band",
+    "conditional_pf",
+    "convergence",
+    "exceedance",
+    "failure_map",
+    "limit_state",
+    "sensitivity",
+]

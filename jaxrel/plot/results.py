@@ -1,0 +1,67 @@
+"""Pictures of results."""
+
+import numpy as np
+
+from jaxrel.design.sensitivity import Sensitivity
+from jaxrel.estimators.conditional import ConditionalPf
+from jaxrel.learning.result import Learned
+from jaxrel.plot.common import DATA, FAILURE, MODEL, SECOND, Axes, axes, literal, require
+
+# Below the largest conditional Pf, so many decades are shown.
+_DECADES = 16
+
+
+def convergence(result: Learned, *, ax: Axes | None = None) -> Axes:
+    """Pf after each fit of `learn`. The 95% band is split in two as the variance is."""
+    history, ax = require(result, Learned, "what learn returns").history, axes(ax)
+    known = (history.pf > 0) & np.isfinite(history.cov)
+    calls, pf, cov = history.n_calls[known], history.pf[known], history.cov[known]
+    reach = 1.96 * np.sqrt(np.log1p(cov**2))
+    inner = reach * (history.sampling_cov[known] / np.maximum(cov, 1e-300)) ** 2
+    for width, colour, alpha, part in (
+        (reach, MODEL, 0.25, "the surrogate"),
+        (inner, SECOND, 0.7, "sampling"),
+    ):
+        ends = pf * np.exp(-width), pf * np.exp(width)
+        ax.fill_between(
+            calls, *ends, color=colour, alpha=alpha, lw=0, label=f"variance from {part}"
+        )
+    ax.plot(calls, pf, ".-", color=MODEL, lw=1, label="Pf")
+    ax.set(xlabel="calls of g", ylabel="Pf and its 95% interval", yscale="log")
+    if len(pf):
+        # The first fits can be off by decades, which would flatten the rest.
+        span = np.exp(max(3 * reach[-1], np.median(reach), 1.5))
+        low, high = ax.get_ylim()
+        ax.set_ylim(max(low, pf[-1] / span), min(high, pf[-1] * span))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend()
+    return ax
+
+
+def conditional_pf(view: ConditionalPf, *, ax: Axes | None = None) -> Axes:
+    """The distribution function of a conditional Pf, with its mean and its median."""
+    samples = np.sort(require(view, ConditionalPf, "what conditional_pf returns").samples)
+    ax, shares = axes(ax), np.arange(1, len(samples) + 1) / len(samples)
+    least = max(samples[-1], float(view.mean)) * 10.0**-_DECADES or 1e-300
+    ax.step(samples[samples > least], shares[samples > least], where="post", color=MODEL)
+    for name, value, colour in (("mean", view.mean, FAILURE), ("median", view.quantile(0.5), DATA)):
+        position = value if value > least else np.nan
+        ax.axvline(position, color=colour, linestyle="--", lw=1, label=f"{name} {value:.2e}")
+    ax.set(xscale="log", xlabel=f"Pf given the {view.given}", ylim=(0, 1.02))
+    ax.set_ylabel("probability of a smaller Pf")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def sensitivity(result: Sensitivity, *, most: int = 20, ax: Axes | None = None) -> Axes:
+    """The `most` largest elasticities of Pf, each with two standard errors."""
+    rows = require(result, Sensitivity, "what sensitivity returns")._rows()[:most][::-1]
+    labels, values, _, errors, elasticities = map(np.array, zip(*rows, strict=True))
+    ax, errors = axes(ax), 2 * errors * np.abs(values) / float(result.pf)
+    colours = np.where(elasticities > 0, FAILURE, MODEL).tolist()
+    ax.barh(range(len(rows)), elasticities, xerr=errors, color=colours, ecolor=DATA, capsize=2)
+    ax.set_yticks(range(len(rows)), [literal(label) for label in labels])
+    ax.axvline(0.0, color=DATA, lw=0.8)
+    ax.set_xlabel("change in Pf, in %, for 1% more of the parameter")
+    return ax

@@ -1,0 +1,130 @@
+"""Saved files. Those in `version_1` hold synthetic data, and are never written again."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrel as rel
+from jaxrel.io import classes
+
+STORED = Path(__file__).parent / "version_1"
+FILES = sorted(STORED.glob("*.jaxrel"))
+EXPECTED = json.loads((STORED / "expected.json").read_text("utf-8")) if FILES else {}
+INPUTS = rel.Inputs({"<b>R</b>": rel.LogNormal(mean=5.0, std=0.8)})
+
+
+def members(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def rewritten(path, change):
+    parts = members(path)
+    change(parts)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_a_version_1_file_opens_whole(path, tmp_path):
+    rel.save(tmp_path / "again", rel.load(path))
+    assert members(tmp_path / "again") == members(path)
+
+
+def test_the_stored_files_hold_every_class_that_can_be_saved():
+    text = "".join(members(path)["manifest.json"].decode() for path in FILES)
+    assert [name for name in classes.by_name() if f'"class": "{name}"' not in text] == []
+
+
+@pytest.mark.parametrize("name", ["glam", "spce", "pce", "gp"])
+def test_a_stored_model_predicts_what_it_did(name):
+    law = rel.load(STORED / f"{name}.jaxrel")({"R": np.array([4.0, 5.5]), "S": 2.5})
+    np.testing.assert_allclose(law.from_normal(1.0), EXPECTED[name], rtol=1e-9)
+
+
+def test_stored_results_print_what_they_did():
+    results = rel.load(STORED / "results.jaxrel")
+    for name, numbers in EXPECTED["results"].items():
+        assert all(number in str(results[name]) for number in numbers), name
+
+
+def test_a_stored_learner_goes_on():
+    learner = rel.load(STORED / "learners.jaxrel")[0]
+    np.testing.assert_array_equal(learner.ask()["R"], EXPECTED["asked"])
+    while not learner.done:
+        x = learner.ask()
+        learner.tell(x, x["R"] - x["S"])
+    result = learner.result()
+    assert abs(result.pf / rel.catalog.linear_rs().pf - 1) < 4 * result.cov
+
+
+def test_containers_and_awkward_values_come_back(tmp_path):
+    obj = {"inputs": INPUTS, (1, "é"): [np.inf, None, True, np.float32(2), jnp.arange(3), "float"]}
+    rel.save(tmp_path / "f", obj)
+    assert repr(rel.load(tmp_path / "f")) == repr(obj)
+
+
+def test_a_conditional_input_needs_its_function_back(tmp_path):
+    def turbulence(x):
+        return rel.Normal(mean=0.1 * x["U"], std=0.2)
+
+    inputs, u = rel.Inputs({"U": rel.Normal(mean=9.0, std=1.0), "s": turbulence}), np.ones(2)
+    with pytest.warns(rel.ReliabilityWarning, match=r"\['s'\] are Python functions"):
+        rel.save(tmp_path / "f", inputs)
+    whole = rel.load(tmp_path / "f", functions={"s": turbulence})
+    assert whole.from_normal(u) == inputs.from_normal(u)
+    with pytest.raises(ValueError, match="Pass it to load"):
+        rel.load(tmp_path / "f").from_normal(u)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    rel.save(tmp_path / "f", INPUTS)
+    before = (tmp_path / "f").read_bytes()
+    with pytest.raises(TypeError, match=r"obj\['p'\], a Problem"):
+        rel.save(tmp_path / "f", {"p": rel.catalog.linear_rs().problem})
+    monkeypatch.setattr(os, "fsync", lambda _: os.close(-1))
+    with pytest.raises(OSError):
+        rel.save(tmp_path / "f", [INPUTS])
+    assert os.listdir(tmp_path) == ["f"] and (tmp_path / "f").read_bytes() == before
+
+
+def test_damage_is_an_error_or_changes_nothing(tmp_path):
+    rel.save(tmp_path / "f", INPUTS)
+    whole, rng = (tmp_path / "f").read_bytes(), np.random.default_rng(0)
+    for place in rng.integers(len(whole), size=150):
+        flipped = whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :]
+        for content in (whole[:place], flipped):
+            (tmp_path / "f").write_bytes(content)
+            try:
+                assert repr(rel.load(tmp_path / "f")) == repr(INPUTS) and content is flipped
+            except ValueError as error:
+                assert "damaged" in str(error)
+
+
+def test_a_newer_file_a_foreign_class_and_a_pickle_are_refused(tmp_path):
+    def edit(old, new):
+        return lambda p: p.update({"manifest.json": p["manifest.json"].replace(old, new)})
+
+    np.save(pickled := io.BytesIO(), np.array([{}]), allow_pickle=True)
+    for change, message in [
+        (edit(b'"version": 1', b'"version": 2'), "newer.*Upgrade"),
+        (edit(b"LogNormal", b"BlackBox"), "damaged"),
+        (lambda parts: parts.update({"arrays/0.npy": pickled.getvalue()}), "damaged"),
+    ]:
+        rel.save(tmp_path / "f", INPUTS)
+        rewritten(tmp_path / "f", change)
+        with pytest.raises(ValueError, match=message):
+            rel.load(tmp_path / "f")
+
+
+def test_loading_into_float32_warns():
+    with jax.enable_x64(False), pytest.warns(rel.ReliabilityWarning, match="jax_enable_x64"):
+        rel.load(STORED / "glam.jaxrel")
