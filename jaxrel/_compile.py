@@ -13,6 +13,8 @@ import jax
 import jax.core
 import jax.extend.core
 
+from jaxrel._devices import on_cpu
+
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -21,7 +23,7 @@ _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 @functools.cache
 def _is_offered() -> bool:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return False
     try:
         jax.jit(lambda: ()).lower().compile(_QUICK)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from scipy import optimize
+import scipy
 
 from jaxrel.problems import AbstractProblem
 
@@ -42,4 +42,4 @@ class LoadEntry:
         def excess(log_load: float) -> float:
             return self.exceedance(math.exp(log_load)) / probability - 1
 
-        return math.exp(optimize.brentq(excess, -50.0, 50.0, maxiter=500))  # pyright: ignore
+        return math.exp(scipy.optimize.brentq(excess, -50.0, 50.0, maxiter=500))  # pyright: ignore

@@ -17,6 +17,7 @@ from jaxtyping import PRNGKeyArray
 from jaxrel import plot
 from jaxrel._extras import imported
 from jaxrel.cli.columns import input_columns
+from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import estimate
 from jaxrel.io import read_table, save
@@ -24,12 +25,14 @@ from jaxrel.io.archive import replacing
 from jaxrel.io.table import matching
 from jaxrel.plot.common import FAILURE, literal
 from jaxrel.problems.arguments import as_generator
-from jaxrel.surrogates import SPCE, GLaM, fit
+from jaxrel.surrogates import SPCE, GLaM
+from jaxrel.surrogates.base import fitted
 from jaxrel.surrogates.calibration import Calibration
+from jaxrel.surrogates.runs import gather
 
 _EMULATORS = {"GLaM": GLaM, "SPCE": SPCE}
-# A fifth of the rows is held out. More rows than the most would not change the choice.
-_HELD_OUT, _LEAST_ROWS, _MOST_COMPARED = 5, 25, 20_000
+# The emulators are compared on four fifths of the rows, or on as many as will tell them apart.
+_LEAST_ROWS, _MOST_FITTED, _MOST_SCORED = 25, 2_000, 20_000
 _READING = {
     "sheet": (str, "the sheet of a workbook"),
     "header": (int, "the number of the row of names"),
@@ -66,11 +69,12 @@ def run(arguments: argparse.Namespace) -> None:
     side = "below" if arguments.above is None else "above"
     threshold, (x, y, left_out) = getattr(arguments, side), _runs(arguments)
     split_key, fit_key, key = jax.random.split(jax.random.key(arguments.seed), 3)
-    scores, calibration = _compare(x, y, split_key)
+    runs = gather(x, y, None)
+    scores, calibration = _compare(x, y, runs.inputs, split_key)
     name = max(scores, key=lambda name: scores[name])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
-        model = fit(_EMULATORS[name](), x, y, key=fit_key)
+        model = fitted(_EMULATORS[name](), runs, fit_key)
         result = estimate(model.problem(**{side: threshold}), key=key)
     report = {
         "pf": result.pf,
@@ -143,14 +147,17 @@ def _runs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, str]]:
     return table[inputs], table[response], left_out
 
 
-def _compare(x: Any, y: Any, key: PRNGKeyArray) -> tuple[dict[str, float], Calibration]:
+def _compare(
+    x: Any, y: Any, inputs: Inputs, key: PRNGKeyArray
+) -> tuple[dict[str, float], Calibration]:
     """The scores on random held-out rows, and the winner's calibration there."""
-    rows = as_generator(key).permutation(len(y))[:_MOST_COMPARED]
-    test, train = (
-        (x.iloc[part], y.iloc[part]) for part in np.split(rows, [len(rows) // _HELD_OUT])
+    rows, size = as_generator(key).permutation(len(y)), min(len(y) * 4 // 5, _MOST_FITTED)
+    train, test = (
+        (x.iloc[part], y.iloc[part]) for part in (rows[:size], rows[size:][:_MOST_SCORED])
     )
+    runs = gather(*train, inputs)._replace(declared=False)
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        models = {name: fit(kind(), *train, key=key) for name, kind in _EMULATORS.items()}
+        models = {name: fitted(kind(), runs, key) for name, kind in _EMULATORS.items()}
     scores = {name: model.score(*test) for name, model in models.items()}
     scores = {name: score if score > -math.inf else -math.inf for name, score in scores.items()}
     return scores, models[max(scores, key=lambda name: scores[name])].calibration(*test)

@@ -15,9 +15,17 @@ from jaxrel._compile import filter_jit
 from jaxrel.distributions._learn import learn_inputs
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
+from jaxrel.distributions.empirical import Empirical
+from jaxrel.distributions.extreme import GEV, Gumbel
+from jaxrel.distributions.gamma import Beta, Gamma
+from jaxrel.distributions.gld import GLD
 from jaxrel.distributions.table import columns
+from jaxrel.distributions.truncated import Truncated
+from jaxrel.distributions.weibull import Weibull
 
 Entry: TypeAlias = AbstractDistribution | Callable[[dict[str, Array]], AbstractDistribution]
+
+_LONG = (Beta, Empirical, GEV, GLD, Gamma, Gumbel, Truncated, Weibull)
 
 
 @final
@@ -107,31 +115,25 @@ class Inputs(eqx.Module):
         if u.shape[-1:] != (self.dim,):
             raise ValueError(f"u must have shape (..., {self.dim}), got {u.shape}.")
         z = u if self.dependence is None else self.dependence.correlate(u)
-        batch, start = u.shape[:-1], 0
-        x: dict[str, Array] = {}
+        batch, start, scores = u.shape[:-1], 0, {}
         for name, shape in self.shapes.items():
             stop = start + math.prod(shape)
-            scores = z[..., start:stop].reshape(batch + shape)
-            x[name] = self._apply(name, lambda d, v: d.from_normal(v), x, scores, len(batch))
-            start = stop
-        return x
+            scores[name], start = z[..., start:stop].reshape(batch + shape), stop
+        return self._mapped(lambda d, v: d.from_normal(v), scores, None, len(batch))
 
     def to_normal(self, table: Any) -> Float[Array, "*batch dim"]:
         """The inverse of `from_normal`, for one point or a table. Other columns are ignored."""
         x = {name: as_float(column) for name, column in columns(table, self.names).items()}
         first = x[self.names[0]]
         batch = first.shape[: max(first.ndim - len(self._shapes[0]), 0)]
-        earlier: dict[str, Array] = {}
-        scores = []
         for name, shape in self.shapes.items():
             if x[name].shape != batch + shape:
                 raise ValueError(
                     f"Column {name!r} must have shape {batch + shape}, got {x[name].shape}."
                 )
-            z = self._apply(name, lambda d, v: d.to_normal(v), earlier, x[name], len(batch))
-            scores.append(z.reshape(*batch, math.prod(shape)))
-            earlier[name] = x[name]
-        z = jnp.concatenate(scores, axis=-1)
+        scores = self._mapped(lambda d, v: d.to_normal(v), x, x, len(batch))
+        parts = [scores[k].reshape(*batch, math.prod(shape)) for k, shape in self.shapes.items()]
+        z = jnp.concatenate(parts, axis=-1)
         return z if self.dependence is None else self.dependence.decorrelate(z)
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
@@ -145,6 +147,35 @@ class Inputs(eqx.Module):
         standard normal coordinates that are stratified.
         """
         return self.from_normal(_stratified_normals(key, count("n", n), self.dim))
+
+    def _mapped(
+        self,
+        method: Callable[[AbstractDistribution, Array], Array],
+        values: dict[str, Array],
+        x: dict[str, Array] | None,
+        batch_ndim: int,
+    ) -> dict[str, Array]:
+        """A method of each entry. Conditional ones are given `x`, or else the results."""
+        alike, found = self._alike(), {}
+        for names in alike:
+            laws = jax.tree.map(lambda *parts: jnp.stack(parts), *(self[name] for name in names))
+            columns = jax.vmap(method)(laws, jnp.stack([values[name] for name in names]))
+            found |= dict(zip(names, columns, strict=True))
+        for i, name in enumerate(self.names):
+            if name not in found:
+                earlier = {parent: (x or found)[parent] for parent in self.names[:i]}
+                found[name] = self._apply(name, method, earlier, values[name], batch_ndim)
+        return {name: found[name] for name in self.names}
+
+    def _alike(self) -> list[list[str]]:
+        """Entries of one family whose code is long. Mapped together, they compile it once."""
+        groups: dict[Any, list[str]] = {}
+        for name in self.names:
+            if isinstance(self[name], _LONG):
+                leaves, structure = jax.tree.flatten(self[name])
+                if all(map(eqx.is_array, leaves)):
+                    groups.setdefault((structure, *(a.shape for a in leaves)), []).append(name)
+        return [names for names in groups.values() if len(names) > 1]
 
     def _apply(
         self,

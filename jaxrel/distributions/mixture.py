@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
+from jaxrel._devices import chunk_size
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.dependence import (
     AbstractCopula,
@@ -136,7 +137,7 @@ class MixtureCopula(AbstractCopula, AbstractDependence):
                 rows = rows.at[index].set(method(mixture, rows[index]))
             return rows.T
 
-        size = min(n, _CHUNK)
+        size = min(n, chunk_size(_CHUNK))
         padded = jnp.pad(values.reshape(n, dim), ((0, -n % size), (0, 0)))
         result = jax.lax.map(transform, padded.reshape(-1, size, dim))
         return result.reshape(-1, dim)[:n].reshape(values.shape)

@@ -8,7 +8,7 @@
 3. Where no mixture serves, as with a hundred regions, the mean of many more scouts does.
 """
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from jaxrel.estimators import wide
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.levels import Descent, descend
-from jaxrel.estimators.method import AbstractSampler, Run
+from jaxrel.estimators.method import AbstractMethod, AbstractSampler, Run, with_fit_error
 from jaxrel.estimators.replicates import Replicates
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.scouts import SCOUTS, Reports, follow_up
@@ -42,6 +42,20 @@ class _State(NamedTuple):
     replicating: Bool[Array, ""]
     done: Bool[Array, ""]
     ledger: Ledger
+
+
+@final
+class _Averaged(AbstractMethod):
+    """The mean of an emulator's s(x) over fixed points."""
+
+    budget: Budget
+
+    def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
+        g, target = limit_state.emulator, self.budget.target_cov
+        assert g is not None and target is not None
+        result, nans = wide.average(limit_state, g, self.budget.max_calls // 2, key)
+        status = result.status.unless("budget_spent", ~(nans.any | (result.sampling_cov <= target)))
+        return Run(eqx.tree_at(lambda r: r.status, result, status), nans, jnp.asarray(True))
 
 
 @final
@@ -69,26 +83,34 @@ class Auto(AbstractSampler):
         """The quickest to compile that can be expected to reach this CoV on an emulator."""
         return Auto(_WIDE_COV if dim <= _FEW_INPUTS and cov > _WIDE_COV / 4 else cov)
 
+    def first_try(self, limit_state: StandardLimitState) -> "_Averaged | None":
+        staged = self._may_average(limit_state) and not self._is_short_only(limit_state)
+        return _Averaged(self.budget) if staged else None
+
     def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
-        g, sampled = limit_state.emulator, super().run
-        if g is None or self.budget.max_calls < 2 * wide.MIN_POINTS:
+        sampled = super().run
+        if not self._may_average(limit_state):
             return sampled(limit_state, key)
-        only = self.modest and limit_state.problem.inputs.dim <= _FEW_INPUTS
-        result, nans = wide.average(limit_state, g, self.budget.max_calls // 2, key, only)
-        target: Any = self.budget.target_cov
-        enough = nans.any | (result.ok & (result.sampling_cov <= target))
-        if only:
-            # The other way would double the time to compile, and is all but never needed.
-            status = result.status.unless("budget_spent", ~enough)
-            return Run(eqx.tree_at(lambda r: r.status, result, status), nans, jnp.asarray(True))
-        first = Run(result, NanTally(nans.count, jnp.append(nans.first, 0.0)), jnp.asarray(True))
+        first = _Averaged(self.budget).run(limit_state, key)
+        if self._is_short_only(limit_state):
+            return first
+        nans = first.nans
+        first = first._replace(nans=NanTally(nans.count, jnp.append(nans.first, 0.0)))
 
         def second() -> Run:
             run = sampled(limit_state, key)
-            calls = run.result.calls.add(result.n_calls)
-            return run._replace(result=eqx.tree_at(lambda r: r.calls, run.result, calls))
+            result = with_fit_error(run.result, limit_state.problem, key)
+            calls = result.calls.add(first.result.n_calls)
+            return run._replace(result=eqx.tree_at(lambda r: r.calls, result, calls))
 
-        return jax.lax.cond(enough, lambda: first, second)
+        return jax.lax.cond(nans.any | first.result.ok, lambda: first, second)
+
+    def _is_short_only(self, limit_state: StandardLimitState) -> bool:
+        """The long way would double the time to compile, and here is all but never needed."""
+        return self.modest and limit_state.problem.inputs.dim <= _FEW_INPUTS
+
+    def _may_average(self, limit_state: StandardLimitState) -> bool:
+        return limit_state.emulator is not None and self.budget.max_calls >= 2 * wide.MIN_POINTS
 
     def sample(
         self, limit_state: StandardLimitState, key: PRNGKeyArray

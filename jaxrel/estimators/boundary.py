@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel._checks import as_float
+from jaxrel._devices import spread
 from jaxrel.estimators.derivative import Moving, Slope
 from jaxrel.estimators.failures import Failures, systematic
 from jaxrel.estimators.jumps import jumps_with_parameters
@@ -42,6 +44,7 @@ class Evidence(NamedTuple):
     key: PRNGKeyArray
     plain: Callable[[Array, Array, Array], Array]
     cost: int
+    mesh: Mesh | None
 
 
 class _Ends(NamedTuple):
@@ -67,7 +70,9 @@ def flow(smooth: Moving, evidence: Evidence) -> Slope:
 
     def follow(index: Array, state: tuple[_Ends, Array]) -> tuple[_Ends, Array]:
         rows = index * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
-        found, calls = _segments(evidence.plain, samples.take(rows), axes[rows])
+        found, calls = _segments(
+            evidence.plain, *spread((samples.take(rows), axes[rows]), evidence.mesh)
+        )
         return jax.tree.map(lambda a, b: a.at[rows].set(b), state[0], found), state[1] + calls
 
     zeros = jnp.zeros((most * _CHUNK, 4))
@@ -81,7 +86,8 @@ def flow(smooth: Moving, evidence: Evidence) -> Slope:
     def add_chunk(index: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
         places = index * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
         end = order[places]
-        u, seeds, axis = samples.u[end // 4], samples.seeds[end // 4], axes[end // 4]
+        rows = (samples.u[end // 4], samples.seeds[end // 4], axes[end // 4])
+        u, seeds, axis = spread(rows, evidence.mesh)
         on_ray = end % 4 < 2
         direction = jnp.where(on_ray[:, None], _unit(u), axis)
         points = u + position[end, None] * direction

@@ -2,24 +2,28 @@
 
 from typing import Any
 
-import jax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrel.estimators import derivative
+from jaxrel._compile import is_outermost
+from jaxrel._devices import as_mesh, gathered
 from jaxrel.estimators.auto import Auto
-from jaxrel.estimators.method import AbstractMethod, Run
+from jaxrel.estimators.method import AbstractMethod, Run, with_fit_error
 from jaxrel.estimators.outcome import raise_if_invalid, void_if_invalid, warn_if_short
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.cache import fresh_jit
-from jaxrel.problems.emulated import AbstractUncertainLimitState
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.log import finished, watching
 from jaxrel.problems.standard import StandardLimitState
 
 
 def estimate(
-    problem: AbstractProblem, method: AbstractMethod | None = None, *, key: PRNGKeyArray
+    problem: AbstractProblem,
+    method: AbstractMethod | None = None,
+    *,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
 ) -> Estimate[Any]:
     """Estimate the probability that `g <= 0`.
 
@@ -30,20 +34,29 @@ def estimate(
         problem: A `Problem` or a `StochasticProblem`.
         method: The default is `Auto()`.
         key: A PRNG key.
+        mesh: A `jax.sharding.Mesh`, over whose devices the samples are split. The result is the
+            same with any mesh or none, but for rounding.
     """
-    result = quietly(problem, method, key)
+    result = quietly(problem, method, key, mesh)
     warn_if_short(result)
     return result
 
 
 def quietly(
-    problem: AbstractProblem, method: AbstractMethod | None, key: PRNGKeyArray
+    problem: AbstractProblem,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
 ) -> Estimate[Any]:
     """`estimate` without its warnings."""
     check_estimable(problem)
-    limit_state, method = StandardLimitState(problem), as_method(method)
+    limit_state, method = StandardLimitState(problem, mesh=as_mesh(mesh)), as_method(method)
     with watching(problem) as log:
-        run, point = finished(_run(limit_state, method, as_key(key)))
+        # Outside a transformation, what is not needed need not be compiled.
+        quick = method.first_try(limit_state) if is_outermost() else None
+        run, point = finished(_run(limit_state, quick or method, as_key(key)))
+        if quick and not run.result.ok:
+            run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
     return run.result
 
@@ -72,16 +85,6 @@ def _run(
     limit_state: StandardLimitState, method: AbstractMethod, key: PRNGKeyArray
 ) -> tuple[Run, list[Array]]:
     run = method.run(limit_state.inspected(), key)
-    result = _with_fit_error(run.result, limit_state.problem, key)
-    return run._replace(result=void_if_invalid(result, run.nans)), run.nans.point(limit_state)
-
-
-def _with_fit_error(
-    result: Estimate[Any], problem: AbstractProblem, key: PRNGKeyArray
-) -> Estimate[Any]:
-    """On a model that knows its own error, the result whose CoV and interval include it."""
-    g, settled = problem.g, result.approximate or result.fit_cov is not None
-    if settled or not isinstance(g, AbstractUncertainLimitState):
-        return result
-    pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
-    return result.with_fit(derivative.constant(lambda: g.fit_error(problem.inputs, pf, key)))
+    result = with_fit_error(run.result, limit_state.problem, key)
+    run = run._replace(result=void_if_invalid(result, run.nans))
+    return gathered((run, run.nans.point(limit_state)), limit_state.mesh)

@@ -14,7 +14,8 @@ from jaxrel.estimators.failures import Failures
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems import differences
 from jaxrel.problems.characteristic import Characteristic
-from jaxrel.problems.emulated import AbstractFittedLimitState
+from jaxrel.problems.emulated import AbstractFittedLimitState, AbstractUncertainLimitState
+from jaxrel.problems.kinds import AbstractProblem
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import NanTally
 
@@ -49,6 +50,10 @@ class AbstractMethod(eqx.Module):
         A method only sets the status.
         """
 
+    def first_try(self, limit_state: StandardLimitState) -> "AbstractMethod | None":
+        """A method that is quicker to compile, and whose result, if it is `ok`, is this one's."""
+        return None
+
 
 class AbstractSampler(AbstractMethod):
     """A method that leaves weighted samples of the failure region, which give its derivative."""
@@ -78,6 +83,7 @@ class AbstractSampler(AbstractMethod):
             jax.random.fold_in(key, 2**31 - 1),
             derivative.held_constant(derivative.lift(plain, *point, jnp.asarray(True))),
             differences.smooth_cost(limit_state),
+            limit_state.mesh,
         )
         smooth = derivative.lift(lambda u, seed: differences.smooth(limit_state, u, seed), *point)
         return run.with_derivative(derivative.factor(boundary.flow, smooth, evidence))
@@ -96,3 +102,14 @@ def with_extrapolation(
         return result
     outside = derivative.constant(lambda: g.outside_data(limit_state.physical(u)[0]))
     return dataclasses.replace(result, extrapolated=jnp.sum(shares * outside))
+
+
+def with_fit_error(
+    result: Estimate[Any], problem: AbstractProblem, key: PRNGKeyArray
+) -> Estimate[Any]:
+    """On a model that knows its own error, the result whose CoV and interval include it."""
+    g, settled = problem.g, result.approximate or result.fit_cov is not None
+    if settled or not isinstance(g, AbstractUncertainLimitState):
+        return result
+    pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
+    return result.with_fit(derivative.constant(lambda: g.fit_error(problem.inputs, pf, key)))

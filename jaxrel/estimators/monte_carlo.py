@@ -68,10 +68,10 @@ class MonteCarlo(AbstractSampler):
     ) -> tuple[Estimate[WeightedDetails], NanTally, Failures]:
         point_key, inner_key = jax.random.split(key)
         chunk = _SMALL_CHUNK if self.budget.n is None else _CHUNK
-        stream = self._stream(point_key, limit_state.dim, chunk)
+        stream = self._stream(point_key, limit_state.dim, limit_state.chunk_size(chunk))
 
         def add_chunk(index: Array, totals: Counts, seen: _Seen) -> tuple[Counts, _Seen]:
-            u, mask = stream.points(index), stream.mask(index)
+            u, mask = limit_state.spread(stream.points(index)), stream.mask(index)
             seeds = limit_state.seeds(jax.random.fold_in(inner_key, index), stream.size)
             # The branch is always taken. It stops XLA from repeating g for each use of its values.
             columns = u.T
@@ -93,10 +93,10 @@ class MonteCarlo(AbstractSampler):
         self, limit_state: StandardLimitState, g: AbstractEmulatedLimitState, key: PRNGKeyArray
     ) -> tuple[Estimate[WeightedDetails], NanTally]:
         inputs = limit_state.problem.inputs
-        stream = self._stream(key, inputs.dim, _SMALL_CHUNK)
+        stream = self._stream(key, inputs.dim, limit_state.chunk_size(_SMALL_CHUNK))
 
         def evaluate(index: Array) -> tuple[Array, tuple[Array, Array]]:
-            u = stream.points(index)
+            u = limit_state.spread(stream.points(index))
             x = inputs.from_normal(u)
             log_s = limit_state.log_s(g, x)
             return jnp.where(stream.mask(index), log_s, -jnp.inf), (u, g.outside_data(x))

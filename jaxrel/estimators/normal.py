@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, PRNGKeyArray, UInt32
 
+from jaxrel._devices import on_cpu
+
 # The probability of the two outermost cells of one variable, |u| > 6.23, which the sampler
 # stands for by one point each. A failure region out there is missed or miscounted.
 UNRESOLVED = 2.0**-31
@@ -70,6 +72,9 @@ def unfused(
     makes it eight times slower. It cannot fuse through a branch, and does not see that this one
     is always taken.
     """
+    if not on_cpu():
+        # There a branch would make the device wait for the host.
+        return compute().astype(float)
     values = jax.lax.cond(seed[0] | 1 > 0, compute, lambda: jnp.zeros(shape, jnp.float32))
     return values.astype(float)
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrel._devices import chunk_size
 from jaxrel.estimators.normal import normal_points
 from jaxrel.estimators.sobol import sobol_points
 
@@ -28,7 +29,7 @@ class Stream(eqx.Module):
     def __init__(self, key: PRNGKeyArray, n: int, dim: int, *, sobol: bool, chunk: int) -> None:
         self.key, self.n, self.dim, self.sobol = key, n, dim, sobol
         self.groups = SCRAMBLINGS if sobol else 1
-        chunk = min(chunk, 2 ** max((_MAX_NUMBERS // max(dim, 1)).bit_length() - 1, 4))
+        chunk = min(chunk, 2 ** max((chunk_size(_MAX_NUMBERS) // max(dim, 1)).bit_length() - 1, 4))
         self.width = -(-min(chunk, n) // self.groups)
         if self.chunks >= 2**31 or (sobol and n > SCRAMBLINGS * 2**32):
             raise ValueError(f"{n:,} points are more than one run can draw. Ask for fewer.")

@@ -128,7 +128,6 @@ def average(
     g: AbstractEmulatedLimitState,
     most: int,
     key: PRNGKeyArray,
-    with_fit: bool,
 ) -> tuple[Estimate[WeightedDetails], NanTally]:
     """Pf of an emulator's problem. All the points are held at once, so many inputs get fewer."""
     problem = limit_state.problem
@@ -136,7 +135,5 @@ def average(
     sample = WideSample(problem.inputs, n, key)
     log_s, outside = sample.map(lambda x: (limit_state.log_s(g, x), g.outside_data(x)))
     result, nans = sample.estimate(log_s, outside)
-    if not with_fit:
-        return result, nans
     fit = derivative.constant(lambda: g.fit_error_given(*sample.flat(), log_s.ravel(), result.pf))
     return result if fit is None else result.with_fit(fit), nans

@@ -10,8 +10,8 @@ from typing import Any, final, get_args
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Int, PRNGKeyArray, UInt32
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from jaxrel.distributions import Inputs
@@ -126,7 +126,7 @@ class Learner:
         unit = np.where(self._study.spread > 0, self._study.spread, 1.0)
         self._refuse_repeats(told, unit)
         gaps = cdist(told.x / unit, points[waiting] / unit, "chebyshev")
-        rows, places = linear_sum_assignment(np.sqrt(gaps))
+        rows, places = scipy.optimize.linear_sum_assignment(np.sqrt(gaps))
         moved = gaps[rows, places] > _SAME
         points[waiting[places[moved]]], values[waiting[places]] = told.x[rows[moved]], told.y[rows]
         more = Told(*(np.delete(a, rows, axis=0) for a in told))

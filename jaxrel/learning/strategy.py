@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+import scipy
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod
@@ -73,7 +73,7 @@ class AbstractStrategy(eqx.Module):
 
 def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Points:
     """A Latin hypercube of the inputs."""
-    return ndtri(np.clip(qmc.LatinHypercube(dim, rng=rng).random(n), 1e-12, 1 - 1e-12))
+    return ndtri(np.clip(scipy.stats.qmc.LatinHypercube(dim, rng=rng).random(n), 1e-12, 1 - 1e-12))
 
 
 def checked_surrogate(surrogate: GP | None) -> GP:

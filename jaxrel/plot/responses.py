@@ -4,8 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
-import scipy.stats
+import scipy
 from jaxtyping import PRNGKeyArray
 
 from jaxrel.plot.common import (
@@ -124,8 +123,8 @@ def _binned(
     column: np.ndarray, draws: np.ndarray, shares: np.ndarray, runs: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles in slices of the column, which hold fewer runs towards its ends."""
-    edges = scipy.special.ndtr(np.linspace(-2.2, 2.2, np.clip(runs // 50, 3, _BINS)))
+    reach = -scipy.special.ndtri(np.clip(10 / runs, 0.005, 0.3))
+    edges = scipy.special.ndtr(np.linspace(-reach, reach, np.clip(runs // 50, 2, _BINS)))
     parts = np.split(np.argsort(column, kind="stable"), (edges * len(column)).astype(int))
-    parts = parts if runs > 1000 else np.array_split(np.concatenate(parts), len(edges))
     lines = [np.quantile(draws[part], shares) for part in parts]
     return np.array([np.median(column[part]) for part in parts]), np.transpose(lines)

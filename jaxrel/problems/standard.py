@@ -2,20 +2,23 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
+from jaxrel import _devices
 from jaxrel.problems.arguments import as_margin
 from jaxrel.problems.blackbox import BlackBox
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
 from jaxrel.problems.kinds import AbstractProblem, Problem
 
 Table = dict[str, Array]
+_T = TypeVar("_T")
 
 
 class StandardLimitState(eqx.Module):
@@ -23,16 +26,29 @@ class StandardLimitState(eqx.Module):
 
     Attributes:
         opaque: Whether `g` calls a black box, as `inspected` finds out.
+        mesh: The devices over which the rows of a batch are split.
     """
 
     problem: AbstractProblem
     opaque: bool = eqx.field(static=True, default=False)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
 
     def inspected(self) -> "StandardLimitState":
         """The same limit state, with `opaque` set by tracing it."""
         seeds = jnp.zeros((1, 2 * self.keyed), jnp.uint32)
         traced = jax.make_jaxpr(lambda u: self(u, seeds))(jnp.zeros((1, self.dim)))
-        return StandardLimitState(self.problem, _calls_back(traced.jaxpr))
+        opaque = _calls_back(traced.jaxpr)
+        if opaque and self.mesh is not None:
+            raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
+        return StandardLimitState(self.problem, opaque, self.mesh)
+
+    def spread(self, rows: _T) -> _T:
+        """Arrays with a row a point, split over the mesh. The compiler splits what follows."""
+        return _devices.spread(rows, self.mesh)
+
+    def chunk_size(self, on_a_cpu: int) -> int:
+        """A black box's runs are too dear to be drawn in an accelerator's numbers."""
+        return on_a_cpu if self.opaque else _devices.chunk_size(on_a_cpu)
 
     @property
     def dim(self) -> int:
@@ -75,12 +91,13 @@ class StandardLimitState(eqx.Module):
         Rows outside `mask` are padding: a black box skips them, and their values mean nothing.
         Unless `tolerant`, a crash that is going to be an error ends a black box's batch.
         """
+        u, seeds = self.spread((u, seeds))
         x, z = self.physical(u)
         if mask is not None and self.opaque:
             x = jax.vmap(lambda x, used: jax.tree.map(lambda v: jnp.where(used, v, jnp.nan), x))(
                 x, mask
             )
-        return self.at_physical(x, z, seeds, tolerant)
+        return self.spread(self.at_physical(x, z, seeds, tolerant))
 
     def at_point(
         self, u: Float[Array, " dim"], seed: UInt32[Array, " words"] | None = None
@@ -113,7 +130,8 @@ class StandardLimitState(eqx.Module):
 
     def log_s(self, g: AbstractEmulatedLimitState, x: Table) -> Float[Array, " n"]:
         """The log of an emulator's failure probability at each row, under the same NaN rules."""
-        log_s, on_nan = g.log_failure_probability(x).astype(float), self.problem.on_nan
+        log_s = self.spread(g.log_failure_probability(self.spread(x)).astype(float))
+        on_nan = self.problem.on_nan
         if on_nan != "raise":
             log_s = jnp.where(jnp.isnan(log_s), 0.0 if on_nan == "fail" else -jnp.inf, log_s)
         return jnp.where(nan_rows(x), jnp.nan, log_s)

@@ -113,7 +113,12 @@ def fit(
         raise TypeError(
             f"surrogate must be an instance such as GLaM(), SPCE(), GP() or PCE(): {surrogate!r}."
         )
+    return fitted(surrogate, gather(x, y, inputs), key)
+
+
+def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
+    """`fit`, for runs that have been checked."""
     with _progress.showing("Fitting", "trials"):
-        model = surrogate._fit(gather(x, y, inputs), key)
+        model = surrogate._fit(runs, key)
     model._warn_if_doubtful()
     return model

@@ -104,10 +104,10 @@ class AbstractEmulator(AbstractModel):
                 "its intervals may be wrong. Try the other emulator, and check the runs for ties "
                 "and outliers.",
                 ReliabilityWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if self.chains is not None:
-            self.chains.warn_if_poor(stacklevel=4)
+            self.chains.warn_if_poor(stacklevel=5)
 
     def _notes(self) -> str:
         """The end of a printed model."""

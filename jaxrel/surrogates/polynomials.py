@@ -156,13 +156,19 @@ def orthonormal_polynomials(
 
 
 def products(
-    table: Float[np.ndarray, "degrees dim n"], indices: Int[np.ndarray, "terms dim"]
+    table: Float[np.ndarray, "degrees dim n"],
+    indices: Int[np.ndarray, "terms dim"],
+    factor: Float[np.ndarray, " n"] | float = 1.0,
 ) -> Float[np.ndarray, "terms n"]:
     """The basis functions with these multi-indices, from one of `Polynomials.tables`."""
-    result = np.ones((len(indices), table.shape[-1]))
-    for row, index in zip(result, indices, strict=True):
-        for axis in np.flatnonzero(index):
-            row *= table[index[axis], axis]
+    result = np.empty((len(indices), table.shape[-1]))
+    for row, index in zip(result, indices.tolist(), strict=True):
+        so_far = factor
+        for axis, power in enumerate(index):
+            if power:
+                so_far = np.multiply(so_far, table[power, axis], out=row)
+        if so_far is not row:
+            row[:] = so_far
     return result
 
 

@@ -53,7 +53,7 @@ def sparse_fit(
 
     def attempt(indices: np.ndarray, degree: int, q_norm: float) -> SparseFit:
         _progress.advance("trials")
-        design = products(basis.tables[0], indices) * root
+        design = products(basis.tables[0], indices, root)
         chosen, coefficients, loo_error, score = _select(design, target, exact)
         fitted = mean + spread * (coefficients @ design[chosen]) / root
         coefficients = spread * coefficients
@@ -101,10 +101,13 @@ def _select(
         for _ in range(2):
             direction = direction - (earlier @ direction) @ earlier
         directions[step] = direction = direction / math.sqrt(direction @ direction)
-        residual -= (direction @ residual) * direction
+        share, overlap = direction @ residual, design @ direction
+        residual -= share * direction
         slack -= direction**2
-        correlation = design @ residual
-        remaining -= (design @ direction) ** 2
+        # A pass over the design is the cost. The update loses digits as the residual vanishes.
+        nearly_exact = residual @ residual < 1e-10 * n
+        correlation = design @ residual if nearly_exact else correlation - share * overlap
+        remaining -= overlap**2
         remaining[pick] = np.inf
         chosen.append(pick)
         held_out = residual / np.maximum(slack, 1e-8)

@@ -7,10 +7,12 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel._compile import filter_jit
+from jaxrel._devices import as_mesh, gathered
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem
@@ -87,11 +89,13 @@ class GPModel(AbstractModel):
         key: PRNGKeyArray,
         threshold: ArrayLike = 0.0,
         nodes: int = 2 * trajectories.NODES,
+        mesh: Mesh | None = None,
     ) -> Float[Array, "n rows"]:
         """Joint draws of the noise-free response at the rows of a table, one draw a row.
 
         Means and variances are exact. So are correlations, for up to `nodes` rows. With more, they
         are those of a Karhunen-Loève expansion on rows whose response may be near `threshold`.
+        The rows are split over the devices of `mesh`, as in `estimate`.
         """
         self.domain.check(x)
         level = finite("threshold", threshold)
@@ -100,7 +104,8 @@ class GPModel(AbstractModel):
         matrix = self.domain.matrix(x)
         if not matrix.size:
             raise ValueError("x has no rows.")
-        return _trajectories(self, matrix, count("n", n), level, count("nodes", nodes), as_key(key))
+        sizes = (count("n", n), count("nodes", nodes))
+        return _trajectories(self, matrix, level, *sizes, as_key(key), as_mesh(mesh))
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each run from the others (Dubrule, 1983)."""
@@ -153,8 +158,15 @@ class GPModel(AbstractModel):
 
 @filter_jit
 def _trajectories(
-    model: GPModel, x: Array, n: int, threshold: Array, nodes: int, key: PRNGKeyArray
+    model: GPModel,
+    x: Array,
+    threshold: Array,
+    n: int,
+    nodes: int,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> Array:
     z = jnp.reshape(model.coordinates(x, model.domain), (-1, x.shape[-1]))
-    paths = trajectories.draw(model.posterior, z, n, squashed(model.squash, threshold), nodes, key)
-    return restored(model.squash, paths).reshape(n, *x.shape[:-1])
+    level = squashed(model.squash, threshold)
+    paths = trajectories.draw(model.posterior, z, n, level, nodes, key, mesh)
+    return gathered(restored(model.squash, paths).reshape(n, *x.shape[:-1]), mesh)

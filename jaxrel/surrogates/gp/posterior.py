@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxrel._devices import chunk_size, spread
 from jaxrel.surrogates.gp.kernel import Covariance
 
 Trend = Literal["zero", "constant", "linear"]
@@ -133,13 +135,16 @@ class Posterior(eqx.Module):
     def mean(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
         return self._mean(dot(self._prior(z), self.factors.weights), z)
 
-    def moments(self, z: Float[Array, "m dim"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    def moments(
+        self, z: Float[Array, "m dim"], mesh: Mesh | None = None
+    ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The mean and the standard deviation, in chunks, so that memory is bounded."""
-        if len(z) <= CHUNK:
-            return self._moments(z)
-        chunks = math.ceil(len(z) / CHUNK)
-        padded = jnp.pad(z, ((0, chunks * CHUNK - len(z)), (0, 0)))
-        mean, std = jax.lax.map(self._moments, padded.reshape(chunks, CHUNK, -1))
+        size = chunk_size(CHUNK)
+        if len(z) <= size:
+            return self._moments(spread(z, mesh))
+        chunks = math.ceil(len(z) / size)
+        padded = jnp.pad(z, ((0, chunks * size - len(z)), (0, 0))).reshape(chunks, size, -1)
+        mean, std = jax.lax.map(lambda part: self._moments(spread(part, mesh)), padded)
         return mean.ravel()[: len(z)], std.ravel()[: len(z)]
 
     def correlation(

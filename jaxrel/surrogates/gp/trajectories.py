@@ -7,8 +7,10 @@ expanded, on nodes whose sign is in doubt, and each point gets back the variance
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrel._devices import chunk_size, gathered, spread
 from jaxrel.estimators.normal import normal_points
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior, dot
 
@@ -41,20 +43,23 @@ def draw(
     threshold: Float[Array, ""],
     nodes: int,
     key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> Float[Array, "n m"]:
     """`n` joint draws at the points, whose correlations are best where they near `threshold`."""
     node_key, shared_key, own_key = jax.random.split(key, 3)
-    mean, std = posterior.moments(z)
+    mean, std = posterior.moments(z, mesh)
     at = z[_nodes(jnp.abs(mean - threshold) / std, nodes, node_key)]
-    expansion = modes(posterior.correlation(at, at))
+    # Every device finds the modes whole, as other rounding could flip their signs.
+    expansion = modes(gathered(posterior.correlation(*gathered((at, at), mesh)), mesh))
     shared = normal_points(shared_key, n, len(at)).T
 
     def chunk(part: tuple[Array, Array]) -> Array:
         index, points = part
         own = normal_points(jax.random.fold_in(own_key, index), n, len(points)).T
+        points, own = spread((points, own), mesh)
         return standard_paths(dot(posterior.correlation(points, at), expansion), shared, own)
 
-    size = min(len(z), CHUNK)
+    size = min(len(z), chunk_size(CHUNK))
     chunks = -(-len(z) // size)
     padded = jnp.pad(z, ((0, chunks * size - len(z)), (0, 0))).reshape(chunks, size, -1)
     paths = jax.lax.map(chunk, (jnp.arange(chunks), padded)).reshape(-1, n)[: len(z)]

@@ -1,0 +1,55 @@
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+
+SCRIPT = Path(__file__).with_name("on_a_mesh.py")
+# The runs' covariance has a condition number of up to 1e11, by which it magnifies rounding.
+GP_ROUNDING = 1e11 * 2**-52
+
+
+def outputs(*commands):
+    runs = [
+        subprocess.Popen([sys.executable, SCRIPT, *words], stdout=subprocess.PIPE, text=True)
+        for words in commands
+    ]
+    try:
+        return [json.loads(run.communicate(timeout=400)[0].splitlines()[-1]) for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+
+
+def test_four_devices_and_two_processes_give_what_one_device_does():
+    ((devices, (found, split), (alone, split_alone)),) = outputs([])
+    assert devices == 4 and split and not split_alone
+    for name in alone:
+        np.testing.assert_allclose(
+            found[name], alone[name], rtol=GP_ROUNDING if name == "paths" else 1e-12
+        )
+    exact = [stats.norm.sf(2), -stats.norm.pdf(2)]
+    np.testing.assert_allclose(found["counted"], exact, rtol=4 / np.sqrt(10_001 * exact[0]))
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    for devices, (found, split), _ in outputs([port, "0"], [port, "1"]):
+        assert devices == 2 and split and found["eager"] == alone["counted"][0]
+        np.testing.assert_allclose(found["counted"], alone["counted"], rtol=1e-12)
+        np.testing.assert_allclose(found["paths"], alone["paths"], rtol=GP_ROUNDING)
+
+
+def test_a_black_box_or_a_bad_mesh_is_refused():
+    inputs, key = rel.catalog.linear_rs().problem.inputs, jax.random.key(0)
+    problem = rel.Problem(rel.BlackBox(lambda x: 1.0), inputs)
+    with pytest.raises(ValueError, match="an executor"):
+        rel.estimate(problem, key=key, mesh=jax.make_mesh((1,), ("samples",)))
+    with pytest.raises(TypeError, match="mesh must be"):
+        rel.estimate(problem, key=key, mesh=jax.devices())
