@@ -113,8 +113,9 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=[500, 5_000])
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--only", nargs="+", choices=SURROGATES, default=list(SURROGATES))
+    parser.add_argument("--float32", action="store_true")
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not arguments.float32)
     warnings.simplefilter("ignore", rel.ReliabilityWarning)
     studies[arguments.study](arguments)
 

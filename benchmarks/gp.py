@@ -2,12 +2,9 @@
 
 python benchmarks/gp.py trajectories   # the variance of Pf, beside exact joint sampling
 python benchmarks/gp.py noise          # noise and intervals on the noisy R-S problem
-python benchmarks/gp.py predict        # throughput beside scikit-learn (the bench extra)
 """
 
 import argparse
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -72,41 +69,8 @@ def noise(arguments: argparse.Namespace) -> None:
         )
 
 
-def seconds(call: Callable[[], Any]) -> tuple[float, float]:
-    """Those of the first call, and the least of five more."""
-    found = []
-    for _ in range(6):
-        start = time.perf_counter()
-        jax.block_until_ready(call())
-        found.append(time.perf_counter() - start)
-    return found[0], min(found[1:])
-
-
-def predict(arguments: argparse.Namespace) -> None:
-    """Mean and standard deviation at 2^17 points."""
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-
-    for problem in (catalog.four_branch().problem, catalog.oscillator().problem):
-        key = jax.random.key(0)
-        new = problem.inputs.sample(2**17, key=key)
-        for n in (100, 600):
-            x, y = design(problem, n, key)
-            model = rel.fit(rel.GP(noise=0), x, y, inputs=problem.inputs, key=key)
-            lengths = np.array(list(model.length_scales.values()))
-            kernel = kernels.ConstantKernel() * kernels.Matern(lengths, nu=2.5)
-            peer = GaussianProcessRegressor(kernel, alpha=1e-8, optimizer=None, normalize_y=True)
-            peer.fit(np.column_stack(list(x.values())), y)
-            matrix = np.column_stack(list(new.values()))
-            first, ours = seconds(lambda: (lambda law: (law.mean, law.std))(model(new)))  # noqa: B023
-            theirs = seconds(lambda: peer.predict(matrix, return_std=True))[1]  # noqa: B023
-            print(
-                f"{problem.inputs.dim} inputs, {n} runs: {theirs / ours:.1f} times scikit-learn's "
-                f"throughput ({ours:.3f} s; first call {first:.2f} s)"
-            )
-
-
 def main() -> None:
-    studies = {"trajectories": trajectories, "noise": noise, "predict": predict}
+    studies = {"trajectories": trajectories, "noise": noise}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=20)

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 # The suite's time is nearly all compilation, which XLA's older code generator does in 60% of the
-# time, and a little sooner at level 1 and without two of LLVM's passes. Do not turn optimisation off altogether:
-# with that generator, it miscompiles the design-point search.
+# time, and a little sooner at level 1 and without two of LLVM's passes. Do not turn optimisation
+# off altogether: with that generator, it miscompiles the design-point search.
 # A flag that XLA does not know is fatal, so it is tried in another process first.
 _FLAGS = (
     f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false "

@@ -37,7 +37,8 @@ def test_the_band_holds_its_share_of_the_runs():
 
 
 def test_the_exceedance_curve_falls():
-    ax = drawn(rel.plot.exceedance, stored("glam"), key=KEY, y=R - S + Z)
+    with pytest.warns(rel.ReliabilityWarning, match="outside"):
+        ax = drawn(rel.plot.exceedance, stored("glam"), key=KEY, y=R - S + Z)
     assert np.all(np.diff(ax.lines[0].get_ydata()) < 0) and ax.get_yscale() == "log"
 
 

@@ -1,5 +1,6 @@
 """Generalised lambda models."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import final
 
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
-from jaxrel.distributions.gld import GLD
+from jaxrel.distributions import GLD, Inputs
+from jaxrel.problems import StochasticProblem
 from jaxrel.surrogates.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
@@ -55,6 +57,13 @@ class GLaMModel(AbstractEmulator):
         if self.warped:
             return Warped(self._family.law(self._parameters(x)), self.warp)
         return self._family.law(self._parameters(x), self.warp.centre, self.warp.spread)
+
+    def _problem(
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs
+    ) -> StochasticProblem:
+        # A warp with no bend changes nothing, so all fits can share one compiled program.
+        warped = dataclasses.replace(self, warped=True)
+        return AbstractEmulator._problem(warped, threshold, above, inputs)
 
     def __repr__(self) -> str:
         terms = ", ".join(str(n) for n in self.n_terms)

@@ -100,6 +100,12 @@ class Polynomials(eqx.Module):
         slopes = _secants(limits, self.a, self.b) if np.isfinite(share) else 0 * self.slopes
         return dataclasses.replace(self, limits=limits, slopes=slopes)
 
+    def with_idle_family(self) -> "Polynomials":
+        """With the shapes that `along` would give it."""
+        rows = (self.a, self.b, self.limits, self.slopes, self.core)
+        columns = (self.log_from, self.centre, self.scale, np.zeros((1, len(self.scale))))
+        return Polynomials(*columns, *(np.concatenate([a, a[:1]]) for a in rows))
+
     def along(
         self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]
     ) -> tuple["Polynomials", int]:
@@ -209,11 +215,13 @@ def expansion(
 
     `tables` says from which of `Polynomials.tables` each term comes.
     """
+    if len(polynomials.scale) > 1 and not len(polynomials.directions):
+        polynomials, indices = polynomials.with_idle_family(), np.pad(indices, ((0, 0), (0, 1)))
     terms, dim = indices.shape
     order = max(min(dim, 3), np.count_nonzero(indices, axis=1).max())
-    size = max(16, 1 << (terms - 1).bit_length())
+    size = max(32, 1 << (terms - 1).bit_length())
     factors = np.zeros((size, order), dtype=np.int32)
-    degree = min(4 * max(1, -(-indices.max() // 4)), polynomials.a.shape[-1])
+    degree = min(4 * max(2, -(-indices.max() // 4)), polynomials.a.shape[-1])
     for row, index, table in zip(factors, indices, tables, strict=False):
         axes = np.flatnonzero(index)
         row[: len(axes)] = (table * (degree + 1) + index[axes]) * dim + axes

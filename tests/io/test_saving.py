@@ -47,7 +47,9 @@ def test_the_stored_files_hold_every_class_that_can_be_saved():
 @pytest.mark.parametrize("name", ["glam", "spce", "pce", "gp"])
 def test_a_stored_model_predicts_what_it_did(name):
     law = rel.load(STORED / f"{name}.jaxrel")({"R": np.array([4.0, 5.5]), "S": 2.5})
-    np.testing.assert_allclose(law.from_normal(1.0), EXPECTED[name], rtol=1e-9)
+    # Processors round differently, and the GP's covariance has a condition number of up to 1e11.
+    rounding = 2**-52 * (1e11 if name == "gp" else 1e6)
+    np.testing.assert_allclose(law.from_normal(1.0), EXPECTED[name], rtol=rounding)
 
 
 def test_stored_results_print_what_they_did():

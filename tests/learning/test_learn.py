@@ -200,6 +200,7 @@ def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal_alone(terminal, capsys, monkeypatch):
+    monkeypatch.setattr("jaxrel._progress._DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     rel.learn(PLANE, key=KEY)
     assert ("call" in capsys.readouterr().err) == terminal

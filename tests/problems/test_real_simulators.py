@@ -102,7 +102,10 @@ def test_a_broken_executor_is_no_failure_of_the_design():
 
 
 @pytest.mark.parametrize("workers", [0, 3])
-def test_ctrl_c_stops_a_batch_and_loses_no_run(workers, tmp_path):
+def test_ctrl_c_stops_a_batch_and_loses_no_run(workers, tmp_path, request):
+    # A job in the background starts with the signal ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     first, second, once = Counting(), Counting(), threading.Lock()
 
     def interrupted(x, seed):
