@@ -79,7 +79,7 @@ class Column:
             else:
                 self.readings[mark].append(found.setdefault(mark, values))
         if len(found) == 2 and self.doubtful is None:
-            for i in np.flatnonzero(found["."] != found[","])[:1]:
+            for i in map(int, np.flatnonzero(found["."] != found[","])[:1]):
                 self.doubtful = Cell(rows[i], cleaned(cells[i]))
         if self.texts is not None and (found or any(map(is_number, set(cells)))):
             self.texts = None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -133,10 +133,10 @@ def _thinned(sizes: Values, rng: np.random.Generator) -> tuple[Int[np.ndarray, "
 
 
 @jit
-def _single_loadings(correlation: Array) -> Array:
-    return loadings_of(correlation).astype(jnp.float32)
+def _single_loadings(correlation: Float[np.ndarray, "k nodes"]) -> Array:
+    return loadings_of(jnp.asarray(correlation)).astype(jnp.float32)
 
 
 @jit
-def _path_sums(loadings: Array, gap: Array, weights: Array, seed: Array) -> Float[Array, " paths"]:
+def _path_sums(loadings: Array, gap: Any, weights: Any, seed: Any) -> Float[Array, " paths"]:
     return dot(weights, failures(loadings, gap, _PATHS, key_of(seed)).astype(weights.dtype))

@@ -104,6 +104,7 @@ class EmulatorCourse(AbstractCourse):
             spent = cov > plan.target_cov and ending != "ok"
             ending = short if spent or float(found.sampling_cov) > plan.target_cov else "ok"
         pf = float(np.clip(pf + change, 0.0, 1.0))
+        assert found.fit_cov is not None
         last = Row(study.calls, pf, cov, float(found.fit_cov), float(found.sampling_cov))
         x, y = study.table()
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}

@@ -19,9 +19,9 @@ def simulated(problem: AbstractProblem, study: Study, request: Request) -> Told:
     limit_state, (x, seeds) = StandardLimitState(problem), request
     shape = (len(x), limit_state.dim - problem.inputs.dim)
     inner = np.random.default_rng([0, *seeds.ravel()]).standard_normal(shape)
-    points = (a.astype(study.dtype) for a in (x, inner))
+    point, inner = (a.astype(study.dtype) for a in (x, inner))
     with watching(problem) as log:
-        y, z = finished(_margins(limit_state, study.layout, *points, seeds))
+        y, z = finished(_margins(limit_state, study.layout, point, inner, seeds))
     y = np.asarray(y, float)
     kept, calls = ~np.isnan(y), study.calls + len(y)
     if kept.any() and not kept.all():

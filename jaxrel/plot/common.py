@@ -10,13 +10,14 @@ from jaxrel._extras import imported
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import as_table
 
+# matplotlib is optional, so its type cannot be named. `None` asks for new axes.
 Axes = Any
 _T = TypeVar("_T")
 
 MODEL, DATA, FAILURE, SECOND = "#0072b2", "#555555", "#d55e00", "#009e73"
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes) -> Axes:
     if ax is None:
         return imported("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     return ax

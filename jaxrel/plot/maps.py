@@ -53,7 +53,7 @@ class _Plane(NamedTuple):
     def shaped(self, values: Any) -> np.ndarray:
         return np.reshape(values, (_GRID, _GRID))
 
-    def axes(self, ax: Axes | None) -> Axes:
+    def axes(self, ax: Axes) -> Axes:
         ax = axes(ax)
         ax.set(xlabel=literal(self.labels[0]), ylabel=literal(self.labels[1]))
         return ax
@@ -64,7 +64,7 @@ def failure_map(
     along: Sequence[str] | None = None,
     *,
     at: Mapping[str, Any] | None = None,
-    ax: Axes | None = None,
+    ax: Axes = None,
 ) -> Axes:
     """A heat map of s(x), the failure probability given the inputs. Hatching is beyond the runs.
 
@@ -94,7 +94,7 @@ def limit_state(
     x: Any = None,
     y: Any = None,
     at: Mapping[str, Any] | None = None,
-    ax: Axes | None = None,
+    ax: Axes = None,
 ) -> Axes:
     """Where g is zero, with the failure region shaded and the design of runs over it.
 

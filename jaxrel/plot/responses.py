@@ -33,7 +33,7 @@ def band(
     *,
     along: str | None = None,
     level: float = 0.9,
-    ax: Axes | None = None,
+    ax: Axes = None,
 ) -> Axes:
     """The model's median and central band, over the runs `x` and `y`.
 
@@ -76,7 +76,7 @@ def exceedance(
     key: PRNGKeyArray,
     y: Any = None,
     below: bool = False,
-    ax: Axes | None = None,
+    ax: Axes = None,
 ) -> Axes:
     """The exceedance curve with its 95% interval, on a logarithmic scale.
 
@@ -90,8 +90,8 @@ def exceedance(
     if thresholds is None:
         point_key, draw_key = jax.random.split(key)
         draws = model(model.inputs.sample(_DRAWS, key=point_key)).sample((), key=draw_key)
-        ends = np.quantile(np.asarray(draws), [0.5, 1e-4 if below else 1 - 1e-4])
-        thresholds = np.linspace(*ends, 32)
+        middle, far = np.quantile(np.asarray(draws), [0.5, 1e-4 if below else 1 - 1e-4])
+        thresholds = np.linspace(middle, far, 32)
     thresholds, ax = np.sort(np.ravel(thresholds)), axes(ax)
     curve = curves.exceedance(model, thresholds, key=key, below=below)
     pf = np.where(curve.pf > 0, curve.pf, np.nan)

@@ -11,7 +11,7 @@ from jaxrel.plot.common import DATA, FAILURE, MODEL, SECOND, Axes, axes, literal
 _DECADES = 16
 
 
-def convergence(result: Learned, *, ax: Axes | None = None) -> Axes:
+def convergence(result: Learned, *, ax: Axes = None) -> Axes:
     """Pf after each fit of `learn`. The 95% band is split in two as the variance is."""
     history, ax = require(result, Learned, "what learn returns").history, axes(ax)
     known = (history.pf > 0) & np.isfinite(history.cov)
@@ -38,7 +38,7 @@ def convergence(result: Learned, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def conditional_pf(view: ConditionalPf, *, ax: Axes | None = None) -> Axes:
+def conditional_pf(view: ConditionalPf, *, ax: Axes = None) -> Axes:
     """The distribution function of a conditional Pf, with its mean and its median."""
     samples = np.sort(require(view, ConditionalPf, "what conditional_pf returns").samples)
     ax, shares = axes(ax), np.arange(1, len(samples) + 1) / len(samples)
@@ -54,7 +54,7 @@ def conditional_pf(view: ConditionalPf, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def sensitivity(result: Sensitivity, *, most: int = 20, ax: Axes | None = None) -> Axes:
+def sensitivity(result: Sensitivity, *, most: int = 20, ax: Axes = None) -> Axes:
     """The `most` largest elasticities of Pf, each with two standard errors."""
     rows = require(result, Sensitivity, "what sensitivity returns")._rows()[:most][::-1]
     labels, values, _, errors, elasticities = map(np.array, zip(*rows, strict=True))

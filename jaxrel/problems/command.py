@@ -173,8 +173,14 @@ def _filled(text: str, point: dict[str, Any]) -> str:
 def _started(args: list[str], folder: Path) -> subprocess.Popen[bytes]:
     """In a session of its own, which Ctrl-C does not reach and a time limit can end as a whole."""
     with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
-        streams: Any = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
-        return subprocess.Popen(args, cwd=folder, start_new_session=True, **streams)
+        return subprocess.Popen(
+            args,
+            stdin=subprocess.DEVNULL,
+            stdout=out,
+            stderr=err,
+            cwd=folder,
+            start_new_session=True,
+        )
 
 
 def _waited(process: subprocess.Popen[bytes], timeout: float | None) -> int | None:

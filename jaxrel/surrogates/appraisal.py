@@ -98,7 +98,8 @@ class Appraisal:
         parts, dtype = [], jnp.result_type(float)
         for chunk in np.resize(rows, (-(-len(rows) // _CHUNK), _CHUNK)):
             parameters, y, moved = (
-                a[..., chunk].astype(dtype) for a in (self.parameters, self.runs.y, change)
+                jax.device_put(a[..., chunk].astype(dtype))
+                for a in (self.parameters, self.runs.y, change)
             )
             parts.append(_derivatives(_Local(model._family, model.warp, parameters, y), moved))
         joined = (np.concatenate(a, axis=-1, dtype=float) for a in zip(*parts, strict=True))

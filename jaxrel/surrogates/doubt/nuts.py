@@ -72,8 +72,12 @@ def sample(
     from blackjax.diagnostics import potential_scale_reduction
 
     owners = np.arange(len(block.evidence.scores))[:, None] == block.places
-    arrays = map(as_float, (owners, block.functions, found.factor, block.precision))
-    white, divergent = _chains(log_likelihood, *arrays, jax.random.split(key, _CHAINS))
+    owners, functions, factor, precision = map(
+        as_float, (owners, block.functions, found.factor, block.precision)
+    )
+    white, divergent = _chains(
+        log_likelihood, owners, functions, factor, precision, jax.random.split(key, _CHAINS)
+    )
     draws = folded(np.asarray(white, float) @ found.factor.T)
     halves = draws.reshape(2 * _CHAINS, _DRAWS // 2, -1)
     r_hat = jnp.max(potential_scale_reduction(as_float(halves)))

@@ -50,7 +50,7 @@ class Doubt(eqx.Module):
         others = omitted(block, prices, size - present - 2)
         terms, own, loadings = [*terms, *others.terms], found.excess, np.zeros((size, size))
         if draws is None:
-            own = np.linalg.qr(np.hstack([found.factor, own]).T, mode="r").T
+            own = np.transpose(np.linalg.qr(np.hstack([found.factor, own]).T, mode="r"))
             loadings[:present, -2] = found.shift
         else:
             draws = np.pad(draws, ((0, 0), (0, size - present)))

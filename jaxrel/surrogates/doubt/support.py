@@ -36,7 +36,8 @@ class Support(eqx.Module):
         for _ in range(_LANDMARKS):
             chosen.append(int(np.argmax(gaps)))
             gaps = np.minimum(gaps, squares + squares[chosen[-1]] - 2 * rows @ rows[chosen[-1]])
-        nearest = KDTree(rows[:_MOST_ROWS]).query(rows[:_LANDMARKS], k=[min(2, len(rows))])[0]
+        distances = KDTree(rows[:_MOST_ROWS]).query(rows[:_LANDMARKS], k=min(2, len(rows)))[0]
+        nearest = np.reshape(distances, (len(rows[:_LANDMARKS]), -1))[:, -1]
         usual = max(np.quantile(nearest, 0.99), _LEAST_GAP)
         radius = np.hypot(np.sqrt(max(gaps.max(), 0.0)), usual)
         return Support(*map(as_float, (centre, gain, rows[chosen], radius)))
