@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 _ID = re.compile(
-    r"(?:.*[ _.-])?(?:id|idx|index|uuid|seed)|#|(?:run|case|row|sample|sim|test)?"
-    r"[ _.-]*(?:id|no|nr|num|number|#)?\.?|unnamed: ?\d+",
+    r"(?:.*[ _.-])?(?:id|uuid|seed)|#|(?:run|case|job|row|sample|sim|test)?"
+    r"[ _.-]*(?:id|idx|index|no|nr|num|number|#)?\.?|unnamed: ?\d+",
     re.I,
 )
 

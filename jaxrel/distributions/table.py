@@ -61,9 +61,25 @@ def require_finite(table: Mapping[str, Any]) -> None:
         )
 
 
+def require_aligned(x: Any, y: Any) -> None:
+    """Rows are paired by position, where pandas would pair them by their labels."""
+    first, second = (getattr(a, "index", None) for a in (x, y))
+    if first is None or second is None or callable(first) or callable(second):
+        return
+    if not first.equals(second) and len(first) == len(second) and first.isin(second).all():
+        raise ValueError("x and y have the same rows in different orders. Pass y.loc[x.index].")
+
+
+def unmasked(values: Any) -> np.ndarray:
+    """An array, in which what a NumPy mask hides is NaN."""
+    if np.ma.is_masked(values) and values.dtype.kind in "fiu":
+        return np.ma.filled(np.ma.asarray(values, float), np.nan)
+    return np.asarray(values)
+
+
 def _numeric(name: str, column: Any) -> np.ndarray:
     try:
-        array = np.asarray(column)
+        array = unmasked(column)
         text = array.dtype.kind == "O" and any(isinstance(v, str | bytes) for v in array.flat)
         if text or array.dtype.kind not in "fiubO":
             raise ValueError

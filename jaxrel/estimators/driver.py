@@ -16,6 +16,7 @@ from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.log import finished, watching
 from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.tally import warn_of_outage
 
 
 def estimate(
@@ -58,6 +59,7 @@ def quietly(
         if quick and not run.result.ok:
             run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
+    warn_of_outage(log, problem.on_nan, 3)
     return run.result
 
 

@@ -10,25 +10,37 @@ from jaxrel.io.sources import Row
 
 _SYMBOL = (
     r"(?:[GMkcmµμun]?(?:Nm|Pa|Wh|Hz|[NmgsWJVAKt])|deg[CF]?|rad|rpm|h|min|bar|psi|ksi|kips?|lbf?|ft"
-    r"|in|units?|°[CF]?|%|-+|\u2013|1)\^?-?[\d²³]?"
+    r"|in|units?|kn|knots|tonnes|tons|°[CF]?|%|-+|\u2013|1)\^?-?[\d²³]?"
 )
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s*[/*·. -]\s*{_SYMBOL})*")
+
+_MISSING = re.compile(
+    r"[-+]?(?:nan|inf(?:inity)?)|n/?a|#[a-z/0]+[!?]|#n/a|null|none|error|failed|diverged|\?", re.I
+)
 
 
 class Header(NamedTuple):
     """By the place of each column in a row.
 
     Attributes:
+        numeric: The columns that hold numbers.
         start: The index of the first row that is a run.
+        commented: Whether a row that starts with "# " is a comment, as it is unless most do.
     """
 
     names: dict[int, str]
     units: dict[int, str]
+    numeric: list[int]
     start: int
+    commented: bool
 
 
 def as_name(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cleaned(cell)).split())
+
+
+def is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ")
 
 
 def find_header(rows: list[Row], told: int | None) -> Header:
@@ -38,13 +50,14 @@ def find_header(rows: list[Row], told: int | None) -> Header:
     body = [cells for _, cells in rows[len(rows) // 2 :]]
     counts = collections.Counter(i for cells in body for i, c in enumerate(cells) if _numeric(c))
     numeric = sorted(i for i, count in counts.items() if 2 * count >= len(body))
+    width = collections.Counter(map(len, body)).most_common(1)[0][0]
     if not numeric:
         number, cells = rows[len(rows) // 2]
         raise ValueError(f"no column holds numbers. Row {number} reads {cells!r:.80}.")
 
     def cells_at(index: int) -> list[str]:
         cells = rows[index][1]
-        return [cleaned(cells[i]) if i < len(cells) else "" for i in numeric]
+        return [cleaned(cells[i]).removeprefix("# ") if i < len(cells) else "" for i in numeric]
 
     def is_names(index: int) -> bool:
         """One column may lack a name, as an index does."""
@@ -54,6 +67,8 @@ def find_header(rows: list[Row], told: int | None) -> Header:
     def is_units(index: int) -> bool:
         cells = [cell for cell in cells_at(index) if cell not in ("", "1")]
         if not cells or any(map(is_number, cells)):
+            return False
+        if "1" in cells_at(index) and not "".join(cells).strip("-\u2013"):
             return False
         return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
 
@@ -73,7 +88,9 @@ def find_header(rows: list[Row], told: int | None) -> Header:
                 "names, or give its number as the header."
             )
         # A row with a number in it is a spoiled run, which must be reported and not skipped.
-        above = [i for i in indices[first:run] if is_names(i) and not _spoiled(rows[i][1], numeric)]
+        above = [i for i in indices[first:run] if is_names(i) and not _spoiled(cells_at(i))]
+        plain = [i for i in above if not is_comment(rows[i][1]) and len(rows[i][1]) == width]
+        above = [i for i in above if i in plain or not (plain and is_comment(rows[i][1]))]
         place = above[-1] if above else first
         place = above[-2] if len(above) > 1 and is_units(place) else place
     else:
@@ -85,17 +102,16 @@ def find_header(rows: list[Row], told: int | None) -> Header:
     while start < len(rows) and re.fullmatch(r"[-=_:+\s]*", "".join(rows[start][1])):
         start += 1
     units = dict(enumerate(map(as_name, rows[place + 1][1]))) if united else {}
-    return Header(_names(rows[place], numeric), units, start)
+    commented = 2 * sum(map(is_comment, body)) <= len(body)
+    return Header(_names(rows[place], numeric), units, numeric, start, commented)
 
 
 def _numeric(cell: str) -> bool:
     return is_number(cell) or is_quantity(cell)
 
 
-def _spoiled(cells: list[str], numeric: list[int]) -> bool:
-    chosen = [cleaned(cells[i]) for i in numeric if i < len(cells)]
-    missing = {"nan", "na", "n/a", "#n/a", "null", "none", "error", "failed", "?"}
-    return any((is_number(c) and c != "1") or c.lower() in missing for c in chosen)
+def _spoiled(cells: list[str]) -> bool:
+    return any((is_number(cell) and cell != "1") or _MISSING.fullmatch(cell) for cell in cells)
 
 
 def _names(row: Row, numeric: list[int]) -> dict[int, str]:

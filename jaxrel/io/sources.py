@@ -37,10 +37,10 @@ _OTHER_FORMATS = {
 
 
 class Source(NamedTuple):
-    """With the decimal mark that its form implies, if any."""
+    """With what separates the cells, which for a workbook is None."""
 
     rows: Iterator[Row]
-    decimal: str | None
+    delimiter: str | None
 
 
 def refuse_if_large(size: int) -> None:
@@ -78,8 +78,7 @@ def opened(
             if hint := re.fullmatch(r'"?sep=(.)"?\s*', first[0] if first else ""):
                 delimiter, first[0] = delimiter or hint[1], "\n"
             delimiter = delimiter or _delimiter(first)
-            rows = _split(itertools.chain(first, lines), delimiter)
-            yield Source(rows, "." if delimiter in ", " else None)
+            yield Source(_split(itertools.chain(first, lines), delimiter, True), delimiter)
     except UnicodeError:
         raise ValueError(f"it is not text in {encoding}. Name its encoding.") from None
 
@@ -118,16 +117,26 @@ def _lines(text: Any) -> Iterator[str]:
         yield line
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Row]:
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip().removeprefix("# ") for line in lines)
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, last = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for cells in reader:
+            if strict and reader.line_num > last + 1 and _swallows_runs(cells, delimiter):
+                raise csv.Error("it takes in the rows below it")
+            if delimiter == " " and len(cells) > 1 and cells[0] == "#":
+                cells = [f"# {cells[1]}", *cells[2:]]
             yield last + 1, cells
             last = reader.line_num
     except csv.Error as error:
         raise ValueError(f"row {last + 1} has a quotation mark left open ({error}).") from None
+
+
+def _swallows_runs(cells: list[str], delimiter: str) -> bool:
+    """Whether the later lines of a quoted cell read as rows of numbers, and not as a note."""
+    rows = (line.split(delimiter) for cell in cells for line in cell.splitlines()[1:])
+    return any(len(row) > 1 and any(map(is_number, row)) for row in rows)
 
 
 def _delimiter(lines: list[str]) -> str:

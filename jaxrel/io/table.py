@@ -3,8 +3,7 @@
 import difflib
 import itertools
 import os
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,11 @@ import numpy as np
 from jaxrel._checks import count
 from jaxrel._extras import imported
 from jaxrel.io.cells import MARKS, Cell, Column, cleaned, is_number, is_quantity
-from jaxrel.io.header import Header, as_name, find_header
+from jaxrel.io.header import Header, as_name, find_header, is_comment
 from jaxrel.io.sources import SAMPLE, Row, opened
+from jaxrel.io.summaries import refuse_labelled, refuse_totals
 
 _CHUNK_CELLS = 2**15
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std):?", re.I)
 
 
 def read_table(
@@ -47,10 +46,11 @@ def read_table(
     """
     if decimal not in (None, *MARKS):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    delimiter = "\t" if delimiter == "\\t" else delimiter
     if not (delimiter is None or (isinstance(delimiter, str) and len(delimiter) == 1)):
         raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
-    if isinstance(columns, str):
-        raise TypeError(f"columns must be a list of names, such as [{columns!r}].")
+    if columns is not None and not _are_names(columns):
+        raise TypeError(f"columns must be a list of one or more names, not {columns!r}.")
     pandas, told = imported("pandas", "data"), None if header is None else count("header", header)
     try:
         with opened(Path(path).expanduser(), sheet, delimiter, encoding) as source:
@@ -58,9 +58,11 @@ def read_table(
             first = list(itertools.islice(rows, SAMPLE))
             found = find_header(first, told)
             names = found.names if columns is None else _picked(found.names, columns)
-            read = _read(itertools.chain(first[found.start :], rows), found, names)
-        mark = decimal or _shown_mark(read.values()) or source.decimal
+            runs = _runs(itertools.chain(first[found.start :], rows), found, source.delimiter)
+            read, last = _read(runs, found, names)
+        mark = decimal or _shown_mark(read.values(), source.delimiter)
         values = {name: _values(name, read.pop(name), mark, bool(decimal)) for name in list(read)}
+        refuse_totals(last, values.values())
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
     table = pandas.DataFrame(values, copy=False)
@@ -79,6 +81,11 @@ def matching(name: str, known: Sequence[str]) -> str:
     raise ValueError(f"there is no column {name!r}. {listed}")
 
 
+def _are_names(columns: Any) -> bool:
+    listed = not isinstance(columns, str) and len(columns) > 0
+    return listed and all(isinstance(name, str) for name in columns)
+
+
 def _picked(names: dict[int, str], wanted: Sequence[str]) -> dict[int, str]:
     places = {name: i for i, name in names.items()}
     return {places[name]: name for name in (matching(one, list(places)) for one in wanted)}
@@ -89,15 +96,37 @@ def _holds_something(row: Row) -> bool:
     return bool("".join(row[1]).strip(" \t\r\n\x1a\u00a0\ufeff"))
 
 
-def _read(rows: Iterator[Row], header: Header, names: dict[int, str]) -> dict[str, Column]:
-    width, read = max(header.names) + 1, {name: Column() for name in names.values()}
-    unnamed, empty = [i for i in range(width) if i not in header.names], True
-    while chunk := list(itertools.islice(rows, max(_CHUNK_CELLS // width, 1))):
-        chunk = [row if len(row[1]) == width else _squared(row, width) for row in chunk]
-        if not (chunk := [row for row in chunk if not _is_comment(row[1])]):
+def _runs(rows: Iterator[Row], header: Header, delimiter: str | None) -> Iterator[Row]:
+    """The rows that are no comments, with one cell for each column."""
+    width = max(header.names) + 1
+    # Between spaces, or under a name that is only a comment's mark, a missing cell may be any.
+    shifts = delimiter == " " or header.names.get(0) == "#"
+    needed = [i for i in header.names if delimiter and (shifts or i in header.numeric)]
+    for number, cells in rows:
+        if is_comment(cells) and (header.commented or not any(map(is_number, cells))):
             continue
+        if len(cells) != width:
+            for i in range(width, len(cells)):
+                if cleaned(cells[i]):
+                    raise _unnamed(number, i, cells[i])
+            if missing := [header.names[i] for i in needed if i >= len(cells)]:
+                raise ValueError(
+                    f"row {number}, column {missing[0]!r} is empty: the row has {len(cells)} cells "
+                    f"for {width} names, so it is cut off or shifted. Correct it, or remove it."
+                )
+            cells = (cells + [""] * width)[:width]
+        yield number, cells
+
+
+def _read(
+    runs: Iterator[Row], header: Header, names: dict[int, str]
+) -> tuple[dict[str, Column], int]:
+    """With the number of the last row."""
+    width, read = max(header.names) + 1, {name: Column() for name in names.values()}
+    unnamed, last = [i for i in range(width) if i not in header.names], []
+    while chunk := list(itertools.islice(runs, max(_CHUNK_CELLS // width, 1))):
         numbers, lines = zip(*chunk, strict=True)
-        cells, empty = list(zip(*lines, strict=True)), False
+        cells, last = list(zip(*lines, strict=True)), (last + chunk)[-SAMPLE:]
         for i in unnamed:
             for number, cell in zip(numbers, cells[i], strict=True):
                 if is_number(cell):
@@ -106,26 +135,10 @@ def _read(rows: Iterator[Row], header: Header, names: dict[int, str]) -> dict[st
             read[name].add(cells[i], numbers)
             if not read[name].readings and read[name].texts is None:
                 raise _misfit(name, max(read[name].misfits.values()))
-        last = chunk[-6:]
-    if empty:
+    if not last:
         raise ValueError("it has names, but no rows below them.")
-    for number, cells in last:  # pyright: ignore[reportPossiblyUnboundVariable]
-        label = cleaned(cells[0])
-        if _SUMMARY.fullmatch(label) and sum(row[0] == cells[0] for row in lines) == 1:  # pyright: ignore
-            raise ValueError(f"row {number}, {label!r}, is a summary and no run. Remove it.")
-    return read
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ") and not any(map(is_number, cells))
-
-
-def _squared(row: Row, width: int) -> Row:
-    number, cells = row
-    for i, cell in enumerate(cells[width:], start=width):
-        if cleaned(cell) and not _is_comment(cells):
-            raise _unnamed(number, i, cell)
-    return number, (cells + [""] * width)[:width]
+    refuse_labelled(last)
+    return read, last[-1][0]
 
 
 def _unnamed(number: int, place: int, cell: str) -> ValueError:
@@ -144,10 +157,13 @@ def _misfit(name: str, cell: Cell) -> ValueError:
     )
 
 
-def _shown_mark(columns: Iterable[Column]) -> str | None:
-    """The decimal mark of all the columns that can be read in one way only, or "both"."""
+def _shown_mark(columns: Collection[Column], delimiter: str | None) -> str | None:
+    """The decimal mark of all the columns that can be read in one way only, if they agree."""
     marks = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
-    return marks.pop() if len(marks) == 1 else "both" if marks else None
+    commas = any(column.doubtful and "," in column.doubtful.text for column in columns)
+    if not marks and not commas and delimiter in (",", " "):
+        return "."
+    return marks.pop() if len(marks) == 1 else None
 
 
 def _values(name: str, column: Column, mark: str | None, forced: bool) -> Any:

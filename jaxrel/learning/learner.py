@@ -28,6 +28,8 @@ from jaxrel.problems.kinds import AbstractProblem, OnNan
 
 # As a share of each input's spread. A point so near the one asked for is that point, rounded.
 _SAME = 1e-9
+# And one so near an old run, with its very y, is that run as a table has rounded it.
+_ROUNDED = 1e-2
 
 
 @final
@@ -179,14 +181,21 @@ class Learner:
         self._state = dataclasses.replace(self._state, **fields)
 
     def _refuse_repeats(self, told: Told, unit: np.ndarray) -> None:
-        """The same batch told twice would pass for an answer to the next one."""
-        runs = self._runs
-        if len(runs.y) and len(told.y):
-            batch: Any = self._state.batch
-            asked = cdist(told.x / unit, batch.x[np.isnan(batch.y)] / unit, "chebyshev")
-            same = (cdist(told.x / unit, runs.x / unit) <= _SAME) & (told.y[:, None] == runs.y)
-            if (twice := same.any(axis=1) & (asked.min(axis=1) > 1e-6)).any():
-                raise ValueError(f"Row {twice.argmax()} has been told already, with the same y.")
+        """A run told twice would pass for an answer to another that is asked for."""
+        runs, batch = self._runs, self._state.batch
+        if not (len(runs.y) and len(told.y)) or batch is None:
+            return
+        asked = cdist(told.x / unit, batch.x[np.isnan(batch.y)] / unit, "chebyshev").min(axis=1)
+        gaps = cdist(told.x / unit, runs.x / unit, "chebyshev")
+        old = (gaps <= _ROUNDED) & (gaps + 1e-6 < asked[:, None])
+        if (twice := (old & (told.y[:, None] == runs.y)).any(axis=1)).any():
+            raise ValueError(f"Row {twice.argmax()} has been told already, with the same y.")
+        if (twice := (old & (gaps <= _SAME)).any(axis=1)).any() and not self._study.noisy:
+            raise ValueError(
+                f"Row {twice.argmax()} has been told already, with another y. If runs scatter, the "
+                'kind is "noisy" or "stochastic". To correct a run, start another Learner from '
+                "learner.x and a mended learner.y."
+            )
 
     def _begin(self) -> None:
         state = self._state

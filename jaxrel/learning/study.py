@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, UInt32
 
 from jaxrel._checks import as_float
 from jaxrel.distributions import Inputs
-from jaxrel.distributions.table import as_table, require_finite
+from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
 from jaxrel.learning.predictor import Points, Values, blocks
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, OnNan, Problem
@@ -22,6 +22,8 @@ _T = TypeVar("_T")
 
 # A run at the end of a bounded input stands this far out in standard normal space.
 _EDGE = 6.0
+# A run further out than this is in the wrong unit, or could tell nothing of Pf.
+_FURTHEST = 16.0
 # As a share of the spread of an input, the rounding that a user's table may have.
 _ROUNDING = 1e-3
 
@@ -123,6 +125,12 @@ class Study:
         """A user's runs, which the inputs must be able to give."""
         if x is None or y is None:
             raise TypeError("Give both x and y: the inputs of the runs, and their values of g.")
+        require_aligned(x, y)
+        if np.asarray(y).dtype == bool:
+            raise TypeError("y must be the margin g, which is 0 or less on failure, not a boolean.")
+        if np.ndim(y) == 0 and not hasattr(x, "columns"):
+            one, shapes = columns(x, self.inputs.names), self.inputs.shapes
+            x = {name: [a] if np.shape(a) == shapes[name] else a for name, a in one.items()}
         table, values = as_table(x, self.inputs.names), as_table({"y": np.ravel(y)})["y"]
         require_finite(table)
         for name, shape in self.inputs.shapes.items():
@@ -139,7 +147,7 @@ class Study:
                 'means with on_nan="fail" or "safe".'
             )
         matrix = np.hstack([column.reshape(len(values), -1) for column in table.values()])
-        again = self._physical(self._located(matrix, np.inf))
+        again = self._physical(self._located(matrix))
         wrong = ~(np.abs(again - matrix) <= _ROUNDING * self.spread)
         for name, rows in self.columns(wrong).items():
             if rows.any():
@@ -151,10 +159,10 @@ class Study:
         verdict = -np.inf if self.on_nan == "fail" else np.inf
         return Told(matrix, np.where(np.isnan(values), verdict, values))
 
-    def _located(self, x: Points, furthest: float = 8.5) -> Points:
+    def _located(self, x: Points) -> Points:
         parts = [_normal(self.inputs, self.layout, part) for part in blocks(x, self.dtype)]
         u = np.concatenate(parts, dtype=float)[: len(x)]
-        u = np.clip(np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE), -furthest, furthest)
+        u = np.clip(np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE), -_FURTHEST, _FURTHEST)
         return u * self.random
 
     def _whole(self, u: Points) -> Points:

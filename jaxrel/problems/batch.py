@@ -10,6 +10,7 @@ import jax.core
 import numpy as np
 
 from jaxrel import _progress
+from jaxrel.distributions.table import unmasked
 from jaxrel.problems import interrupts, schedule
 from jaxrel.problems.command import SetupError
 from jaxrel.problems.journal import Book, Record
@@ -75,7 +76,7 @@ class _Runs:
             schedule.in_parallel(box.fn, self, parts, box.executor)
         self.values[self.last :] = np.nan
         crashed = sorted(row for row in self.errors if row <= self.last)
-        record(int(np.sum(real <= self.last)), [self._crash(row) for row in crashed])
+        record(np.isin(real[real <= self.last], crashed), [self._crash(row) for row in crashed])
         return self.values
 
     def wanted(self, part: np.ndarray) -> bool:
@@ -117,7 +118,8 @@ class _Runs:
 
     def _replay(self, book: Book, rows: np.ndarray) -> np.ndarray:
         """Fill in what the journal has, and return the other rows."""
-        book.agree("inputs", self.batch.columns)
+        # Another black box may have taken the file since this one was made.
+        book.agree({**book.journal.model, "inputs": self.batch.columns})
         if logs and logs[-1].landmarks is not None:
             book.admit(logs[-1].landmarks)
         found = book.find(self.rows[rows], self.seeds[rows], not (self.halt or self.box.retry))
@@ -141,7 +143,7 @@ class _Runs:
 def _checked(result: Any, points: int, vectorized: bool) -> np.ndarray:
     if isinstance(result, jax.core.Tracer):
         raise TypeError(f"fn returned a value that JAX is tracing. {NO_DERIVATIVE}")
-    values = np.asarray(result)
+    values = unmasked(result)
     if values.dtype.kind not in "fiu":
         raise TypeError(
             f"A BlackBox's fn must return the margin as a real number, but returned "

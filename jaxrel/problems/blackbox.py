@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel.problems.batch import NO_DERIVATIVE, Batch
-from jaxrel.problems.cache import Live, reads_tracer
+from jaxrel.problems.cache import Live, readable, reads_tracer
 from jaxrel.problems.command import Command
 from jaxrel.problems.journal import Journal
 from jaxrel.problems.log import boxes
@@ -59,8 +59,11 @@ class BlackBox(Live):
             raise ValueError("A Command takes one point. For many at once, pass an executor.")
         self.fn, self.vectorized, self.retry = fn, vectorized, bool(retry)
         self.executor = as_executor(executor, fn)
-        model = {"label": label} | ({"templates": fn.digest} if isinstance(fn, Command) else {})
-        self.journal = None if journal is None else Journal(journal, model)
+        self.journal = None
+        if journal is not None:
+            digests = " ".join(sorted({command.digest for command in readable(fn, Command)}))
+            facts = {"label": label} | ({"commands": digests} if digests else {})
+            self.journal = Journal(journal, facts)
         boxes.add(self)
 
     def __call__(self, x: Mapping[str, Any], extra: Any = None) -> Float[Array, ""]:

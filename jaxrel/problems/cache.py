@@ -55,6 +55,15 @@ def reads_tracer(function: object) -> bool:
     return False
 
 
+def readable(function: object, kind: type[_T]) -> list[_T]:
+    """The objects of one class that a function can read, as far as its state can be followed."""
+    walk = _Walk()
+    with contextlib.suppress(_UncacheableError):
+        walk.visit(function, 0)
+        walk.visit_modules()
+    return [same.value for same in walk.seen if isinstance(same.value, kind)]
+
+
 def fresh_jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Compile `function`, and again whenever something that its arguments read has changed.
 

@@ -18,11 +18,13 @@ from typing import Any, final
 
 import numpy as np
 
+from jaxrel.distributions.table import unmasked
 from jaxrel.problems import interrupts
 
 _Path = str | os.PathLike[str]
 
 _FIELD = re.compile(r"\{\{\s*([^{}]+?)\s*\}\}")
+_FILE_NAME = re.compile(r"[\w./\\:~-]+\.[A-Za-z]{2,5}")
 _OWN_FILES = ("stdout.txt", "stderr.txt", "point.json")
 
 
@@ -48,6 +50,9 @@ class Command:
         timeout: The seconds after which a run is killed, with all that it started.
         folder: Where the runs' folders are made. The default is the system's temporary folder.
         keep: Keep the folders of good runs too.
+
+    Attributes:
+        digest: A hash of the templates, the arguments and their files, which a journal checks.
     """
 
     def __init__(
@@ -77,13 +82,16 @@ class Command:
         self.copy = [Path(path).absolute() for path in copy]
         if missing := [str(path) for path in self.copy if not path.is_file()]:
             raise ValueError(f"copy names files that do not exist: {missing}.")
+        names = [*self.templates, *(path.name for path in self.copy)]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"templates and copy give the run's folder two files named {twice}.")
+        # The program itself may move or be built anew, which only a label can tell from a change.
+        words = [_hashed(a) if isinstance(a, os.PathLike) else str(a) for a in args[1:]]
+        parts = [words, sorted(self.templates.items()), sorted(map(_hashed, self.copy))]
+        self.digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]
+        self._strays = [a for a in self.args[1:] if _is_stray(a, names)]
         self.parse, self.timeout, self.keep = parse, timeout, bool(keep)
         self.folder = None if folder is None else Path(folder).absolute()
-
-    @property
-    def digest(self) -> str:
-        """A short hash of the templates, by which a journal notices that they have changed."""
-        return hashlib.sha256(json.dumps(sorted(self.templates.items())).encode()).hexdigest()[:12]
 
     def __call__(self, x: Mapping[str, Any], extra: Any = None) -> float:
         """Make one run. `extra` is a seed, or the latent variables."""
@@ -122,6 +130,8 @@ class Command:
             with (folder / "stderr.txt").open("rb") as file:
                 file.seek(max(file.seek(0, os.SEEK_END) - 200, 0))
                 last = file.read().decode(errors="replace").strip().rpartition("\n")[2]
+            for stray in self._strays[:1]:
+                kept = f"It ran in a folder without {stray}: pass Path({stray!r}). {kept}"
             raise RuntimeError(f"{name} ended with status {status}{last and ': '}{last}. {kept}")
         try:
             value = self.parse(folder)
@@ -129,12 +139,25 @@ class Command:
             raise RuntimeError(f"parse raised {error!r}. {kept}") from error
         if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
             raise SetupError(f"parse must return one real number, not {value!r:.60}. {kept}")
-        if math.isnan(value := float(np.asarray(value).item())):
+        if math.isnan(value := float(unmasked(value).item())):
             raise RuntimeError(f"parse gave NaN. {kept}")
         return value
 
     def __repr__(self) -> str:
         return f"Command({self.args})"
+
+
+def _hashed(path: os.PathLike[str]) -> str:
+    """A file by its name and content, wherever it lies."""
+    if not os.path.isfile(path):
+        return Path(path).name
+    with open(path, "rb") as file:
+        return f"{Path(path).name} {hashlib.file_digest(file, 'sha256').hexdigest()}"
+
+
+def _is_stray(argument: str, names: list[str]) -> bool:
+    """Whether it names a file that is here, and that a run's folder will lack."""
+    return not os.path.isabs(argument) and os.path.isfile(argument) and argument not in names
 
 
 def _inside(name: str) -> str:
@@ -147,7 +170,7 @@ def _text(name: str, template: _Path) -> str:
     """A file's bytes come back as they were, whatever its encoding and line ends."""
     if not isinstance(template, str):
         return Path(template).read_bytes().decode(errors="surrogateescape")
-    if "{{" not in template and "\n" not in template and os.path.isfile(template):
+    if _FILE_NAME.fullmatch(template) or (len(template) < 256 and os.path.isfile(template)):
         raise ValueError(f"A string is the text of {name!r} itself. Pass Path({template!r}).")
     return template
 

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ _TABLES = (
 # A point is known by all but this many of its last bits, which another processor may round.
 _LOOSE_BITS = 12
 _WAY_OUT = "Give this study a journal of its own."
+_OTHER_COMMANDS = "other templates, arguments or files in a Command"
 
 
 class Record(NamedTuple):
@@ -49,12 +50,12 @@ class Journal:
 
     def __init__(self, path: str | os.PathLike[str], model: dict[str, str | None]) -> None:
         self.path, self.accepted = Path(path).expanduser().absolute(), False
+        self.model = model
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise ValueError(f"The journal must be a file in a folder that exists: {self.path}.")
         with self.opened() as book:
             book.prepare()
-            for name, value in model.items():
-                book.agree(name, value)
+            book.agree(model)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Book"]:
@@ -86,17 +87,19 @@ class Book(NamedTuple):
         elif version > _VERSION:
             raise ValueError(f"The journal {path} has the newer format {version}. Upgrade jaxrel.")
 
-    def agree(self, name: str, value: Any) -> None:
-        """Refuse a journal whose runs were made under another value of this fact."""
-        known = self._one("SELECT value FROM facts WHERE name = ?", name)
-        if known is not None and json.loads(known) == value:
-            return
-        if known is not None and self._holds_values():
-            raise ValueError(
-                f"The journal {self.journal.path} holds runs with the {name} {json.loads(known)!r}"
-                f", not {value!r}. {_WAY_OUT}"
-            )
-        self.file.execute("REPLACE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
+    def agree(self, facts: Mapping[str, Any]) -> None:
+        """Refuse a journal whose runs were made under other facts."""
+        for name, value in facts.items():
+            known = self._one("SELECT value FROM facts WHERE name = ?", name)
+            if known is not None and json.loads(known) == value:
+                continue
+            if known is not None and self._holds_values():
+                change = f"the {name} {json.loads(known)!r}, not {value!r}"
+                raise ValueError(
+                    f"The journal {self.journal.path} holds runs with "
+                    f"{_OTHER_COMMANDS if name == 'commands' else change}. {_WAY_OUT}"
+                )
+            self.file.execute("REPLACE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
 
     def admit(self, points: Float[np.ndarray, " values"]) -> None:
         """A black box must start on inputs that the journal knows. It may then go on to others."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.core
 import numpy as np
+from jaxtyping import Bool
 
 from jaxrel import _progress
 from jaxrel._compile import is_outermost
@@ -32,12 +33,15 @@ class Log:
 
     Attributes:
         landmarks: Points by which a journal knows the distribution of the inputs.
+        streak: The crashes since the last good run, and `longest` the most there have been.
         fatal: An error that is no crashed run, and ends the work whatever `on_nan` says.
     """
 
     landmarks: np.ndarray | None = None
     runs: int = 0
     crashes: int = 0
+    streak: int = 0
+    longest: int = 0
     first: Crash | None = None
     fatal: BaseException | None = None
 
@@ -79,9 +83,12 @@ def finished(result: _T) -> _T:
     return result
 
 
-def record(runs: int, crashes: list[Crash]) -> None:
+def record(crashed: Bool[np.ndarray, " runs"], crashes: list[Crash]) -> None:
+    good = np.flatnonzero(~crashed)
     for log in logs:
-        log.runs += runs
+        streaks = np.diff(good, prepend=-1 - log.streak, append=len(crashed)) - 1
+        log.streak, log.longest = int(streaks[-1]), max(log.longest, int(streaks.max()))
+        log.runs += len(crashed)
         log.crashes += len(crashes)
         log.first = log.first or next(iter(crashes), None)
     # Under the user's own jit, nothing is left to raise them.

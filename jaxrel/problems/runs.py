@@ -11,7 +11,7 @@ from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, check_problem
 from jaxrel.problems.log import finished, watching
 from jaxrel.problems.standard import StandardLimitState, Table
-from jaxrel.problems.tally import raise_if_all_crashed, raise_nan
+from jaxrel.problems.tally import raise_if_all_crashed, raise_nan, warn_of_outage
 
 
 def simulate(
@@ -35,6 +35,7 @@ def simulate(
     with watching(problem) as log:
         x, z, y = finished(_run(limit_state, n, replications, as_key(key)))
     raise_if_all_crashed(log)
+    warn_of_outage(log, problem.on_nan, 2)
     x = {name: x[name] for name in problem.inputs.names}
     is_nan = jnp.isnan(y)
     if not isinstance(is_nan, jax.core.Tracer) and is_nan.any():

@@ -72,7 +72,7 @@ def in_parallel(
         try:
             while waiting and stop is None and len(running) < _WINDOW:
                 if work.wanted(part := waiting.popleft()):
-                    running[submitted := executor.submit(fn, *work.arguments(part))] = part
+                    running[submitted := _submitted(executor, fn, work.arguments(part))] = part
                     submitted.add_done_callback(ended.put)
             future = _next(ended, running) if running else None
             if future in running:
@@ -93,6 +93,15 @@ def in_parallel(
             break
     if stop is not None:
         raise stop
+
+
+def _submitted(
+    executor: concurrent.futures.Executor, fn: Callable[..., Any], arguments: list[Any]
+) -> concurrent.futures.Future[Any]:
+    try:
+        return executor.submit(fn, *arguments)
+    except RuntimeError as error:
+        raise ReliabilityError(f"the executor takes no more runs: {error}.") from error
 
 
 def _next(ended: queue.SimpleQueue[Any], running: Iterable[concurrent.futures.Future[Any]]) -> Any:

@@ -1,5 +1,6 @@
 """Running totals that estimators carry through their loops."""
 
+import warnings
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from jaxrel.errors import ReliabilityError
+from jaxrel.errors import ReliabilityError, ReliabilityWarning
 from jaxrel.problems.log import Log
 from jaxrel.problems.standard import StandardLimitState
 
 _BASE = 2**24
+# So many crashes in a row come by chance once in 70,000, even where four runs in five crash.
+_OUTAGE = 50
 
 
 class Count(eqx.Module):
@@ -136,6 +139,18 @@ def raise_if_all_crashed(log: Log) -> None:
             f"the black box crashed in all {log.runs:,} runs. It first raised "
             f"{log.first.error!r} at {log.first.point}. Mend that; on_nan is for some runs only."
         ) from log.first.error
+
+
+def warn_of_outage(log: Log, on_nan: str, stacklevel: int) -> None:
+    """Crashes that come from the inputs are scattered among good runs."""
+    if on_nan != "raise" and log.longest >= max(_OUTAGE, log.runs / 10):
+        warnings.warn(
+            f"The black box crashed in {log.longest:,} runs in a row, and in {log.crashes:,} of "
+            f'all {log.runs:,}, which on_nan counts as "{on_nan}". If that was an outage and not '
+            "the design, Pf is wrong. Run it again, with retry=True if it has a journal.",
+            ReliabilityWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 def raise_nan(

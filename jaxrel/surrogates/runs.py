@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import as_float, concrete
 from jaxrel.distributions import Inputs
-from jaxrel.distributions.table import as_table, columns, require_finite
+from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
 
 
 @final
@@ -70,6 +70,7 @@ class Runs(NamedTuple):
 
 def checked(x: Any, y: Any, names: tuple[str, ...] | None) -> tuple[dict, np.ndarray]:
     """The table and the responses in NumPy: finite, and one response for each row."""
+    require_aligned(x, y)
     table = as_table(x, names)
     rows = len(next(iter(table.values())))
     response = as_table({"y": y})["y"]

@@ -45,6 +45,10 @@ FORMS = {
     "empty rows": "\n" + PLAIN.replace("\n", "\n\n,,\n"),
     "empty columns": "".join(f",{line},\n" for line in PLAIN.splitlines()),
     "comments": f"# A note\n# {HEAD}\n{BODY}# The end\n",
+    "a run commented out": f"{HEAD}\n# 9,9,9\n{BODY}# 9,9,9\n",
+    "aligned, with comments": f"{HEAD}\n# mesh is fine\n{BODY}# 9,9,9\n# restart here\n".replace(
+        "wind speed", '"wind speed"'
+    ).replace(",", "  "),
     "minus and Fortran": HEAD + "\n" + BODY.replace("e", "D").replace("-", "\u2212"),
 }
 
@@ -120,6 +124,15 @@ def test_a_workbook(tmp_path):
         ("a;b\n1,234;1\n2,345;2\n", "row 2, column 'a' holds 1,234, whose mark"),
         ("a,b\n5%,1\n7%,2\n", "row 2, column 'a' holds '5%'"),
         ("run,b\nx,1\ny,2\nTotal,3\n", "row 4, 'Total', is a summary"),
+        (",run,b\n,x,1\n,y,2\n,Std dev,3\n", "row 4, 'Std dev', is a summary"),
+        (PLAIN + "\n" + ",".join(map(str, VALUES.sum(axis=0))), "row 33 is the sum"),
+        ('a,b,note\n1,2,\n3,4,"rerun\n5,6,\n7,8,\n', "row 3 has a quotation mark"),
+        ('a,note,b\n1,ok,2\n3,",4\n5,",6\n7,ok,8\n', "row 3 has a quotation mark"),
+        ("wind speed load\n1.5 2.5\n3.5 4.5\n", "2 cells for 3 names"),
+        ("#\ta\tb\n1.5\t2.5\n3.5\t4.5\n", "2 cells for 3 names"),
+        (f"{HEAD}\n#DIV/0!,#VALUE!,-inf\n{BODY}", "row 2, column 'Höhe'"),
+        (f"{HEAD}\n1,1,-\n{BODY}", "row 2, column 'load'"),
+        ('a,b\n1,"2,500"\n2,"3,500"\n', "whose mark"),
         ("a,a\n1,2\n3,4\n", "both column 1 and column 2"),
         (BODY, "no names"),
         (HEAD, "rows of numbers"),
@@ -132,6 +145,16 @@ def test_a_workbook(tmp_path):
 def test_a_fault_is_named(content, message, read):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_row_that_is_cut_off_is_refused_whichever_columns_are_read(read):
+    for text in ("a b c\n1 2 3\n4   6\n7 8 9\n", "a,b,c\n1,2,3\n4,5,6\n7,8"):
+        with pytest.raises(ValueError, match="cut off or shifted"):
+            read(text, columns=["a", "b"])
+    notes = 'a,b,note\n1,2\n3,4,"two\nlines"\n5,6\n'
+    assert read(notes, columns=["b"])["b"].tolist() == [2, 4, 6]
+    with pytest.raises(TypeError, match="one or more names"):
+        read(PLAIN, columns=[0])
 
 
 def test_a_late_chunk_can_settle_the_decimal_mark(read, monkeypatch):

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxrel as rel
@@ -62,6 +63,11 @@ def test_bad_answers_are_refused_and_change_nothing():
     asked = learner.ask()
     for table, y, message in [
         (x, g(x), "told already"),
+        ({name: column.round(4) for name, column in x.items()}, g(x), "told already"),
+        (x, g(x) + 1, "with another y"),
+        (asked, np.ma.masked_less(g(asked), np.inf), "y is NaN in row 0"),
+        (asked | {"R": 1000 * asked["R"]}, g(asked), "which the inputs never take"),
+        (pd.DataFrame(asked), pd.Series(g(asked))[::-1], "different orders"),
         (asked, g(asked) * np.nan, "y is NaN in row 0"),
         (asked, [1.0], "must have the shape"),
         (asked | {"S": 1000 * asked["S"]}, g(asked), "which the inputs never take"),
@@ -69,6 +75,10 @@ def test_bad_answers_are_refused_and_change_nothing():
         with pytest.raises(ValueError, match=message):
             learner.tell(table, y)
     np.testing.assert_array_equal(learner.ask()["R"], asked["R"])
+    with pytest.raises(TypeError, match="not a boolean"):
+        learner.tell(asked, g(asked) <= 0)
+    learner.tell(rows(asked, 0), g(rows(asked, 0)))
+    assert len(learner.y) == 3
     with pytest.raises(rel.ReliabilityError, match="first design"):
         learner.result()
     with pytest.raises(ValueError, match="kind must be"):

@@ -74,13 +74,16 @@ def test_a_mistake_in_the_setup_is_an_error_and_no_crashed_run(make, message, tm
         rel.BlackBox(make(folder=tmp_path))({"a": 1.0}).block_until_ready()
 
 
-def test_a_journal_notices_a_changed_template(tmp_path):
-    def box(text):
-        return rel.BlackBox(python("print(1)", templates={"in": text}), journal=tmp_path / "j")
+def test_a_journal_notices_a_changed_command_inside_a_function(tmp_path):
+    def box(text="{{a}}", script="print(1)", mesh="coarse"):
+        (tmp_path / "mesh").write_text(mesh)
+        solver = python(script, templates={"in": text}, copy=[tmp_path / "mesh"])
+        return rel.BlackBox(lambda x: 3 - solver(x), journal=tmp_path / "j")
 
-    assert box("{{a}}")({"a": 1.0}) == 1
-    with pytest.raises(ValueError, match="templates"):
-        box("2 {{a}}")
+    assert box()({"a": 1.0}) == box()({"a": 1.0}) == 2
+    for change in ({"text": "2 {{a}}"}, {"script": "print(2)"}, {"mesh": "fine"}):
+        with pytest.raises(ValueError, match="other templates, arguments or files"):
+            box(**change)
 
 
 @pytest.mark.parametrize(
@@ -90,6 +93,8 @@ def test_a_journal_notices_a_changed_template(tmp_path):
         (["solver"], {"timeout": 0}, "timeout"),
         (["solver"], {"templates": {"../in": ""}}, "inside the run's folder"),
         (["solver"], {"templates": {"in": __file__}}, "Pass Path"),
+        (["solver"], {"templates": {"in": "mistyped.inp"}}, "Pass Path"),
+        (["solver"], {"copy": [__file__, __file__]}, "two files named"),
         (["solver"], {"copy": [Path("no-such-mesh")]}, "do not exist"),
     ],
 )

@@ -158,6 +158,31 @@ def test_another_studys_journal_is_refused_and_left_alone(settings, message, tmp
     assert (tmp_path / "j").read_bytes() == before
 
 
+def test_two_models_cannot_share_a_new_journal(tmp_path):
+    coarse, fine = (rel.BlackBox(plain, journal=tmp_path / "j", label=name) for name in "cf")
+    assert coarse({"X": 1.0}, KEY) >= 1
+    with pytest.raises(Exception, match="label 'c', not 'f'"):
+        fine({"X": 1.0}, KEY).block_until_ready()
+
+
+def test_a_masked_value_is_no_value():
+    found = simulated(lambda x, seed: np.ma.sqrt(x["X"]) + 1, on_nan="safe")
+    assert found.min() >= 1 and np.isinf(found).sum() == N / 2
+
+
+def test_an_outage_warns_and_scattered_crashes_do_not():
+    calls = []
+
+    def fn(x):
+        calls.append(x)
+        return 1 / int(x["X"] > 0 and len(calls) < 300)
+
+    problem = rel.Problem(rel.BlackBox(fn), INPUTS, on_nan="safe")
+    rel.simulate(problem, 200, key=KEY)
+    with pytest.warns(rel.ReliabilityWarning, match=r"crashed in 10\d runs in a row"):
+        rel.simulate(problem, 200, key=KEY)
+
+
 def test_a_file_that_is_no_journal_is_refused(tmp_path):
     (tmp_path / "text").write_text("U,load\n" * 100)
     rel.BlackBox(plain, journal=tmp_path / "newer")
