@@ -7,12 +7,12 @@ import jax
 import pytest
 
 # The suite's time is nearly all compilation, which XLA's older code generator does in 60% of the
-# time, and a little sooner at level 1 and without two of LLVM's passes. Do not turn optimisation
-# off altogether: with that generator, it miscompiles the design-point search.
+# time, and a little sooner at level 1, in one piece and without two of LLVM's passes. Do not turn
+# optimisation off: with that generator, it miscompiles the design-point search.
 # A flag that XLA does not know is fatal, so it is tried in another process first.
 _FLAGS = (
     f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false "
-    "--xla_backend_optimization_level=1 "
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
 ).strip()
 _TRIAL = [sys.executable, "-c", "import jax; jax.devices()"]

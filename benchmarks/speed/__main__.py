@@ -49,6 +49,8 @@ PATIENCE = 2.0
 
 def measure(name: str, tool: str, size: int) -> None:
     """A tool gives its label, and a function from a seed to an error."""
+    # After one large array, glibc keeps freed memory, which can double NumPy's speed.
+    np.empty(30 * 2**20, np.uint8)
     module, function = tool.split(".")
     work = WORKS[name]
     label, run = getattr(importlib.import_module(module), function)(size, work.setting)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.failures import Failures
+from jaxrel.estimators.levels import ranked
 from jaxrel.estimators.method import AbstractSampler
 from jaxrel.estimators.proposal import PLAIN_SHARE, AbstractProposal
 from jaxrel.estimators.result import Estimate
@@ -100,7 +101,7 @@ class AbstractAdaptive(AbstractSampler):
 
 def _limit(values: Float[Array, " n"], kept: int) -> Float[Array, ""]:
     """The value ranked `kept`, or zero if that fails. On a plateau, the next value below it."""
-    limit = jnp.sort(values)[kept - 1]
+    limit = ranked(values, kept - 1)
     lower = jnp.max(jnp.where(values < limit, values, -jnp.inf))
     tied = (jnp.sum(values <= limit) > 2 * kept) & (values < limit).any()
     return jnp.maximum(jnp.where(tied, lower, limit), 0.0)

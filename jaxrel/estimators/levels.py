@@ -154,13 +154,24 @@ def _evaluate(
     return jnp.where(jnp.isnan(values), jnp.inf, values), ledger
 
 
+def ranked(values: Float[Array, " n"], rank: int) -> Float[Array, ""]:
+    """`sort(values)[rank]`, through integers of the same order, which a CPU sorts far faster."""
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+    keys = flipped(jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
+    chosen = flipped(jax.lax.sort(keys, is_stable=False)[rank])
+    return jax.lax.bitcast_convert_type(chosen, values.dtype)
+
+
 def _next_limit(values: Float[Array, " n"], kept: int) -> Float[Array, ""]:
     """The largest limit that leaves out the value ranked after the `kept` lowest, and its ties.
 
     Cutting just below the next value, not at the last one kept, leaves the share unbiased. If the
     lowest values all tie with it, they are kept.
     """
-    cut = jnp.sort(values)[kept]
+    cut = ranked(values, kept)
     cut = jnp.where((values < cut).any(), cut, jnp.min(jnp.where(values > cut, values, jnp.inf)))
     return jnp.where((values < cut).any(), jnp.nextafter(cut, -jnp.inf), cut)
 
@@ -195,7 +206,7 @@ def _move(
     with jax.ensure_compile_time_eval():
         from blackjax.mcmc import random_walk
     kernel, length = random_walk.build_rmh(), len(inside) // chains
-    offset_key, key = jax.random.split(key)
+    offset_key, noise_key, seed_key, accept_key = jax.random.split(key, 4)
     positions = (jnp.arange(chains) + jax.random.uniform(offset_key)) / chains
     rows = systematic(inside.astype(float), positions)
     first = jax.tree.map(lambda a: a[rows], state.points)
@@ -209,15 +220,14 @@ def _move(
         chain, info = kernel(key, chain, log_target, lambda *_: proposed)
         return chain.position, info.is_accepted
 
-    def step(carry: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], _Points]:
-        points, log_step, ledger = carry
-        noise_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(key, index), 3)
+    def step(carry: tuple[Any, ...], drawn: tuple[Array, ...]) -> tuple[tuple[Any, ...], _Points]:
+        (points, log_step, ledger), (index, noise, seeds) = carry, drawn
         size = jnp.exp(log_step)
-        u = jnp.sqrt(1 - size**2) * points.u + size * normal_points(noise_key, *points.u.shape)
+        u = jnp.sqrt(1 - size**2) * points.u + size * noise
         # With a key in g, each chain takes turns to move its point and to draw a new key.
         reseeded = limit_state.keyed & ((jnp.arange(chains) + index) % 2 == 1)
         u = jnp.where(reseeded[:, None], points.u, u)
-        seeds = jnp.where(reseeded[:, None], limit_state.seeds(seed_key, chains), points.seeds)
+        seeds = jnp.where(reseeded[:, None], seeds, points.seeds)
         values, ledger = _evaluate(limit_state, u, seeds, scale, ledger)
         # An indicator's test needs no random number, so the chains can share a key.
         test = jax.vmap(metropolis, (None, 0, 0))
@@ -226,8 +236,12 @@ def _move(
         gain = min(1.5, chains / 10) / jnp.sqrt(index + 1.0)
         return (points, jnp.clip(log_step + gain * (rate - _ACCEPTANCE), -20, 0.0), ledger), points
 
+    # All steps' random numbers at once, which is several times as fast as a few in each.
+    count = (length - 1) * chains
+    drawn = normal_points(noise_key, count, limit_state.dim), limit_state.seeds(seed_key, count)
+    drawn = (a.reshape(length - 1, chains, a.shape[1]) for a in drawn)
     carry = (first, state.log_step, state.ledger)
-    (_, log_step, ledger), later = jax.lax.scan(step, carry, jnp.arange(length - 1))
+    (_, log_step, ledger), later = jax.lax.scan(step, carry, (jnp.arange(length - 1), *drawn))
     points = jax.tree.map(
         lambda a, b: jnp.concatenate([a[None], b]).reshape(len(inside), *a.shape[1:]), first, later
     )

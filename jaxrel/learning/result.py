@@ -30,7 +30,10 @@ class History(eqx.Module):
 
     def __repr__(self) -> str:
         rows = zip(self.n_calls, self.pf, self.cov, self.fit_cov, self.sampling_cov, strict=True)
-        lines = ["{:7,}{:11.3e}{:9.1%}{:9.1%}{:10.1%}".format(*row) for row in rows]
+        lines = [
+            "{:7,}{:11.3e}{:>9}{:>9}{:>10}".format(calls, pf, *map(_share, covs))
+            for calls, pf, *covs in rows
+        ]
         return "\n".join([f"{'calls':>7}{'Pf':>11}{'CoV':>9}{'fit':>9}{'sampling':>10}", *lines])
 
 
@@ -52,3 +55,7 @@ class Learned(Estimate[Any]):
 
     def __repr__(self) -> str:
         return super().__repr__()
+
+
+def _share(cov: float) -> str:
+    return ">999%" if cov >= 10 else f"{cov:.1%}"

@@ -95,7 +95,8 @@ def solver(method):
 
     def pf(t, index):
         def g(x):
-            return jax.lax.switch(index, gs, 1e5 * x["X"], 1e-10 * x["Y"] - 10, t)
+            u, v = 1e5 * x["X"], 1e-10 * x["Y"] - 10
+            return jax.lax.select_n(index, *(jnp.asarray(g(u, v, t), float) for g in gs))
 
         result = rel.estimate(rel.Problem(g, inputs), METHODS[method], key=jax.random.key(0))
         return result.pf, result

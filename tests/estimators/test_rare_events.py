@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import binom, norm
 
 import jaxrel as rel
+from jaxrel.estimators.levels import ranked
 
 KEY = jax.random.key(0)
 STANDARD = rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)})
@@ -66,6 +67,14 @@ def test_subset_simulation_with_20_points_a_level_has_a_finite_and_wide_interval
     low, high = solve(jax.random.split(KEY, 50)).interval()
     assert np.isfinite([low, high]).all() and (high > 10 * low).all()
     assert np.sum((low <= norm.sf(3)) & (norm.sf(3) <= high)) >= binom.ppf(1e-3, 50, 0.95)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_level_is_the_value_of_its_rank(dtype):
+    values = np.r_[np.random.default_rng(0).standard_cauchy(20), 0, 0, np.inf, -np.inf].astype(
+        dtype
+    )
+    assert [ranked(jnp.asarray(values), rank) for rank in range(24)] == sorted(values)
 
 
 def test_a_spent_budget_warns_and_is_kept():

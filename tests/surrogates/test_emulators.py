@@ -42,13 +42,14 @@ def test_pf_below_a_threshold(surrogate):
 @BOTH
 def test_derivatives_equal_finite_differences_and_the_closed_form(surrogate):
     @jax.jit
+    @jax.value_and_grad
     def pf(p):
         return rel.estimate(linear(surrogate).problem(above=p[0], inputs=normal(p[1])), key=KEY).pf
 
     p = np.array([1 + 2 * STD, 0.0])
-    gradient = jax.grad(pf)(p)
+    gradient = pf(p)[1]
     np.testing.assert_allclose(
-        gradient, [(pf(p + h) - pf(p - h)) / 2e-5 for h in 1e-5 * np.eye(2)], 1e-4
+        gradient, [(pf(p + h)[0] - pf(p - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)], 1e-4
     )
     exact = stats.norm.pdf(2) / STD * np.array([-1, 2])
     np.testing.assert_allclose(gradient, exact, rtol=4 * 2 * BETA_ERROR)
@@ -190,13 +191,12 @@ def test_the_exceedance_curve_and_its_inverse():
     curve = rel.exceedance(model, 1 + STD * betas, key=KEY)
     assert curve.ok.all()
     np.testing.assert_allclose(curve.beta, betas, atol=4 * BETA_ERROR)
-    np.testing.assert_allclose(rel.return_level(model, curve.pf, key=KEY), 1 + STD * betas, 1e-9)
+
+    def levels(mean):
+        return rel.return_level(model, curve.pf, inputs=normal(mean), key=KEY)
+
+    found, slopes = jax.jvp(levels, (0.0,), (1.0,))
+    np.testing.assert_allclose(found, 1 + STD * betas, 1e-9)
+    np.testing.assert_allclose(slopes, 2, atol=4 * 0.5 * np.sqrt(5 / N))
     with pytest.raises(ValueError, match="probability must lie"):
         rel.return_level(model, 1.0, key=KEY)
-
-
-def test_a_return_level_moves_with_the_inputs():
-    def level(mean):
-        return rel.return_level(linear(rel.GLaM()), 0.02, inputs=normal(mean), key=KEY)
-
-    assert abs(jax.grad(level)(0.0) - 2) < 4 * 0.5 * np.sqrt(5 / N)
