@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import subprocess
 import sys
 
@@ -7,8 +8,7 @@ import jax
 import pytest
 
 # The suite's time is nearly all compilation, which XLA's older code generator does in 60% of the
-# time, and a little sooner at level 1, in one piece and without two of LLVM's passes. Do not turn
-# optimisation off: with that generator, it miscompiles the design-point search.
+# time, and a little sooner at level 1, in one piece and without two of LLVM's passes.
 # A flag that XLA does not know is fatal, so it is tried in another process first.
 _FLAGS = (
     f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false "
@@ -20,6 +20,12 @@ if not subprocess.run(
     _TRIAL, env=os.environ | {"XLA_FLAGS": _FLAGS}, capture_output=True
 ).returncode:
     os.environ["XLA_FLAGS"] = _FLAGS
+# These compute so little that they end sooner with no optimisation. The hard cases must have it:
+# without, the older generator miscompiles their design-point search.
+_LIGHT = re.compile(
+    r"tests/(distributions|problems|design)/|test_(rare_events|conditional|pce)\.py"
+    r"|\[(README|design|methods|problems|inputs)\.md|02_design"
+)
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, which the collector would keep looking through.
@@ -35,6 +41,11 @@ def shared_compilations(tmp_path_factory, worker_id):
     for name, value in settings.items():
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    jax.config.update("jax_disable_most_optimizations", bool(_LIGHT.search(request.node.nodeid)))
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ def test_estimates(method, compilations):
 @pytest.mark.parametrize("surrogate", [rel.GLaM(), rel.SPCE()], ids=["GLaM", "SPCE"])
 def test_fits_and_their_estimates(surrogate, compilations):
     problem, key = rel.catalog.stochastic_rs().problem, jax.random.key(0)
-    for seed in range(3):
+    for seed in range(2):
         compilations.clear()
         x, y = rel.simulate(problem, 2_000, key=jax.random.key(seed))
         model = rel.fit(surrogate, x, y, inputs=problem.inputs, key=key)

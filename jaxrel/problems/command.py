@@ -50,9 +50,6 @@ class Command:
         timeout: The seconds after which a run is killed, with all that it started.
         folder: Where the runs' folders are made. The default is the system's temporary folder.
         keep: Keep the folders of good runs too.
-
-    Attributes:
-        digest: A hash of the templates, the arguments and their files, which a journal checks.
     """
 
     def __init__(
@@ -85,7 +82,7 @@ class Command:
         names = [*self.templates, *(path.name for path in self.copy)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"templates and copy give the run's folder two files named {twice}.")
-        # The program itself may move or be built anew, which only a label can tell from a change.
+        # A journal checks this. The program itself may move or be built anew, so is left out.
         words = [_hashed(a) if isinstance(a, os.PathLike) else str(a) for a in args[1:]]
         parts = [words, sorted(self.templates.items()), sorted(map(_hashed, self.copy))]
         self.digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]

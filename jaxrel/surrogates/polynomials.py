@@ -221,7 +221,7 @@ def expansion(
     order = max(min(dim, 3), np.count_nonzero(indices, axis=1).max())
     size = max(32, 1 << (terms - 1).bit_length())
     factors = np.zeros((size, order), dtype=np.int32)
-    degree = min(4 * max(2, -(-indices.max() // 4)), polynomials.a.shape[-1])
+    degree = min(4 * max(3, -(-indices.max() // 4)), polynomials.a.shape[-1])
     for row, index, table in zip(factors, indices, tables, strict=False):
         axes = np.flatnonzero(index)
         row[: len(axes)] = (table * (degree + 1) + index[axes]) * dim + axes

@@ -34,8 +34,8 @@ def linear(surrogate):
     return rel.fit(surrogate, *runs(), inputs=INPUTS, key=KEY)
 
 
-def estimated(model, above=LIMIT):
-    return rel.estimate(model.problem(above=above), key=KEY)
+def estimated(model, above=LIMIT, method=None):
+    return rel.estimate(model.problem(above=above), method, key=KEY)
 
 
 def test_with_the_basis_known_the_error_is_that_of_least_squares():
@@ -98,7 +98,7 @@ def test_curves_and_levels_carry_the_same_error():
 
 
 def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
-    result = estimated(linear(rel.PCE(max_degree=1)), above=5.0)
+    result = estimated(linear(rel.PCE(max_degree=1)), 5.0, rel.MonteCarlo())
     exact = 0.5 / np.sqrt(N) * np.sqrt(1 + 2**2) / 2 * stats.norm.pdf(2) / stats.norm.sf(2)
     assert abs(result.fit_cov / exact - 1) < ROUGH
 
@@ -106,7 +106,7 @@ def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
 def test_a_chaos_that_cannot_follow_a_kink_says_so():
     x, _ = runs()
     model = rel.fit(rel.PCE(max_degree=2), x, np.abs(x["X"]), inputs=INPUTS, key=KEY)
-    result, exact = estimated(model, above=3.0), 2 * stats.norm.sf(3)
+    result, exact = estimated(model, 3.0, rel.MonteCarlo()), 2 * stats.norm.sf(3)
     assert result.pf > 2 * exact and result.interval(0.99)[0] < exact
 
 
