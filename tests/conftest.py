@@ -26,6 +26,8 @@ _LIGHT = re.compile(
     r"tests/(distributions|problems|design)/|test_(rare_events|conditional|pce)\.py"
     r"|\[(README|design|methods|problems|inputs)\.md|02_design"
 )
+# The workers inherit this. BLAS threads that wait for a busy core waste the rest.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, which the collector would keep looking through.
