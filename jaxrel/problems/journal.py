@@ -21,6 +21,7 @@ _TABLES = (
 )
 # A point is known by all but this many of its last bits, which another processor may round.
 _LOOSE_BITS = 12
+_OPTIONS: dict[str, Any] = {"timeout": 600, "isolation_level": None}
 _WAY_OUT = "Give this study a journal of its own."
 _OTHER_COMMANDS = "other templates, arguments or files in a Command"
 
@@ -60,7 +61,7 @@ class Journal:
     @contextlib.contextmanager
     def opened(self) -> Iterator["Book"]:
         try:
-            with contextlib.closing(sqlite3.connect(self.path, 600, isolation_level=None)) as file:
+            with contextlib.closing(sqlite3.connect(self.path, **_OPTIONS)) as file:
                 file.execute("PRAGMA synchronous = FULL")
                 yield Book(self, file)
         except sqlite3.OperationalError as error:

@@ -40,7 +40,8 @@ def results(mesh):
     # The number of samples is no multiple of the devices.
     counted = jax.jit(jax.value_and_grad(lambda mean: pf(mean, rel.MonteCarlo(n=10_001))))
     compiled = counted.lower(4.0).compile()
-    found = {"counted": compiled(4.0), "paths": GP.trajectories(POINTS, 3, key=KEY, mesh=mesh)}
+    found = dict(zip(("counted", "slope"), compiled(4.0), strict=True))
+    found["paths"] = GP.trajectories(POINTS, 3, key=KEY, mesh=mesh)
     if JOINED:
         found["eager"] = pf(4.0, rel.MonteCarlo(n=10_001))
     else:

@@ -13,7 +13,9 @@ import jaxrel as rel
 
 SCRIPT = Path(__file__).with_name("on_a_mesh.py")
 # The runs' covariance has a condition number of up to 1e11, by which it magnifies rounding.
-GP_ROUNDING = 1e11 * 2**-52
+# Where rounding makes g exactly zero, the derivative's root moves by 5e-6, and the density there by
+# beta times that.
+ROUNDING = {"paths": 1e11 * 2**-52, "slope": 2 * 5e-6}
 
 
 def outputs(*commands):
@@ -32,18 +34,17 @@ def test_four_devices_and_two_processes_give_what_one_device_does():
     ((devices, (found, split), (alone, split_alone)),) = outputs([])
     assert devices == 4 and split and not split_alone
     for name in alone:
-        np.testing.assert_allclose(
-            found[name], alone[name], rtol=GP_ROUNDING if name == "paths" else 1e-12
-        )
+        np.testing.assert_allclose(found[name], alone[name], rtol=ROUNDING.get(name, 1e-12))
     exact = [stats.norm.sf(2), -stats.norm.pdf(2)]
-    np.testing.assert_allclose(found["counted"], exact, rtol=4 / np.sqrt(10_001 * exact[0]))
+    error = 1 / np.sqrt(10_001 * exact[0])
+    np.testing.assert_allclose([found["counted"], found["slope"]], exact, rtol=4 * error)
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
     for devices, (found, split), _ in outputs([port, "0"], [port, "1"]):
-        assert devices == 2 and split and found["eager"] == alone["counted"][0]
-        np.testing.assert_allclose(found["counted"], alone["counted"], rtol=1e-12)
-        np.testing.assert_allclose(found["paths"], alone["paths"], rtol=GP_ROUNDING)
+        assert devices == 2 and split and found["eager"] == alone["counted"]
+        for name in ("counted", "slope", "paths"):
+            np.testing.assert_allclose(found[name], alone[name], rtol=ROUNDING.get(name, 1e-12))
 
 
 def test_a_black_box_or_a_bad_mesh_is_refused():
