@@ -72,7 +72,7 @@ def test_a_noise_level_is_that_of_a_truncated_normal():
 def test_a_noisy_problem_adds_its_noise_and_keeps_the_noise_free_pf():
     entry, x = catalog.noisy_rs(0.5), {"R": 5.0, "S": 2.0}
     y = jax.vmap(lambda key: entry.problem.g(x, key))(jax.random.split(KEY, 2000))
-    assert stats.kstest(y, "norm", (3.0, 0.5)).pvalue > 1e-3
+    assert stats.kstest(y, stats.norm(3.0, 0.5).cdf).pvalue > 1e-3
     assert entry.pf == catalog.linear_rs().pf
 
 
