@@ -77,7 +77,7 @@ def entry(name: str, thing: Any, made: bool) -> str:
 def page() -> str:
     things = {name: getattr(rel, name) for name in rel.__all__ if name not in ("catalog", "plot")}
     things |= {f"plot.{name}": getattr(rel.plot, name) for name in rel.plot.__all__}
-    returned = {name: classes.by_name()[name] for name in ("Estimate", *RETURNED.split())}
+    returned = {name: classes.by_name()[name].kind for name in ("Estimate", *RETURNED.split())}
     parts = [
         "# Reference",
         "`reference.py` writes this page from the docstrings. Classes with no call shown are only "

@@ -27,8 +27,8 @@ from jaxrel.plot.common import FAILURE, literal
 from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates import SPCE, GLaM
 from jaxrel.surrogates.base import fitted
-from jaxrel.surrogates.calibration import Calibration
 from jaxrel.surrogates.runs import gather
+from jaxrel.surrogates.uncertainty.calibration import Calibration
 
 _EMULATORS = {"GLaM": GLaM, "SPCE": SPCE}
 # The emulators are compared on four fifths of the rows, or on as many as will tell them apart.

@@ -34,7 +34,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, and then the object, not {type(path)}.")
     writer = Writer()
-    manifest = {"format": _FORMAT, "version": _VERSION, "content": writer.describe(obj, "obj")}
+    content = writer.describe(obj, "obj")
+    manifest = {"format": _FORMAT, "version": writer.version, "content": content}
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
         for number, array in enumerate(writer.arrays):

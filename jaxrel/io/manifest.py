@@ -29,18 +29,17 @@ class _Missing:
         )
 
 
-def _fields(kind: Any) -> list[str]:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields)
-
-
 class Writer:
-    """Collects the arrays, and the names of the conditional inputs, that it describes."""
+    """Collects the arrays, and the names of the conditional inputs, that it describes.
+
+    Attributes:
+        version: The oldest version of the format that can hold them.
+    """
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.functions: set[str] = set()
+        self.version = 1
 
     def describe(self, value: Any, where: str) -> Any:
         if isinstance(value, jax.core.Tracer):
@@ -59,19 +58,25 @@ class Writer:
             return {"dict": [[self.describe(k, at), self.describe(v, at)] for k, v, at in pairs]}
         if isinstance(value, Learner):
             return {"learner": self.describe(value._state, where)}
-        if type(value) not in classes.names():
+        if type(value) not in classes.by_class():
             raise TypeError(
                 f"Cannot save {where}, a {type(value).__name__}. A file holds no code: only the "
                 "library's models, inputs, results and learners, and dicts and lists of them, of "
                 "arrays and of text."
             )
-        fields = {name: getattr(value, name) for name in _fields(type(value))}
-        entries = fields.pop("entries") if isinstance(value, Inputs) else None
-        described = {k: self.describe(v, f"{where}.{k}") for k, v in fields.items()}
-        if entries is not None:
-            pairs = zip(fields["names"], entries, strict=True)
-            described["entries"] = {"tuple": [self._entry(*pair, where) for pair in pairs]}
-        return {"class": classes.names()[type(value)], "fields": described}
+        stored, fields = classes.by_class()[type(value)], {}
+        self.version = max(self.version, stored.name.since)
+        for name in stored.fields:
+            content = getattr(value, name.attribute)
+            if isinstance(value, Inputs) and name.stored == "entries":
+                continue
+            if content is not None or name.since <= stored.name.since:
+                fields[name.stored] = self.describe(content, f"{where}.{name.attribute}")
+                self.version = max(self.version, name.since)
+        if isinstance(value, Inputs):
+            pairs = zip(value.names, value.entries, strict=True)
+            fields["entries"] = {"tuple": [self._entry(*pair, where) for pair in pairs]}
+        return {"class": stored.name.stored, "fields": fields}
 
     def _entry(self, name: str, entry: Any, where: str) -> Any:
         if isinstance(entry, _Function) or callable(entry):
@@ -129,10 +134,12 @@ class Reader:
         self.rounded |= array.dtype.itemsize > dtype.itemsize
         return jnp.asarray(array.astype(dtype))
 
-    def _object(self, kind: Any, fields: dict[str, Any]) -> Any:
-        if sorted(fields) != sorted(_fields(kind)):
-            raise KeyError(f"the fields of {kind.__name__}")
-        values = {name: self.build(fields[name]) for name in _fields(kind)}
+    def _object(self, stored: classes.Stored, fields: dict[str, Any]) -> Any:
+        kind: Any = stored.kind
+        required = {name.stored for name in stored.fields if name.since <= stored.name.since}
+        if not required <= fields.keys() <= {name.stored for name in stored.fields}:
+            raise KeyError(f"the fields of {stored.name.stored}")
+        values = {name.attribute: self.build(fields.get(name.stored)) for name in stored.fields}
         if not dataclasses.is_dataclass(kind):
             return kind(**values)
         built = object.__new__(kind)  # pyright: ignore[reportArgumentType]

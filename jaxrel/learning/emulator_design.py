@@ -15,9 +15,9 @@ from jaxrel.distributions import Inputs
 from jaxrel.estimators.failures import systematic
 from jaxrel.estimators.population import Population, towards
 from jaxrel.problems.cache import fresh_jit
-from jaxrel.surrogates.appraisal import gains_of
-from jaxrel.surrogates.doubt import effect
 from jaxrel.surrogates.emulator import EmulatedLimitState
+from jaxrel.surrogates.uncertainty import effect
+from jaxrel.surrogates.uncertainty.appraisal import gains_of
 
 _CANDIDATES = 4096
 # The best of all candidates would be a few extreme points, which serve only if the model is right.
@@ -52,7 +52,7 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
 
     found = towards(lambda u: g.log_failure_probability(inputs.from_normal(u)), inputs.dim, key, 8)
     few = effect.Points(found.u, found.log_weights, found.log_values).thinned()
-    effects = effect.effects(model.doubt, g.moved, few._replace(x=matrix(few.x)))
+    effects = effect.effects(model.fit_uncertainty, g.moved, few._replace(x=matrix(few.x)))
     log_doubt = found.log_values + jnp.log(jnp.maximum(-jnp.expm1(found.log_values), 1e-30))
     near = jnp.sum(found.u**2, axis=1) < inputs.dim + _FURTHEST**2
     scores = jnp.where(near, found.log_weights + 0.5 * jnp.maximum(log_doubt, -1e30), -jnp.inf)
@@ -60,14 +60,14 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
     u = found.u[systematic(jnp.exp(scores - scores.max()), positions)]
     x = matrix(u)
     gains = gains_of(model._family, model.warp, model._parameters(x))
-    return Outlook(found, effects, u, model.doubt.terms.basis(x), gains)
+    return Outlook(found, effects, u, model.fit_uncertainty.terms.basis(x), gains)
 
 
 def choose(
     g: EmulatedLimitState, found: Outlook, n: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "n dim"]:
     """`n` candidates, each chosen as if those before it had been run."""
-    doubt = g.model.doubt
+    doubt = g.model.fit_uncertainty
     places, loadings, information, effects, basis, gains = (
         np.nan_to_num(np.asarray(a, float))
         for a in (doubt.terms.coefficients, doubt.loadings, doubt.information, found.effects,

@@ -15,7 +15,7 @@ from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
 from jaxrel.estimators.proposal import AbstractProposal
 from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.sample import Sample, Sampler
-from jaxrel.surrogates.gp.trajectories import DOUBT
+from jaxrel.surrogates.gp.trajectories import SURE_BEYOND
 
 _FIRST = 10_000
 # Points so many standard deviations from the limit state are predicted at one fit in `_TURNS`.
@@ -48,7 +48,7 @@ class Plain(Sampler):
         due[self.turn % len(due) :: _TURNS] = True
         mean[due], std[due] = predictor.moments(earlier.u[due])
         self.stale = not due.all()
-        if self.stale and np.any(sure & (np.sign(earlier.gap) * mean < DOUBT * std)):
+        if self.stale and np.any(sure & (np.sign(earlier.gap) * mean < SURE_BEYOND * std)):
             mean[~due], std[~due] = predictor.moments(earlier.u[~due])
             self.stale = False
         return Sample(earlier.u, earlier.weights, mean, std)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel.learning.assessment import Assessment
 from jaxrel.learning.gp_study import GPStudy
-from jaxrel.surrogates.gp.squash import squashed
+from jaxrel.surrogates.gp.transform import transformed
 
 
 def count(study: GPStudy, found: Assessment) -> int:
@@ -28,6 +28,6 @@ def slack(study: GPStudy, found: Assessment, tolerance: float) -> float:
     step = np.diff(values).min()
     half, generous = (
         float(sample.weights @ ((sample.mean > 0) & (sample.mean <= edge)))
-        for edge in squashed(study.squash, np.array([0.5, 2.0]) * step, np)
+        for edge in transformed(study.transform, np.array([0.5, 2.0]) * step, np)
     )
     return generous if half > tolerance else 0.0

@@ -13,8 +13,8 @@ from jaxrel.learning.sample import Sample
 # Probes start at this CoV from the surrogate, when Pf is known well enough to place them.
 _PROBE_COV = 0.25
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
-# its standard deviations are widened by at least this, and by more if a squash was fitted too.
-_CAUTION, _SQUASHED_CAUTION = 1.25, 2.0
+# its standard deviations are widened by at least this, and by more if a transform was fitted too.
+_CAUTION, _TRANSFORMED_CAUTION = 1.25, 2.0
 _MEMORY, _GREATEST_SURPRISE = 0.75, 4.0
 # A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
 _SHOCK, _CONFIRMATIONS = 3.0, 3
@@ -38,7 +38,7 @@ class Wariness:
     def widened(self, predictor: Predictor) -> Predictor:
         if predictor.noise_std:
             return predictor
-        least = _SQUASHED_CAUTION if self.study.squash else _CAUTION
+        least = _TRANSFORMED_CAUTION if self.study.transform else _CAUTION
         return dataclasses.replace(predictor, caution=least * max(self.surprise, 1.0) ** 0.5)
 
     def note(self, predictor: Predictor, u: Points, values: Values) -> None:
@@ -76,7 +76,7 @@ class Wariness:
         sample, rows = found.sample, found.rows
         if abs(found.pf / self.claim - 1) > self.target_cov:
             self.claim, self.confirmed = found.pf, 0
-        if self.confirmed >= (_CONFIRMATIONS if self.shaken or self.study.squash else 1):
+        if self.confirmed >= (_CONFIRMATIONS if self.shaken or self.study.transform else 1):
             return sample.u[:0]
         self.confirmed += 1
         squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2

@@ -2,10 +2,10 @@
 
 from jaxrel.surrogates.base import fit
 from jaxrel.surrogates.curves import estimate_return_level, exceedance, return_level
-from jaxrel.surrogates.glam import GLaM
+from jaxrel.surrogates.glam.model import GLaM
 from jaxrel.surrogates.gp import GP
 from jaxrel.surrogates.pce import PCE
-from jaxrel.surrogates.spce import SPCE
+from jaxrel.surrogates.spce.model import SPCE
 
 __all__ = [
     "GP",

@@ -38,7 +38,7 @@ class AbstractModel(eqx.Module):
         """Whether the model is a guess at each row of a table."""
         return self.domain.excludes(self.domain.matrix(x))
 
-    def _warn_if_doubtful(self) -> None:
+    def _warn_of_faults(self) -> None:
         """Tell the caller of `fit` what the model's own checks have found."""
 
     def __call__(self, x: Any) -> AbstractDistribution:
@@ -120,5 +120,5 @@ def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
     """`fit`, for runs that have been checked."""
     with _progress.showing("Fitting", "trials"):
         model = surrogate._fit(runs, key)
-    model._warn_if_doubtful()
+    model._warn_of_faults()
     return model

@@ -21,11 +21,11 @@ from jaxrel.problems.emulated import (
     FitError,
 )
 from jaxrel.surrogates.base import AbstractModel
-from jaxrel.surrogates.calibration import Calibration, HeldOut
-from jaxrel.surrogates.doubt import effect
-from jaxrel.surrogates.doubt.nuts import Chains
-from jaxrel.surrogates.doubt.record import Doubt
 from jaxrel.surrogates.runs import checked
+from jaxrel.surrogates.uncertainty import effect
+from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
+from jaxrel.surrogates.uncertainty.nuts import Chains
+from jaxrel.surrogates.uncertainty.record import FitUncertainty
 from jaxrel.surrogates.warp import Warp, Warped
 
 Parameters = Float[Array, "k *batch"]
@@ -35,7 +35,7 @@ class AbstractFamily(eqx.Module):
     """The distributions of a warped, standardised response, by their parameters at a point."""
 
     @abc.abstractmethod
-    def law(self, parameters: Parameters) -> AbstractDistribution:
+    def distribution(self, parameters: Parameters) -> AbstractDistribution:
         """The distribution at each point."""
 
     @abc.abstractmethod
@@ -43,13 +43,13 @@ class AbstractFamily(eqx.Module):
         """How the score of each parameter scales from point to point."""
 
     def cut_off(self, parameters: Parameters, log_s: Array, above: bool) -> Array | float:
-        """The share of each s(x) that the fitted law would not have, were its tail not opened."""
+        """The share of each s(x) that the fit would not have, were its tail not opened."""
         return 0.0
 
     def response(self, warp: Warp, parameters: Parameters, change: Parameters) -> Warped:
         """After a change of the parameters and, in the last row, of the bend of the warp."""
         bent = dataclasses.replace(warp, bend=warp.bend + change[-1])
-        return Warped(self.law(parameters + change[:-1]), bent)
+        return Warped(self.distribution(parameters + change[:-1]), bent)
 
 
 class AbstractEmulator(AbstractModel):
@@ -57,13 +57,13 @@ class AbstractEmulator(AbstractModel):
 
     Attributes:
         warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
-        doubt: The uncertainty of the fit.
+        fit_uncertainty: The uncertainty of the fit.
         held_out: How well it predicts each of its runs from the others.
         chains: With `uncertainty="nuts"`, its `r_hat` and `divergences`.
     """
 
     warp: Warp
-    doubt: Doubt = eqx.field(kw_only=True, default=None)
+    fit_uncertainty: FitUncertainty = eqx.field(kw_only=True, default=None)
     held_out: HeldOut = eqx.field(kw_only=True, default=None)
     chains: Chains | None = eqx.field(kw_only=True, default=None)
 
@@ -97,7 +97,7 @@ class AbstractEmulator(AbstractModel):
         latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
         return StochasticProblem(EmulatedLimitState(self, threshold, above), inputs, latent=latent)
 
-    def _warn_if_doubtful(self) -> None:
+    def _warn_of_faults(self) -> None:
         if self.held_out.poor:
             warnings.warn(
                 f"The emulator is poorly calibrated on held-out runs ({self.held_out}), so even "
@@ -165,7 +165,7 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         model = self.model
         cut_off = model._family.cut_off(model._parameters(points.x), points.log_s, self.above)
         return effect.fit_error(
-            model.doubt, self.moved, points, pf > 0, cut_off, model.held_out.poor
+            model.fit_uncertainty, self.moved, points, pf > 0, cut_off, model.held_out.poor
         )
 
     def moved(self, x: Float[Array, "n dim"], change: Parameters) -> Float[Array, " n"]:

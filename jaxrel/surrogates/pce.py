@@ -15,17 +15,17 @@ from jaxrel.estimators.population import towards
 from jaxrel.problems import Problem
 from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
-from jaxrel.surrogates.basis import Basis, candidate_bases
-from jaxrel.surrogates.doubt import effect
-from jaxrel.surrogates.doubt.evidence import Evidence
-from jaxrel.surrogates.doubt.laplace import laplace
-from jaxrel.surrogates.doubt.misfit import Misfit
-from jaxrel.surrogates.doubt.record import Doubt
-from jaxrel.surrogates.likelihood import Term
-from jaxrel.surrogates.polynomials import Expansion, expansion
-from jaxrel.surrogates.regression import SparseFit, sparse_fit
+from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
+from jaxrel.surrogates.polynomials.expansion import Expansion, expansion
+from jaxrel.surrogates.polynomials.likelihood import Term
+from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
+from jaxrel.surrogates.polynomials.stepwise import Rules, neighbours
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.stepwise import Rules, neighbours
+from jaxrel.surrogates.uncertainty import effect
+from jaxrel.surrogates.uncertainty.evidence import Evidence
+from jaxrel.surrogates.uncertainty.laplace import laplace
+from jaxrel.surrogates.uncertainty.misfit import Misfit
+from jaxrel.surrogates.uncertainty.record import FitUncertainty
 
 # How far past the range of the runs, as a share of it, an inexact expansion is followed.
 _MARGIN = 0.1
@@ -42,8 +42,8 @@ class PCEModel(AbstractModel):
         degree: The degree of the truncation that won.
         q_norm: Its q-norm.
         n_terms: How many of its terms were kept.
-        residual_std: The scatter of the runs about it, which is the unit of `doubt`.
-        doubt: The uncertainty of its coefficients.
+        residual_std: The scatter of the runs about it, which is the unit of `fit_uncertainty`.
+        fit_uncertainty: The uncertainty of its coefficients.
         misfit: The error that no coefficient would mend, in the same unit.
     """
 
@@ -53,8 +53,13 @@ class PCEModel(AbstractModel):
     q_norm: Float[Array, ""]
     n_terms: Array
     residual_std: Float[Array, ""]
-    doubt: Doubt
+    fit_uncertainty: FitUncertainty
     misfit: Misfit
+
+    @property
+    def doubt(self) -> FitUncertainty:
+        """Another name for `fit_uncertainty`."""
+        return self.fit_uncertainty
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
         return Constant(self.expansion(x)[0])
@@ -110,7 +115,7 @@ class _Margin(AbstractUncertainLimitState):
         # An exact expansion is no guess anywhere.
         inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
         some, misfit = (pf > 0) & (depth > 0) & inexact, model.misfit.at(self.threshold)
-        return effect.fit_error(model.doubt, moved, points, some, misfit=misfit)
+        return effect.fit_error(model.fit_uncertainty, moved, points, some, misfit=misfit)
 
     def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
         margin = self.model.expansion(x)[0] - self.threshold
@@ -158,10 +163,12 @@ class PCE(AbstractSurrogate):
             jnp.asarray(best.degree),
             as_float(best.q_norm),
             jnp.asarray(len(best.indices)),
-            *self._doubt(runs, basis._replace(polynomials=polynomials), best),
+            *self._uncertainty(runs, basis._replace(polynomials=polynomials), best),
         )
 
-    def _doubt(self, runs: Runs, basis: Basis, fit: SparseFit) -> tuple[Array, Doubt, Misfit]:
+    def _uncertainty(
+        self, runs: Runs, basis: Basis, fit: SparseFit
+    ) -> tuple[Array, FitUncertainty, Misfit]:
         """Least squares is the likelihood of normal residuals, which the sandwich corrects."""
         residuals, n = runs.y - fit.fitted, len(runs.y)
         std = np.linalg.norm(residuals) / np.sqrt(max(n - len(fit.indices), 1))
@@ -174,4 +181,4 @@ class PCE(AbstractSurrogate):
         found = laplace(block)
         held_out = evidence.scores[0] + block.changes(found.influence)[0]
         misfit = Misfit.of(runs.x, fit.fitted, held_out)
-        return as_float(std), Doubt.of(runs.x, terms, block, found, prices), misfit
+        return as_float(std), FitUncertainty.of(runs.x, terms, block, found, prices), misfit

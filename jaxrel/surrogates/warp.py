@@ -116,16 +116,18 @@ class Warped(AbstractDistribution):
         return f"Warped({type(self.base).__name__}, shape={self.shape})"
 
 
-def _quadrature(law: AbstractDistribution) -> tuple[Float[Array, "*shape n"], Float[Array, " n"]]:
+def _quadrature(
+    distribution: AbstractDistribution,
+) -> tuple[Float[Array, "*shape n"], Float[Array, " n"]]:
     """Nodes and weights for a mean. A mixture's quantile function is too steep to integrate."""
-    if isinstance(law, NormalMixture):
+    if isinstance(distribution, NormalMixture):
         z, weights = np.polynomial.hermite_e.hermegauss(8)
-        nodes = law.means[..., None] + law.stds[..., None] * as_float(z)
-        weights = jnp.exp(law.log_weights)[:, None] * as_float(weights / weights.sum())
-        return nodes.reshape(*law.shape, weights.size), weights.ravel()
+        nodes = distribution.means[..., None] + distribution.stds[..., None] * as_float(z)
+        weights = jnp.exp(distribution.log_weights)[:, None] * as_float(weights / weights.sum())
+        return nodes.reshape(*distribution.shape, weights.size), weights.ravel()
     # Only so far, since the exponential of a heavy tail has no mean.
     z = np.linspace(-5.0, 5.0, 81)
-    nodes = law.from_normal(z.reshape(-1, *[1] * len(law.shape)))
+    nodes = distribution.from_normal(z.reshape(-1, *[1] * len(distribution.shape)))
     return jnp.moveaxis(nodes, 0, -1), jax.nn.softmax(as_float(-0.5 * z * z))
 
 

@@ -11,9 +11,9 @@ import jaxrel as rel
 from jaxrel import _devices
 from jaxrel.estimators import normal
 from jaxrel.surrogates import likelihood
-from jaxrel.surrogates.glam_density import LambdaDensity
+from jaxrel.surrogates.glam.density import LambdaDensity
 from jaxrel.surrogates.gp import training
-from jaxrel.surrogates.spce_density import MixtureDensity, quadrature
+from jaxrel.surrogates.spce.density import MixtureDensity, quadrature
 
 STORED = Path(__file__).parents[1] / "io" / "version_1"
 pytestmark = pytest.mark.filterwarnings("ignore:.*rounded to float32")

@@ -1,5 +1,6 @@
 """Saved files. Those in `version_1` hold synthetic data, and are never written again."""
 
+import dataclasses
 import io
 import json
 import os
@@ -42,6 +43,12 @@ def test_a_version_1_file_opens_whole(path, tmp_path):
 def test_the_stored_files_hold_every_class_that_can_be_saved():
     text = "".join(members(path)["manifest.json"].decode() for path in FILES)
     assert [name for name in classes.by_name() if f'"class": "{name}"' not in text] == []
+
+
+def test_the_table_of_stored_names_has_every_field():
+    for kind, _, names in classes.by_name().values():
+        own = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
+        assert sorted(name.attribute for name in names) == sorted(own), kind
 
 
 @pytest.mark.parametrize("name", ["glam", "spce", "pce", "gp"])

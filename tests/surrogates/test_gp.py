@@ -142,7 +142,7 @@ def test_a_constant_response_is_predicted():
 
 def test_a_steep_response_is_squashed_and_a_mild_one_is_not():
     x, new = points(30), 0.5 * points(1500, 1)
-    assert fitted(x, wavy(x), noise=0, squash=True).squash is None
+    assert fitted(x, wavy(x), noise=0, squash=True).transform is None
     model = fitted(x, np.sinh(3 * x[:, 0]), noise=0, squash=True)
     found = np.arcsinh(model(table(new)).quantile(0.5))
     np.testing.assert_allclose(found, 3 * new[:, 0], atol=0.5)

@@ -6,10 +6,10 @@ import pytest
 from scipy import special, stats
 
 import jaxrel as rel
-from jaxrel.surrogates.basis import candidate_bases
-from jaxrel.surrogates.polynomials import evaluate, recurrence
+from jaxrel.surrogates.polynomials.basis import candidate_bases
+from jaxrel.surrogates.polynomials.expansion import evaluate, recurrence
+from jaxrel.surrogates.polynomials.truncation import hyperbolic_indices
 from jaxrel.surrogates.runs import gather
-from jaxrel.surrogates.truncation import hyperbolic_indices
 
 
 def bases(law, degree=5):

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.surrogates.calibration import HeldOut
-from jaxrel.surrogates.doubt.nuts import Chains
+from jaxrel.surrogates.uncertainty.calibration import HeldOut
+from jaxrel.surrogates.uncertainty.nuts import Chains
 
 KEY = jax.random.key(0)
 N, STD = 2000, np.hypot(2, 0.5)
@@ -67,9 +67,11 @@ def test_nuts_agrees_with_laplace_where_the_posterior_is_normal():
     assert model.chains.ok and model.chains.divergences == 0 and "R-hat" in str(model)
     drawn, normal = estimated(model), estimated(linear(LINE))
     assert drawn.pf == normal.pf
-    draws = model.doubt.draws[:, :2]
+    draws = model.fit_uncertainty.draws[:, :2]
     np.testing.assert_allclose(
-        draws.std(axis=0), np.linalg.norm(linear(LINE).doubt.loadings[:2], axis=1), 4 / 512**0.5
+        draws.std(axis=0),
+        np.linalg.norm(linear(LINE).fit_uncertainty.loadings[:2], axis=1),
+        4 / 512**0.5,
     )
     # The draws also count the gap from the fit to their own mean, a standard error or so.
     assert 0.8 < drawn.fit_cov / normal.fit_cov < 2

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxrel.distributions.gld import GLD, standard_log_probs
 from jaxrel.surrogates.emulator import AbstractFamily, Parameters
-from jaxrel.surrogates.likelihood import AbstractDensity
+from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 
 # The shape and the scale, 1 / lambda2, at which the distribution is closest to a standard normal.
 NORMAL_SHAPE, NORMAL_SCALE = 0.135, 0.683
@@ -50,7 +50,7 @@ class LambdaFamily(AbstractFamily):
 
     open_tails: Float[Array, ""]
 
-    def law(
+    def distribution(
         self, parameters: Parameters, centre: Array | float = 0.0, spread: Array | float = 1.0
     ) -> GLD:
         location, log_scale, left, right = parameters

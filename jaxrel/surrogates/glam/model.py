@@ -13,16 +13,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import GLD, Inputs
 from jaxrel.problems import StochasticProblem
-from jaxrel.surrogates.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
-from jaxrel.surrogates.glam_density import NORMAL_SCALE, LambdaDensity, LambdaFamily
-from jaxrel.surrogates.glam_two_step import fit_in_two_steps
-from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Term, counts, widening
-from jaxrel.surrogates.polynomials import Expansion
+from jaxrel.surrogates.glam.density import NORMAL_SCALE, LambdaDensity, LambdaFamily
+from jaxrel.surrogates.glam.two_step import fit_in_two_steps
+from jaxrel.surrogates.polynomials.expansion import Expansion
+from jaxrel.surrogates.polynomials.likelihood import (
+    Coefficients,
+    Likelihood,
+    Term,
+    counts,
+    widening,
+)
+from jaxrel.surrogates.polynomials.start import Start, as_terms, first_fits
+from jaxrel.surrogates.polynomials.stepwise import Rules, search, shrunk
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.start import Start, as_terms, first_fits
-from jaxrel.surrogates.stepwise import Rules, search, shrunk
+from jaxrel.surrogates.uncertainty.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.warp import Warped
 
 # About this many runs lie beyond the point where a bounded tail is opened: too few to show an end.
@@ -55,8 +61,8 @@ class GLaMModel(AbstractEmulator):
 
     def _response(self, x: Float[Array, "*batch dim"]) -> GLD | Warped:
         if self.warped:
-            return Warped(self._family.law(self._parameters(x)), self.warp)
-        return self._family.law(self._parameters(x), self.warp.centre, self.warp.spread)
+            return Warped(self._family.distribution(self._parameters(x)), self.warp)
+        return self._family.distribution(self._parameters(x), self.warp.centre, self.warp.spread)
 
     def _problem(
         self, threshold: Float[Array, ""], above: bool, inputs: Inputs

@@ -1,4 +1,4 @@
-"""The limit state that a GP stands for, and the error in Pf that its own doubt causes."""
+"""The limit state that a GP stands for, and the error in Pf that its posterior variance causes."""
 
 from collections.abc import Mapping
 from typing import final
@@ -19,8 +19,8 @@ from jaxrel.problems.standard import StandardLimitState
 from jaxrel.problems.tally import Ledger
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior
-from jaxrel.surrogates.gp.squash import Squash, restored, squashed
 from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
+from jaxrel.surrogates.gp.transform import ResponseTransform, restored, transformed
 from jaxrel.surrogates.runs import Domain
 
 _WIDENING, _CHAINS, _LENGTH, _PATHS = 3.0, 512, 8, 512
@@ -32,20 +32,20 @@ class Margin(AbstractUncertainLimitState):
     """The posterior mean less a threshold, or the reverse if `sign` is -1."""
 
     posterior: Posterior
-    squash: Squash | None
+    transform: ResponseTransform | None
     coordinates: Coordinates
     domain: Domain
     threshold: Float[Array, ""]
     sign: float = eqx.field(static=True)
 
     def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        response = restored(self.squash, self.posterior.mean(self.located(x)[None])[0])
+        response = restored(self.transform, self.posterior.mean(self.located(x)[None])[0])
         return self.sign * (response - self.threshold)
 
     @property
     def level(self) -> Float[Array, ""]:
         """The threshold as the GP has it."""
-        return squashed(self.squash, self.threshold)
+        return transformed(self.transform, self.threshold)
 
     def located(self, x: Mapping[str, Array]) -> Float[Array, "*batch dim"]:
         """Points in the GP's coordinates."""

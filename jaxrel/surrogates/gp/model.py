@@ -22,7 +22,7 @@ from jaxrel.surrogates.gp import trajectories
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.margin import Margin
 from jaxrel.surrogates.gp.posterior import Posterior
-from jaxrel.surrogates.gp.squash import Squash, restored, squashed
+from jaxrel.surrogates.gp.transform import ResponseTransform, restored, transformed
 from jaxrel.surrogates.warp import Warped
 
 # From this many rows on, a prediction is worth compiling for a design without its padding.
@@ -63,7 +63,7 @@ class GPModel(AbstractModel):
     """
 
     posterior: Posterior
-    squash: Squash | None
+    transform: ResponseTransform | None
     coordinates: Coordinates
     noise_std: Float[Array, "..."]
 
@@ -116,8 +116,8 @@ class GPModel(AbstractModel):
         std = np.maximum(precision, np.finfo(precision.dtype).tiny) ** -0.5
         residuals, y = np.asarray(factors.weights)[:n] * std, np.asarray(design.y)[:n]
         values = as_float(float(design.centre) + scale * np.stack([y, y - residuals * std]))
-        y, mean = np.asarray(restored(self.squash, values))
-        slope = 1.0 if self.squash is None else np.exp(self.squash.forward(mean, np)[1])
+        y, mean = np.asarray(restored(self.transform, values))
+        slope = 1.0 if self.transform is None else np.exp(self.transform.forward(mean, np)[1])
         return LeaveOneOut(
             mean,
             scale * std / slope,
@@ -129,12 +129,12 @@ class GPModel(AbstractModel):
     def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
         z = self.coordinates(x, self.domain).reshape(-1, x.shape[-1])
         mean, std = (a.reshape(x.shape[:-1]) for a in self.posterior.moments(z))
-        law = Normal(mean=mean, std=std)
-        return law if self.squash is None else Warped(law, self.squash)
+        distribution = Normal(mean=mean, std=std)
+        return distribution if self.transform is None else Warped(distribution, self.transform)
 
     def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
         sign = -1.0 if above else 1.0
-        g = Margin(self.posterior, self.squash, self.coordinates, self.domain, threshold, sign)
+        g = Margin(self.posterior, self.transform, self.coordinates, self.domain, threshold, sign)
         if g.clipped():
             warnings.warn(
                 "Several runs equal the threshold and none passes it, as when a response is "
@@ -148,8 +148,8 @@ class GPModel(AbstractModel):
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)
         told = f"{'mean ' * noise.ndim}noise sd {noise.mean():.3g}" if noise.any() else "no noise"
-        if self.squash is not None:
-            told += f", squashed beyond {float(self.squash.knee):.3g}"
+        if self.transform is not None:
+            told += f", transformed beyond {float(self.transform.knee):.3g}"
         return (
             f"GP model of {', '.join(self.domain.names)}: {self.posterior.trend} trend, "
             f"{told}\n{self.leave_one_out()}"
@@ -167,6 +167,6 @@ def _trajectories(
     mesh: Mesh | None,
 ) -> Array:
     z = jnp.reshape(model.coordinates(x, model.domain), (-1, x.shape[-1]))
-    level = squashed(model.squash, threshold)
+    level = transformed(model.transform, threshold)
     paths = trajectories.draw(model.posterior, z, n, level, nodes, key, mesh)
-    return gathered(restored(model.squash, paths).reshape(n, *x.shape[:-1]), mesh)
+    return gathered(restored(model.transform, paths).reshape(n, *x.shape[:-1]), mesh)

@@ -18,8 +18,8 @@ from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import as_kernel
 from jaxrel.surrogates.gp.model import GPModel
 from jaxrel.surrogates.gp.posterior import Posterior, Trend, jitter
-from jaxrel.surrogates.gp.squash import Squash, likeliest
 from jaxrel.surrogates.gp.training import Fitted, Noise, train
+from jaxrel.surrogates.gp.transform import ResponseTransform, likeliest
 from jaxrel.surrogates.runs import Runs
 
 Space = Literal["auto", "physical", "normal"]
@@ -86,12 +86,12 @@ class GP(AbstractSurrogate):
         if not isinstance(noise, str):
             _require_one_value(runs, noise)
         if self.squash and (isinstance(noise, str) or noise.any()):
-            raise ValueError("Squashing would distort the noise, so it needs noise=0.")
-        fitted, squash = self.train(z, runs.y, noise, as_generator(key))
+            raise ValueError("The transform would distort the noise, so it needs noise=0.")
+        fitted, transform = self.train(z, runs.y, noise, as_generator(key))
         warn_if_rounded(fitted)
         spread = fitted.noise_std if np.ndim(self.noise) else fitted.noise_std[0]
         return GPModel(
-            runs.inputs, runs.domain, fitted.posterior, squash, coordinates, as_float(spread)
+            runs.inputs, runs.domain, fitted.posterior, transform, coordinates, as_float(spread)
         )
 
     def train(
@@ -100,10 +100,10 @@ class GP(AbstractSurrogate):
         y: Float[np.ndarray, " n"],
         noise: Noise,
         rng: np.random.Generator,
-        earlier: tuple[Fitted, Squash | None] | None = None,
-    ) -> tuple[Fitted, Squash | None]:
+        earlier: tuple[Fitted, ResponseTransform | None] | None = None,
+    ) -> tuple[Fitted, ResponseTransform | None]:
         """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs."""
-        last, squash = earlier or (None, None)
+        last, transform = earlier or (None, None)
         starts = self.starts if last is None or len(y) < _SMALL else 0
 
         def to(values: np.ndarray) -> Fitted:
@@ -112,7 +112,7 @@ class GP(AbstractSurrogate):
             )
 
         exact = not isinstance(noise, str) and not noise.any()
-        return likeliest(to, y, squash) if self.squash and exact else (to(y), None)
+        return likeliest(to, y, transform) if self.squash and exact else (to(y), None)
 
     def least_runs(self, dim: int) -> int:
         """The fewest runs that leave the trend a remainder to judge its error by."""

@@ -2,7 +2,7 @@
 
 Menz et al. (2020) truncate an expansion of the prior, and then condition it. But near the limit
 state the posterior's variance lives in the modes that they drop. So here the posterior itself is
-expanded, on nodes whose sign is in doubt, and each point gets back the variance that it misses.
+expanded, on nodes whose sign is uncertain, and each point gets back the variance that it misses.
 """
 
 import jax
@@ -15,8 +15,8 @@ from jaxrel.estimators.normal import normal_points
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior, dot
 
 NODES = 256
-# Beyond this many standard deviations from the threshold, a sign is not in doubt.
-DOUBT = 4.0
+# Beyond this many standard deviations from the threshold, a sign is taken as known.
+SURE_BEYOND = 4.0
 
 
 def modes(between_nodes: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -67,11 +67,11 @@ def draw(
 
 
 def _nodes(gap: Float[Array, " m"], count: int, key: PRNGKeyArray) -> Int[Array, " k"]:
-    """Rows drawn without replacement: most by the doubt about their sign, the rest evenly."""
+    """Rows drawn without replacement: most by the uncertainty of their sign, the rest evenly."""
     if len(gap) <= count:
         return jnp.arange(len(gap))
-    doubt = jax.nn.softmax(-(jnp.minimum(gap, 2 * DOUBT) ** 2) / 4)
-    chances = jnp.log(0.8 * doubt + 0.2 / len(gap))
+    uncertain = jax.nn.softmax(-(jnp.minimum(gap, 2 * SURE_BEYOND) ** 2) / 4)
+    chances = jnp.log(0.8 * uncertain + 0.2 / len(gap))
     return jax.lax.top_k(chances + jax.random.gumbel(key, gap.shape, gap.dtype), count)[1]
 
 

@@ -1,4 +1,4 @@
-"""Squash a response that spans orders of magnitude, which no stationary GP can follow."""
+"""A transform of a response that spans orders of magnitude, which no stationary GP can follow."""
 
 from collections.abc import Callable
 from typing import Any, final
@@ -11,13 +11,13 @@ from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.warp import AbstractWarp
 
 _RATIO, _STEPS = 4.0, 10
-# The log likelihood that a squashed fit must gain, in all and for each run. One that is only a
+# The log likelihood that a transformed fit must gain, in all and for each run. One that is only a
 # little likelier is often far too sure of itself.
 _PRICE, _PRICE_A_RUN = 3.0, 0.5
 
 
 @final
-class Squash(AbstractWarp):
+class ResponseTransform(AbstractWarp):
     """knee * asinh(y / knee): the response itself near zero, and its logarithm far from it."""
 
     knee: Any
@@ -29,36 +29,36 @@ class Squash(AbstractWarp):
         return self.knee * jnp.sinh(value / self.knee)
 
 
-def squashed(squash: Squash | None, y: Any, xp: Any = jnp) -> Any:
+def transformed(transform: ResponseTransform | None, y: Any, xp: Any = jnp) -> Any:
     """A response as the GP has it."""
-    return y if squash is None else squash.forward(y, xp)[0]
+    return y if transform is None else transform.forward(y, xp)[0]
 
 
-def restored(squash: Squash | None, value: Array) -> Array:
-    """The inverse of `squashed`."""
-    return value if squash is None else squash.inverse(value)
+def restored(transform: ResponseTransform | None, value: Array) -> Array:
+    """The inverse of `transformed`."""
+    return value if transform is None else transform.inverse(value)
 
 
 def likeliest(
     train: Callable[[np.ndarray], Fitted],
     y: Float[np.ndarray, " n"],
-    earlier: Squash | None = None,
-) -> tuple[Fitted, Squash | None]:
-    """The best fit, to the responses as they are or squashed. Knees fall while that helps."""
-    best, squash = train(y), None
+    earlier: ResponseTransform | None = None,
+) -> tuple[Fitted, ResponseTransform | None]:
+    """The best fit, to the responses as they are or transformed. Knees fall while that helps."""
+    best, transform = train(y), None
     top = np.abs(y).max()
     if not np.ptp(y):
         return best, None
     first = 1 if earlier is None else max(round(np.log(top / earlier.knee) / np.log(_RATIO)) - 1, 1)
     cost, last = best.cost - _PRICE - _PRICE_A_RUN * len(y), np.inf
     for step in range(min(first, _STEPS), _STEPS + 1):
-        trial = Squash(np.asarray(top * _RATIO**-step))
+        trial = ResponseTransform(np.asarray(top * _RATIO**-step))
         values, log_slopes = trial.forward(y, np)
         fitted = train(values)
         found = fitted.cost - log_slopes.sum()
         if found < cost:
-            best, squash, cost = fitted, trial, found
-        if found > min(last, best.cost + 2 * _PRICE if squash is None else np.inf):
+            best, transform, cost = fitted, trial, found
+        if found > min(last, best.cost + 2 * _PRICE if transform is None else np.inf):
             break
         last = found
-    return best, squash
+    return best, transform

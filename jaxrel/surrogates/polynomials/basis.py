@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution
-from jaxrel.surrogates.polynomials import Polynomials, orthonormal_polynomials
+from jaxrel.surrogates.polynomials.expansion import Polynomials, orthonormal_polynomials
 from jaxrel.surrogates.runs import Runs
 
-# The trapezoidal rule in standard normal space converges faster than any power for smooth laws.
+# The trapezoidal rule in standard normal space converges faster than any power of its step.
 _GRID = np.linspace(-12.0, 12.0, 961)
 
 
@@ -41,21 +41,25 @@ def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
     Sums of loads are simple in the first and products of factors in the second, where a
     lognormal input gets the usual Hermite polynomials.
     """
-    laws = _laws(runs)
-    skewed = np.array([_log_helps(*law) for law in laws]) & (runs.x.min(axis=0) > 0)
+    marginals = _marginals(runs)
+    skewed = np.array([_log_helps(*distribution) for distribution in marginals]) & (
+        runs.x.min(axis=0) > 0
+    )
     bases = []
     for logged in [np.zeros_like(skewed)] + [skewed] * bool(skewed.any()):
-        polynomials, highest = orthonormal_polynomials(runs.x, laws, logged, max(degree, 1))
+        polynomials, highest = orthonormal_polynomials(runs.x, marginals, logged, max(degree, 1))
         bases.append(Basis(polynomials, polynomials.tables(runs.x, np), highest))
     return bases
 
 
 @filter_jit
-def _quantiles(law: AbstractDistribution, u: Float[np.ndarray, " n"]) -> Float[Array, "n ..."]:
-    return law.from_normal(u.reshape(-1, *[1] * len(law.shape)))
+def _quantiles(
+    distribution: AbstractDistribution, u: Float[np.ndarray, " n"]
+) -> Float[Array, "n ..."]:
+    return distribution.from_normal(u.reshape(-1, *[1] * len(distribution.shape)))
 
 
-def _laws(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
+def _marginals(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
     """Nodes and weights for each column: its declared marginal, else that of the runs."""
     nodes: list[np.ndarray | None] = []
     for name, shape in zip(runs.domain.names, runs.domain.shapes, strict=True):
@@ -64,14 +68,14 @@ def _laws(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
             nodes.extend(np.asarray(_quantiles(entry, _GRID), float).reshape(len(_GRID), -1).T)
         else:
             nodes.extend([None] * int(np.prod(shape)))
-    laws = []
+    marginals = []
     for grid, column in zip(nodes, runs.x.T, strict=True):
         # A declared constant that the runs vary has no polynomials of its own.
         if grid is not None and np.isfinite(grid).all() and np.ptp(grid) > 0:
-            laws.append((grid, np.exp(-0.5 * _GRID**2)))
+            marginals.append((grid, np.exp(-0.5 * _GRID**2)))
         else:
-            laws.append((column, np.ones(len(column))))
-    return laws
+            marginals.append((column, np.ones(len(column))))
+    return marginals
 
 
 def _log_helps(nodes: np.ndarray, weights: np.ndarray) -> bool:

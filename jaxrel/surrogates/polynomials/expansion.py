@@ -1,4 +1,4 @@
-"""Polynomials orthonormal for any one-variable law, and bounded beyond the data."""
+"""Polynomials orthonormal for any one-variable distribution, and bounded beyond the data."""
 
 import dataclasses
 import math
@@ -21,10 +21,10 @@ _STRAY_RUNS, _STRAY_GAP = 10, 0.02
 def recurrence(
     nodes: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], degree: int
 ) -> tuple[Float[np.ndarray, " degree"], Float[np.ndarray, " degree"], int]:
-    """Three-term recurrence of the orthonormal polynomials of a discrete law, by Stieltjes.
+    """Three-term recurrence of a discrete distribution's orthonormal polynomials, by Stieltjes.
 
     With them, b[k] p[k+1](t) = (t - a[k]) p[k](t) - b[k-1] p[k-1](t). Returns a, b and the
-    highest degree that exists: a law on m points has only m polynomials.
+    highest degree that exists: a distribution on m points has only m polynomials.
     """
     a, b = np.zeros(degree), np.ones(degree)
     found = [np.sqrt(weights / weights.sum())]
@@ -136,18 +136,18 @@ def _secants(limits: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def orthonormal_polynomials(
     x: Float[np.ndarray, "n dim"],
-    laws: list[tuple[np.ndarray, np.ndarray]],
+    marginals: list[tuple[np.ndarray, np.ndarray]],
     logged: Bool[np.ndarray, " dim"],
     degree: int,
 ) -> tuple[Polynomials, Int[np.ndarray, " dim"]]:
-    """Families for the laws (nodes, weights) of the columns, limited to the range of `x`.
+    """Families for the marginals (nodes, weights) of the columns, limited to the range of `x`.
 
-    Also returns the highest degree that each column's law and values can carry.
+    Also returns the highest degree that each column's distribution and values can carry.
     """
     log_from = np.where(logged, 0.5 * x.min(axis=0), 0.0)
     rows = []
-    for column, (nodes, weights), floor in zip(x.T, laws, log_from, strict=True):
-        # The law reaches below the data, where the linear continuation would distort it.
+    for column, (nodes, weights), floor in zip(x.T, marginals, log_from, strict=True):
+        # The distribution reaches below the data, where the linear continuation would distort it.
         nodes = np.log(nodes) if floor > 0 else nodes
         t = _coordinates(column, floor, np)
         centre = np.average(nodes, weights=weights)

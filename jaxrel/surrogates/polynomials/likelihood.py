@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxrel import _progress
 from jaxrel._compile import filter_jit
-from jaxrel.surrogates.basis import Basis
 from jaxrel.surrogates.minimise import minimise
-from jaxrel.surrogates.polynomials import Expansion, expansion, products
+from jaxrel.surrogates.polynomials.basis import Basis
+from jaxrel.surrogates.polynomials.expansion import Expansion, expansion, products
 
 
 class Term(NamedTuple):

@@ -9,9 +9,9 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxrel import _progress
-from jaxrel.surrogates.basis import Basis
-from jaxrel.surrogates.polynomials import products
-from jaxrel.surrogates.truncation import hyperbolic_indices
+from jaxrel.surrogates.polynomials.basis import Basis
+from jaxrel.surrogates.polynomials.expansion import products
+from jaxrel.surrogates.polynomials.truncation import hyperbolic_indices
 
 _MAX_CANDIDATES = 1500
 _MAX_TERMS = 400

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxrel.surrogates.basis import Basis, candidate_bases
-from jaxrel.surrogates.likelihood import Coefficients, Term
-from jaxrel.surrogates.regression import SparseFit, sparse_fit
+from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
+from jaxrel.surrogates.polynomials.likelihood import Coefficients, Term
+from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.warp import Warp
 

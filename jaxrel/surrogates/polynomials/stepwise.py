@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Optimum, Term, information
+from jaxrel.surrogates.polynomials.likelihood import (
+    Coefficients,
+    Likelihood,
+    Optimum,
+    Term,
+    information,
+)
 
 _SHORTLIST = 80
 _BLOCK = 256

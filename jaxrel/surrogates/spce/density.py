@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxrel.distributions.special import LOG_SQRT_2PI
 from jaxrel.surrogates.emulator import AbstractFamily, Parameters
-from jaxrel.surrogates.likelihood import AbstractDensity
 from jaxrel.surrogates.mixture import NormalMixture
+from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 
 # Runs say little about a normal latent variable beyond this, so polynomials above the second
 # degree go on along their tangents.
@@ -69,7 +69,7 @@ class MixtureFamily(AbstractFamily):
     log_weights: Float[Array, " nodes"]
     sigma: Float[Array, ""]
 
-    def law(self, parameters: Parameters) -> NormalMixture:
+    def distribution(self, parameters: Parameters) -> NormalMixture:
         predictors = jnp.moveaxis(parameters[:-1], 0, -1)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
         gaps = jnp.matmul(predictors, jnp.asarray(jnp.gradient(self.latent_values, axis=0)).T)

@@ -9,16 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count, positive
-from jaxrel.surrogates.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
-from jaxrel.surrogates.likelihood import Coefficients, Likelihood, Optimum, Term, counts, widening
-from jaxrel.surrogates.polynomials import Expansion
-from jaxrel.surrogates.regression import sparse_fit
+from jaxrel.surrogates.polynomials.expansion import Expansion
+from jaxrel.surrogates.polynomials.likelihood import (
+    Coefficients,
+    Likelihood,
+    Optimum,
+    Term,
+    counts,
+    widening,
+)
+from jaxrel.surrogates.polynomials.regression import sparse_fit
+from jaxrel.surrogates.polynomials.start import Start, as_terms, first_fits
+from jaxrel.surrogates.polynomials.stepwise import Rules, search, shrunk
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.spce_density import MixtureDensity, MixtureFamily, quadrature
-from jaxrel.surrogates.start import Start, as_terms, first_fits
-from jaxrel.surrogates.stepwise import Rules, search, shrunk
+from jaxrel.surrogates.spce.density import MixtureDensity, MixtureFamily, quadrature
+from jaxrel.surrogates.uncertainty.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.warp import Warped
 
 _FIT_NODES, _PREDICTION_NODES = 48, 96
@@ -62,7 +69,7 @@ class SPCEModel(AbstractEmulator):
         return jnp.concatenate([held, jnp.zeros_like(held[:1])])
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
-        return Warped(self._family.law(self._parameters(x)), self.warp)
+        return Warped(self._family.distribution(self._parameters(x)), self.warp)
 
     def __repr__(self) -> str:
         degree = np.flatnonzero(self.n_terms).max()

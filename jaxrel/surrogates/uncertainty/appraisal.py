@@ -12,16 +12,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
-from jaxrel.surrogates.basis import Basis
-from jaxrel.surrogates.calibration import HeldOut
-from jaxrel.surrogates.doubt import nuts
-from jaxrel.surrogates.doubt.evidence import Evidence
-from jaxrel.surrogates.doubt.laplace import laplace
-from jaxrel.surrogates.doubt.record import Doubt
 from jaxrel.surrogates.emulator import AbstractEmulator, AbstractFamily
-from jaxrel.surrogates.likelihood import Term
+from jaxrel.surrogates.polynomials.basis import Basis
+from jaxrel.surrogates.polynomials.likelihood import Term
+from jaxrel.surrogates.polynomials.stepwise import Rules, neighbours
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.stepwise import Rules, neighbours
+from jaxrel.surrogates.uncertainty import nuts
+from jaxrel.surrogates.uncertainty.calibration import HeldOut
+from jaxrel.surrogates.uncertainty.evidence import Evidence
+from jaxrel.surrogates.uncertainty.laplace import laplace
+from jaxrel.surrogates.uncertainty.record import FitUncertainty
 from jaxrel.surrogates.warp import Warp
 
 Uncertainty = Literal["laplace", "nuts"]
@@ -71,7 +71,7 @@ class Appraisal:
     folded: Callable[[np.ndarray], np.ndarray] = lambda draws: draws
 
     def applied(self, model: _Model, uncertainty: Uncertainty, key: PRNGKeyArray) -> _Model:
-        """The model with its doubt and its checks."""
+        """The model with its fit uncertainty and its checks."""
         runs, k = self.runs, len(self.parameters)
         terms = [*self.terms, Term(k, (0,) * len(self.basis.max_degrees))]
         still, rows = np.zeros((k + 1, len(runs.y))), np.arange(len(runs.y))
@@ -88,8 +88,10 @@ class Appraisal:
             local = _Local(model._family, model.warp, as_float(self.parameters), as_float(runs.y))
             draws, chains = nuts.sample(local, block, found, self.folded, key)
         prices = neighbours(self.terms, self.rules, self.basis.max_degrees, len(runs.y))
-        doubt = Doubt.of(runs.x, terms, block, found, prices, draws)
-        return dataclasses.replace(model, doubt=doubt, held_out=HeldOut.of(pit), chains=chains)
+        fit_uncertainty = FitUncertainty.of(runs.x, terms, block, found, prices, draws)
+        return dataclasses.replace(
+            model, fit_uncertainty=fit_uncertainty, held_out=HeldOut.of(pit), chains=chains
+        )
 
     def _derivatives(
         self, model: AbstractEmulator, change: Float[np.ndarray, "k+1 n"], rows: np.ndarray

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel.estimators.failures import systematic
 from jaxrel.problems.emulated import Diagnosis, FitError
-from jaxrel.surrogates.doubt.record import Doubt
+from jaxrel.surrogates.uncertainty.record import FitUncertainty
 
 # log s(x) at the rows of a matrix, after a change in the parameters of the response at each.
 Moved = Callable[[Float[Array, "n dim"], Float[Array, "k n"]], Float[Array, " n"]]
@@ -28,7 +28,7 @@ class Points(NamedTuple):
     log_s: Float[Array, " n"]
 
     def thinned(self) -> "Points":
-        """A few of them: mostly where s(x) is in doubt, the rest where failure is."""
+        """A few of them: mostly where s(x) is uncertain, the rest where failure is."""
         known = jnp.isfinite(self.log_s + self.log_weights)
         failing = jnp.where(known, self.log_weights + self.log_s, -jnp.inf)
         safe = jnp.log(jnp.maximum(-jnp.expm1(jnp.where(known, self.log_s, 0.0)), 1e-30))
@@ -43,19 +43,21 @@ class Points(NamedTuple):
         return jax.nn.softmax(self.log_weights + self.log_s)
 
 
-def slopes(doubt: Doubt, moved: Moved, x: Float[Array, "n dim"]) -> Float[Array, "k n"]:
+def slopes(
+    uncertainty: FitUncertainty, moved: Moved, x: Float[Array, "n dim"]
+) -> Float[Array, "k n"]:
     """The gradient of log s(x) in the parameters of the response at each row."""
-    still = jnp.zeros((len(doubt.information), len(x)))
+    still = jnp.zeros((len(uncertainty.information), len(x)))
     found = jax.grad(lambda change: moved(x, change).sum())(still)
     return jnp.where(jnp.isfinite(found), found, 0.0)
 
 
-def effects(doubt: Doubt, moved: Moved, points: Points) -> Float[Array, " terms"]:
+def effects(uncertainty: FitUncertainty, moved: Moved, points: Points) -> Float[Array, " terms"]:
     """What each column of the loadings does to log Pf, to first order."""
-    weighted = slopes(doubt, moved, points.x) * points.shares
-    gradient = jnp.matmul(doubt.terms.basis(points.x), weighted.T, precision="highest")
-    gradient = jnp.sum(gradient * doubt.terms.coefficients, axis=1)
-    return jnp.matmul(gradient, doubt.loadings, precision="highest")
+    weighted = slopes(uncertainty, moved, points.x) * points.shares
+    gradient = jnp.matmul(uncertainty.terms.basis(points.x), weighted.T, precision="highest")
+    gradient = jnp.sum(gradient * uncertainty.terms.coefficients, axis=1)
+    return jnp.matmul(gradient, uncertainty.loadings, precision="highest")
 
 
 def as_cov(variance: Float[Array, ""]) -> Float[Array, ""]:
@@ -64,7 +66,7 @@ def as_cov(variance: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def fit_error(
-    doubt: Doubt,
+    uncertainty: FitUncertainty,
     moved: Moved,
     points: Points,
     some: Bool[Array, ""],
@@ -76,21 +78,21 @@ def fit_error(
 
     `misfit` is a further error of the first parameter, which is the same at every point.
     """
-    variance = jnp.sum(effects(doubt, moved, points) ** 2)
+    variance = jnp.sum(effects(uncertainty, moved, points) ** 2)
     if misfit is not None:
-        variance += (misfit * slopes(doubt, moved, points.x)[0] @ points.shares) ** 2
-    if doubt.draws is not None:
-        basis = doubt.terms.basis(points.x)
+        variance += (misfit * slopes(uncertainty, moved, points.x)[0] @ points.shares) ** 2
+    if uncertainty.draws is not None:
+        basis = uncertainty.terms.basis(points.x)
 
         def log_pf(draw: Array) -> Array:
-            change = jnp.matmul(doubt.terms.coefficients.T * draw, basis, precision="highest")
+            change = jnp.matmul(uncertainty.terms.coefficients.T * draw, basis, precision="highest")
             return logsumexp(points.log_weights + moved(points.x, change))
 
-        gaps = jax.lax.map(log_pf, doubt.draws) - logsumexp(points.log_weights + points.log_s)
+        gaps = jax.lax.map(log_pf, uncertainty.draws) - logsumexp(points.log_weights + points.log_s)
         variance += jnp.mean(gaps**2)
     isolated, cut_off = (
         jnp.where(some, jnp.nan_to_num(jnp.sum(points.shares * share)), 0.0)
-        for share in (doubt.support.excludes(points.x), cut_off)
+        for share in (uncertainty.support.excludes(points.x), cut_off)
     )
     diagnosis = Diagnosis(isolated, cut_off, jnp.asarray(miscalibrated))
     return FitError(jnp.where(some, as_cov(variance), 0.0), jnp.zeros(()), diagnosis)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrel.surrogates.basis import Basis
-from jaxrel.surrogates.likelihood import Term, term_functions
+from jaxrel.surrogates.polynomials.basis import Basis
+from jaxrel.surrogates.polynomials.likelihood import Term, term_functions
 
 
 class Evidence(NamedTuple):

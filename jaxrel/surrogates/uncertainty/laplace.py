@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxrel.surrogates.doubt.evidence import Block
+from jaxrel.surrogates.uncertainty.evidence import Block
 
 # A few runs can make the Hessian flat or negative where the likelihood is not. In no direction is
 # it taken for less than this share of the expected information.

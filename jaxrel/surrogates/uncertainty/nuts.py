@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
 from jaxrel.errors import ReliabilityWarning
-from jaxrel.surrogates.doubt.evidence import Block
-from jaxrel.surrogates.doubt.laplace import Laplace
+from jaxrel.surrogates.uncertainty.evidence import Block
+from jaxrel.surrogates.uncertainty.laplace import Laplace
 
 _CHAINS, _WARM_UP, _DRAWS, _KEPT_EVERY = 4, 150, 256, 4
 _MAX_R_HAT, _MAX_DIVERGENT = 1.05, 0.01

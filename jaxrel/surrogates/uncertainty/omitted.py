@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxrel.surrogates.doubt.evidence import Block
-from jaxrel.surrogates.doubt.laplace import whitening
-from jaxrel.surrogates.likelihood import Term
+from jaxrel.surrogates.polynomials.likelihood import Term
+from jaxrel.surrogates.uncertainty.evidence import Block
+from jaxrel.surrogates.uncertainty.laplace import whitening
 
 _MOST_TRIED, _BLOCK = 1024, 64
 # A term that the search missed is small: a prior of two standard errors keeps this share of it.

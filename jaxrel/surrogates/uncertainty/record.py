@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
-from jaxrel.surrogates.doubt.evidence import Block
-from jaxrel.surrogates.doubt.laplace import Laplace
-from jaxrel.surrogates.doubt.omitted import omitted
-from jaxrel.surrogates.doubt.support import Support
-from jaxrel.surrogates.likelihood import Term
-from jaxrel.surrogates.polynomials import Expansion, expansion
+from jaxrel.surrogates.polynomials.expansion import Expansion, expansion
+from jaxrel.surrogates.polynomials.likelihood import Term
+from jaxrel.surrogates.uncertainty.evidence import Block
+from jaxrel.surrogates.uncertainty.laplace import Laplace
+from jaxrel.surrogates.uncertainty.omitted import omitted
+from jaxrel.surrogates.uncertainty.support import Support
 
 _LEAST_OMITTED = 64
 
 
 @final
-class Doubt(eqx.Module):
+class FitUncertainty(eqx.Module):
     """Errors in the coefficients of the terms of a fit, and of terms that it left out.
 
     Attributes:
@@ -43,7 +43,7 @@ class Doubt(eqx.Module):
         found: Laplace,
         prices: Mapping[Term, float],
         draws: Float[np.ndarray, "draws present"] | None = None,
-    ) -> "Doubt":
+    ) -> "FitUncertainty":
         """For the `terms` of a fit to runs at `x`, and the `prices` of those next to them."""
         present, evidence = len(terms), block.evidence
         size = 1 << (present + _LEAST_OMITTED).bit_length()
@@ -59,7 +59,7 @@ class Doubt(eqx.Module):
         loadings[: len(terms), -1] = others.shift
         padding = ((0, size - len(terms)), (0, 0))
         places = np.array([term.predictor for term in terms])
-        return Doubt(
+        return FitUncertainty(
             expansion(
                 evidence.basis.polynomials,
                 np.pad([term.powers for term in terms], padding),

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from jaxrel._checks import as_float
 
 _LANDMARKS, _MOST_ROWS = 256, 8192
-# In standard deviations of the runs. No smaller gap is a reason to doubt a polynomial.
+# In standard deviations of the runs. No smaller gap is a reason to distrust a polynomial.
 _LEAST_GAP = 0.25
 
 

@@ -1,0 +1,1 @@
+"""Generalised lambda models."""

@@ -1,0 +1,1 @@
+"""Orthonormal polynomials, and their sparse fits by least squares and by maximum likelihood."""

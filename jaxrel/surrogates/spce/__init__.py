@@ -1,0 +1,1 @@
+"""Stochastic polynomial chaos expansions."""
