@@ -1,0 +1,1 @@
+"""The emulator that averages over structures: a smooth location and scale, and many tails."""
