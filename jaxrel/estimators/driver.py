@@ -56,7 +56,7 @@ def quietly(
         # Outside a transformation, what is not needed need not be compiled.
         quick = method.first_try(limit_state) if is_outermost() else None
         run, point = finished(_run(limit_state, quick or method, as_key(key)))
-        if quick and not run.result.ok:
+        if quick and not run.result.status._sampled:
             run, point = finished(_run(limit_state, method, as_key(key)))
     raise_if_invalid(run, point, limit_state, log)
     warn_of_outage(log, problem.on_nan, 3)
@@ -87,6 +87,6 @@ def _run(
     limit_state: StandardLimitState, method: AbstractMethod, key: PRNGKeyArray
 ) -> tuple[Run, list[Array]]:
     run = method.run(limit_state.inspected(), key)
-    result = with_fit_error(run.result, limit_state.problem, key)
+    result = with_fit_error(run.result, limit_state.problem, key)._judged()
     run = run._replace(result=void_if_invalid(result, run.nans))
     return gathered((run, run.nans.point(limit_state)), limit_state.mesh)

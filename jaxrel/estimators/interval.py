@@ -52,12 +52,14 @@ def bounds(error: ErrorModel, pf: Values, cov: Values, tail: ArrayLike) -> tuple
 
 @jit
 def widened(
-    pf: Values, ends: tuple[Values, Values], cov: Values, tail: ArrayLike
+    pf: Values, ends: tuple[Values, Values], stds: tuple[Values, Values], tail: ArrayLike
 ) -> tuple[Values, Values]:
-    """The interval after a further, independent error of this CoV, which is normal in log Pf."""
-    reach = ndtri(tail) * jnp.sqrt(jnp.log1p(cov**2))
+    """The interval after a further, independent error of log Pf, of these sizes down and up."""
     some = jnp.where(pf > 0, pf, 1.0)
-    down, up = (jnp.hypot(jnp.log(end / some), reach) for end in ends)
+    down, up = (
+        jnp.hypot(jnp.log(end / some), ndtri(tail) * std)
+        for end, std in zip(ends, stds, strict=True)
+    )
     low, high = pf * jnp.exp(-down), jnp.minimum(pf * jnp.exp(up), 1.0)
     return jnp.where(pf > 0, low, ends[0]), jnp.where(pf > 0, high, ends[1])
 

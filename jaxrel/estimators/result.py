@@ -1,6 +1,7 @@
 """A failure probability with its uncertainty."""
 
 import dataclasses
+import math
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -13,10 +14,13 @@ from jaxrel.distributions.special import ndtri_exp
 from jaxrel.estimators import summary
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.status import Status
-from jaxrel.problems.emulated import Diagnosis, FitError
+from jaxrel.problems.emulated import Diagnosis, FitError, Spread
 from jaxrel.problems.tally import Count
 
 Details = TypeVar("Details", bound=eqx.Module, covariant=True)
+
+# In standard errors of log Pf: a 95% interval that spans three powers of ten.
+_MEANINGLESS = math.log(1e3) / 1.96
 
 
 class Estimate(eqx.Module, Generic[Details]):
@@ -34,7 +38,8 @@ class Estimate(eqx.Module, Generic[Details]):
         fit_cov: On a fitted model, the part of `cov` that comes from the fit.
         sampled_cov: There, the exact value behind `sampling_cov`, which a far larger `fit_cov`
             would round away.
-        diagnosis: On a polynomial model, further reasons to distrust `pf`.
+        diagnosis: On an emulator or a PCE, further reasons to distrust `pf`.
+        fit_spread: On an emulator, the error of the fit below `pf` and above it.
     """
 
     pf: Float[Array, "*batch"]
@@ -48,6 +53,7 @@ class Estimate(eqx.Module, Generic[Details]):
     fit_cov: Float[Array, "*batch"] | None = None
     sampled_cov: Float[Array, "*batch"] | None = None
     diagnosis: Diagnosis | None = None
+    fit_spread: Spread | None = None
 
     def with_fit(self, fit: FitError) -> "Estimate[Details]":
         """The estimate whose CoV and interval include the error of its model."""
@@ -62,7 +68,28 @@ class Estimate(eqx.Module, Generic[Details]):
             fit_cov=fit.cov,
             sampled_cov=self.cov,
             diagnosis=fit.diagnosis,
+            fit_spread=fit.spread,
         )
+
+    def _judged(self) -> "Estimate[Details]":
+        """The estimate that is not `ok` if the runs behind its model do not bear it out."""
+        if (found := self.diagnosis) is None:
+            return self
+        status, (down, up) = self.status, self._fit_stds()
+        for name, holds in (
+            ("contradicted", found.contradicted),
+            ("miscalibrated", found.miscalibrated),
+            ("short_record", found.short_record),
+            ("beyond_data", down + up > _MEANINGLESS),
+        ):
+            status = status if holds is None else status.unless(name, holds)
+        return dataclasses.replace(self, status=status)
+
+    def _fit_stds(self) -> tuple[Array, Array]:
+        if self.fit_spread is not None:
+            return self.fit_spread.down, self.fit_spread.up
+        assert self.fit_cov is not None
+        return (jnp.sqrt(jnp.log1p(self.fit_cov**2)),) * 2
 
     @property
     def sampling_cov(self) -> Float[Array, "*batch"]:
@@ -94,7 +121,7 @@ class Estimate(eqx.Module, Generic[Details]):
         """A two-sided confidence interval for `pf`, from the errors that `cov` covers."""
         tail = tail_of(level)
         ends = bounds(self.error, self.pf, self.sampling_cov, tail)
-        return ends if self.fit_cov is None else widened(self.pf, ends, self.fit_cov, tail)
+        return ends if self.fit_cov is None else widened(self.pf, ends, self._fit_stds(), tail)
 
     def __repr__(self) -> str:
         return summary.text(self)

@@ -27,6 +27,9 @@ Name = Literal[
     "tied_runs",
     "miscalibrated",
     "unfinished",
+    "contradicted",
+    "short_record",
+    "beyond_data",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -59,10 +62,24 @@ SHORT: dict[Name, str] = {
     ),
     "miscalibrated": (
         "the emulator is poorly calibrated on held-out runs, so even the interval may be wrong. "
-        "Try the other emulator, or check Pf by StochasticImportanceSampling."
+        "Try another emulator, or check Pf by StochasticImportanceSampling."
     ),
     "unfinished": "the learner still asks for runs, so even the interval may be too narrow.",
+    "contradicted": (
+        "the runs pass this threshold far more or far less often than the model says, so even the "
+        "interval may be wrong. Count them, and try another emulator."
+    ),
+    "short_record": (
+        "the record is too short, or has too few groups, to measure how much its rows depend on "
+        "each other, so even the interval may be too narrow. Use a longer record."
+    ),
+    "beyond_data": (
+        "Pf lies so far past the runs that its interval spans over three powers of ten, so trust "
+        "the interval alone. Add runs where failure is likeliest, as learn does."
+    ),
 }
+# What a fitted model's runs say of its Pf, which no more samples would change.
+OF_THE_FIT: tuple[Name, ...] = ("contradicted", "miscalibrated", "short_record", "beyond_data")
 
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
 INVALID: dict[Name, str] = {
@@ -100,6 +117,11 @@ class Status(eqx.Module):
     def unless(self, name: Name, holds: ArrayLike) -> "Status":
         """This status; but `name` where it is "ok" and the condition holds."""
         return Status(jnp.where((self.code == 0) & holds, jnp.int32(NAMES.index(name)), self.code))
+
+    @property
+    def _sampled(self) -> Bool[Array, "*batch"]:
+        """Whether the estimator did all that was asked, whatever the faults of a fitted model."""
+        return jnp.isin(self.code, jnp.array([NAMES.index(name) for name in ("ok", *OF_THE_FIT)]))
 
     @property
     def invalid(self) -> Bool[Array, "*batch"]:

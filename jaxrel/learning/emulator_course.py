@@ -22,8 +22,7 @@ from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
 from jaxrel.learning.study import Asking, Study
 from jaxrel.problems.tally import Count
-from jaxrel.surrogates.polynomials.start import MIN_RUNS
-from jaxrel.surrogates.runs import gather
+from jaxrel.surrogates.runs import MIN_RUNS, gather
 from jaxrel.surrogates.uncertainty.effect import as_cov
 
 # The design grows by this share between fits, and this share of the new runs explores.

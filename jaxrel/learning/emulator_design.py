@@ -5,6 +5,7 @@ runs go where the density of the inputs times the doubt in s(x) is high. Among a
 each run is the one that most cuts the variance of Pf.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,7 +53,9 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
 
     found = towards(lambda u: g.log_failure_probability(inputs.from_normal(u)), inputs.dim, key, 8)
     few = effect.Points(found.u, found.log_weights, found.log_values).thinned()
-    effects = effect.effects(model.fit_uncertainty, g.moved, few._replace(x=matrix(few.x)))
+    effects = effect.effects(
+        model.fit_uncertainty, functools.partial(model._moved, g), few._replace(x=matrix(few.x))
+    )
     log_doubt = found.log_values + jnp.log(jnp.maximum(-jnp.expm1(found.log_values), 1e-30))
     near = jnp.sum(found.u**2, axis=1) < inputs.dim + _FURTHEST**2
     scores = jnp.where(near, found.log_weights + 0.5 * jnp.maximum(log_doubt, -1e30), -jnp.inf)

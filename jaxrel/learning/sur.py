@@ -19,7 +19,7 @@ from jaxrel.learning.strategy import (
     checked_surrogate,
 )
 from jaxrel.surrogates import GP, SPCE, GLaM
-from jaxrel.surrogates.polynomials.start import MIN_RUNS
+from jaxrel.surrogates.runs import MIN_RUNS
 
 
 @final

@@ -1,6 +1,7 @@
 """The limit states that fitted models stand for."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from typing import final
 
@@ -12,17 +13,29 @@ from jaxrel.distributions import Inputs
 
 @final
 class Diagnosis(eqx.Module):
-    """Reasons to distrust a Pf from a polynomial model, beyond what its interval shows.
+    """Reasons to distrust a Pf from an emulator or a PCE, beyond what its interval shows.
 
     Attributes:
         isolated: The share of Pf from inputs far from every run, even if within their ranges.
         cut_off: The share of Pf that a fitted bounded tail would cut off, were it not opened.
         miscalibrated: Whether the model failed its check on held-out runs.
+        contradicted: Whether the runs fail far more or far less often than the model says.
+        short_record: Whether its rows depend on each other more than so few of them can measure.
     """
 
     isolated: Float[Array, "*batch"]
     cut_off: Float[Array, "*batch"]
     miscalibrated: Bool[Array, "*batch"]
+    contradicted: Bool[Array, "*batch"] | None = None
+    short_record: Bool[Array, "*batch"] | None = None
+
+
+@final
+class Spread(eqx.Module):
+    """The standard error of log Pf on each side, where the two differ."""
+
+    down: Float[Array, "*batch"]
+    up: Float[Array, "*batch"]
 
 
 @final
@@ -31,12 +44,19 @@ class FitError(eqx.Module):
 
     Attributes:
         cov: The root-mean-square gap as a share of the model's Pf, or zero if that is zero.
-        slack: Beside a Pf of zero, the probability that the model cannot rule out.
+        slack: Beside a Pf of zero or nearly so, the probability that the model cannot rule out.
+        spread: If the error is not the same on both sides, what the interval follows.
     """
 
     cov: Float[Array, ""]
     slack: Float[Array, ""]
     diagnosis: Diagnosis | None = None
+    spread: Spread | None = None
+
+    def having(self, **findings: Array) -> "FitError":
+        """With these fields of its diagnosis."""
+        assert self.diagnosis is not None
+        return dataclasses.replace(self, diagnosis=dataclasses.replace(self.diagnosis, **findings))
 
 
 class AbstractFittedLimitState(eqx.Module):

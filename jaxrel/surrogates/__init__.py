@@ -2,6 +2,7 @@
 
 from jaxrel.surrogates.base import fit
 from jaxrel.surrogates.curves import estimate_return_level, exceedance, return_level
+from jaxrel.surrogates.ensemble.model import Ensemble
 from jaxrel.surrogates.glam.model import GLaM
 from jaxrel.surrogates.gp import GP
 from jaxrel.surrogates.pce import PCE
@@ -11,6 +12,7 @@ __all__ = [
     "GP",
     "PCE",
     "SPCE",
+    "Ensemble",
     "GLaM",
     "estimate_return_level",
     "exceedance",

@@ -10,7 +10,9 @@ from jaxrel import _progress
 from jaxrel._checks import finite
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs
+from jaxrel.distributions.table import require_aligned
 from jaxrel.problems import Problem, StochasticProblem
+from jaxrel.surrogates.dependence import arranged
 from jaxrel.surrogates.runs import Domain, Runs, gather
 
 
@@ -96,24 +98,37 @@ class AbstractSurrogate(eqx.Module):
 
 
 def fit(
-    surrogate: AbstractSurrogate, x: Any, y: Any, *, key: PRNGKeyArray, inputs: Inputs | None = None
+    surrogate: AbstractSurrogate,
+    x: Any,
+    y: Any,
+    *,
+    key: PRNGKeyArray,
+    inputs: Inputs | None = None,
+    times: Any = None,
+    groups: Any = None,
 ) -> Any:
     """Fit a surrogate to runs, and return the model.
 
     Args:
-        surrogate: `GLaM()` or `SPCE()` for a stochastic simulator, `GP()` or `PCE()` for a
-            deterministic or noisy one.
+        surrogate: `Ensemble()`, `GLaM()` or `SPCE()` for a stochastic simulator or measurements,
+            and `GP()` or `PCE()` for a deterministic or noisy simulator.
         x: The runs' inputs: a mapping from name to array, or a pandas DataFrame.
         y: One response for each row.
         key: Seeds what is random in the fit, such as the folds of a cross-validation.
         inputs: The distribution of the inputs in service, which the runs need not follow. Columns
             of `x` that it does not name are ignored. By default it is inferred from all of `x`.
+        times: For a time series, a number or a date for each row. Intervals then allow for the
+            dependence between rows. Pf is still the probability that one row fails.
+        groups: The same for rows that depend on others with their label, such as a batch or a site.
     """
     if not isinstance(surrogate, AbstractSurrogate):
         raise TypeError(
-            f"surrogate must be an instance such as GLaM(), SPCE(), GP() or PCE(): {surrogate!r}."
+            f"surrogate must be an instance such as Ensemble(), GP() or PCE(): {surrogate!r}."
         )
-    return fitted(surrogate, gather(x, y, inputs), key)
+    runs = gather(x, y, inputs)
+    for column in (times, groups):
+        require_aligned(x, column)
+    return fitted(surrogate, runs._replace(arrangement=arranged(runs.y, times, groups)), key)
 
 
 def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:

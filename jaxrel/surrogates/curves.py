@@ -1,6 +1,5 @@
 """The exceedance curve of a model's response, and its inverse."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._checks import concrete, finite, real, require, show
+from jaxrel._checks import as_float, concrete, finite, real, require, show
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import ndtri_exp
@@ -22,7 +21,7 @@ from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.emulator import AbstractEmulator
-from jaxrel.surrogates.level import ReturnLevel
+from jaxrel.surrogates.level import RUNGS, ReturnLevel
 
 _T = TypeVar("_T")
 
@@ -149,32 +148,36 @@ class _Curve(eqx.Module):
                 return g.fit_error_given(*self.sample.flat(), log_s.ravel(), result.pf)
             return g.fit_error_at(*self.sample.flat(), result.pf, self.key)
 
-        return result.with_fit(derivative.constant(error)) if with_fit else result
+        return result.with_fit(derivative.constant(error))._judged() if with_fit else result
 
     def level(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
         """With the estimate at that level, which is there for its warnings."""
-        level, _, result = self._inverse(p, isinstance(self.model, AbstractEmulator))
-        # What is not returned is not computed.
-        return level, dataclasses.replace(result, cov=result.sampling_cov, fit_cov=None)
+        level, fixed_level, _ = self._inverse(p)
+        result = self.at(fixed_level, isinstance(self.model, AbstractEmulator))
+        return jnp.where(result.status.invalid, jnp.nan, level), result
 
     def uncertain(self, p: Float[Array, ""]) -> ReturnLevel:
-        level, slope, result = self._inverse(p, True)
-        if not isinstance(self.model, AbstractEmulator):
-            chord = _CHORD * (1 - p)
+        (level, fixed_level, slope), thresholds, band = self._inverse(p), None, None
+        if isinstance(self.model, AbstractEmulator):
+            thresholds = fixed_level - as_float(RUNGS) / slope
+            band = derivative.constant(lambda: jax.lax.map(self.at, thresholds))
+            result = jax.tree.map(lambda a: a[len(RUNGS) // 2], band)
+        else:
+            result, chord = self.at(fixed_level), _CHORD * (1 - p)
             ends = jax.vmap(self._solve)(jnp.log(p) + chord * jnp.array([-1.0, 1.0]))[0]
             slope = 2 * chord / (ends[1] - ends[0])
-        return ReturnLevel(level, p, result, jnp.abs(1 / slope))
+        level = jnp.where(result.status.invalid, jnp.nan, level)
+        return ReturnLevel(level, p, result, jnp.abs(1 / slope), thresholds, band)
 
-    def _inverse(self, p: Float[Array, ""], with_fit: bool) -> tuple[Array, Array, Estimate[Any]]:
-        """The level, the slope of the log of the curve there, and the estimate there."""
+    def _inverse(self, p: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        """The level, with its derivative and without; and the slope of the log curve there."""
         fixed, log_p = derivative.held_constant((self, jnp.log(p)))
         level, slope = fixed._solve(log_p)
-        result = self.at(level, with_fit)
-        if isinstance(self.model, AbstractEmulator):
-            # This is zero, with the derivative that the implicit function theorem gives.
-            gap = jnp.log(result.pf) - jnp.log(p)
-            level = level - (gap - jax.lax.stop_gradient(gap)) / slope
-        return jnp.where(result.status.invalid, jnp.nan, level), slope, result
+        if not isinstance(self.model, AbstractEmulator):
+            return level, level, slope
+        # This is zero, with the derivative that the implicit function theorem gives.
+        gap = self.sample.log_mean(self.log_s(level)) - jnp.log(p)
+        return level - (gap - jax.lax.stop_gradient(gap)) / slope, level, slope
 
     def _solve(self, log_p: Float[Array, ""]) -> tuple[Array, Array]:
         """Newton steps inside a bracket, which is the range of the points' own levels."""
@@ -219,7 +222,8 @@ def _for_each(
         width = -(-values.size // -(-values.size // _BATCH))
         batches = jnp.resize(values, (-(-values.size // width), width))
         found = jax.lax.map(jax.vmap(lambda value: method(curve, value)), batches)
-        return jax.tree.map(lambda a: a.ravel()[: values.size].reshape(values.shape), found)
+        found = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: values.size], found)
+        return jax.tree.map(lambda a: a.reshape(values.shape + a.shape[1:]), found)
 
     if not isinstance(below, bool):
         raise TypeError(f"below must be True or False, not {below!r}.")

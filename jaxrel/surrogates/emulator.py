@@ -1,16 +1,17 @@
-"""What models of stochastic simulators share: their limit state, and checks on held-out runs."""
+"""What models of stochastic simulators share: their limit state, and checks against runs."""
 
 import abc
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators.population import towards
@@ -21,35 +22,14 @@ from jaxrel.problems.emulated import (
     FitError,
 )
 from jaxrel.surrogates.base import AbstractModel
-from jaxrel.surrogates.runs import checked
+from jaxrel.surrogates.dependence import Dependence
+from jaxrel.surrogates.runs import Runs, checked
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
-from jaxrel.surrogates.uncertainty.nuts import Chains
-from jaxrel.surrogates.uncertainty.record import FitUncertainty
-from jaxrel.surrogates.warp import Warp, Warped
+from jaxrel.surrogates.uncertainty.observed import ObservedCurve
+from jaxrel.surrogates.warp import Warp
 
-Parameters = Float[Array, "k *batch"]
-
-
-class AbstractFamily(eqx.Module):
-    """The distributions of a warped, standardised response, by their parameters at a point."""
-
-    @abc.abstractmethod
-    def distribution(self, parameters: Parameters) -> AbstractDistribution:
-        """The distribution at each point."""
-
-    @abc.abstractmethod
-    def gains(self, parameters: Parameters) -> Parameters:
-        """How the score of each parameter scales from point to point."""
-
-    def cut_off(self, parameters: Parameters, log_s: Array, above: bool) -> Array | float:
-        """The share of each s(x) that the fit would not have, were its tail not opened."""
-        return 0.0
-
-    def response(self, warp: Warp, parameters: Parameters, change: Parameters) -> Warped:
-        """After a change of the parameters and, in the last row, of the bend of the warp."""
-        bent = dataclasses.replace(warp, bend=warp.bend + change[-1])
-        return Warped(self.distribution(parameters + change[:-1]), bent)
+_CHUNK = 512
 
 
 class AbstractEmulator(AbstractModel):
@@ -57,24 +37,35 @@ class AbstractEmulator(AbstractModel):
 
     Attributes:
         warp: The shifted logarithm of the response that was fitted. Its `bend` is 0 if none was.
-        fit_uncertainty: The uncertainty of the fit.
         held_out: How well it predicts each of its runs from the others.
-        chains: With `uncertainty="nuts"`, its `r_hat` and `divergences`.
+        observed: The exceedance curve of its runs, against which each Pf is checked.
+        dependence: If the rows depend on each other, how many independent ones they are worth.
     """
 
-    warp: Warp
-    fit_uncertainty: FitUncertainty = eqx.field(kw_only=True, default=None)
+    warp: eqx.AbstractVar[Warp]
     held_out: HeldOut = eqx.field(kw_only=True, default=None)
-    chains: Chains | None = eqx.field(kw_only=True, default=None)
-
-    @property
-    @abc.abstractmethod
-    def _family(self) -> AbstractFamily:
-        """What the parameters mean."""
+    observed: ObservedCurve | None = eqx.field(kw_only=True, default=None)
+    dependence: Dependence | None = eqx.field(kw_only=True, default=None)
 
     @abc.abstractmethod
-    def _parameters(self, x: Float[Array, "*batch dim"]) -> Parameters:
-        """Those of the response at each point."""
+    def _fit_error(self, g: "EmulatedLimitState", points: effect.Points, pf: Array) -> FitError:
+        """The error of a Pf of its own, from the weighted points that gave it."""
+
+    def _checked(self, runs: Runs, pit: Float[np.ndarray, " n"]) -> Self:
+        """With its checks, from each run's probability as if it had been left out."""
+        n, dtype = len(runs.y), jnp.result_type(float)
+        levels = ObservedCurve.levels_of(runs.y).astype(dtype)
+        # In chunks of one size, and without the inputs, so that one program serves many fits.
+        bare = dataclasses.replace(self, inputs=None, held_out=None)
+        chunks = np.resize(np.arange(n), (-(-n // _CHUNK), _CHUNK))
+        cdf = [_cdf(bare, runs.x[rows].astype(dtype), levels) for rows in chunks]
+        cdf = np.concatenate(cdf, axis=1, dtype=float)[:, :n]
+        return dataclasses.replace(
+            self,
+            held_out=HeldOut.of(pit, np.vstack([cdf.sum(axis=0), runs.x.T]), runs.blocks),
+            observed=ObservedCurve.of(runs, cdf),
+            dependence=Dependence.of(runs.blocks),
+        )
 
     def score(self, x: Any, y: Any) -> float:
         """The mean log density of held-out runs. Of two models, prefer the higher."""
@@ -95,33 +86,53 @@ class AbstractEmulator(AbstractModel):
         self, threshold: Float[Array, ""], above: bool, inputs: Inputs
     ) -> StochasticProblem:
         latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
-        return StochasticProblem(EmulatedLimitState(self, threshold, above), inputs, latent=latent)
+        g = EmulatedLimitState(self, threshold, jnp.asarray(_same(inputs, self.inputs)), above)
+        return StochasticProblem(g, inputs, latent=latent)
 
     def _warn_of_faults(self) -> None:
+        if self.dependence is not None:
+            self.dependence.warn_if_undeclared(stacklevel=4)
         if self.held_out.poor:
             warnings.warn(
                 f"The emulator is poorly calibrated on held-out runs ({self.held_out}), so even "
-                "its intervals may be wrong. Try the other emulator, and check the runs for ties "
-                "and outliers.",
+                "its intervals may be wrong. Check the runs for ties and outliers, and compare "
+                "with another emulator.",
                 ReliabilityWarning,
                 stacklevel=4,
             )
-        if self.chains is not None:
-            self.chains.warn_if_poor(stacklevel=5)
 
     def _notes(self) -> str:
         """The end of a printed model."""
         notes = [", warped response"] * bool(self.warp.bend)
         notes += ["\nIt failed its check on held-out runs."] * bool(self.held_out.poor)
-        return "".join(notes) + ("" if self.chains is None else f"\n{self.chains}")
+        if self.dependence is not None:
+            notes.append(f"\nIts rows depend on each other: {self.dependence}.")
+        return "".join(notes)
+
+
+@filter_jit
+def _cdf(model: AbstractEmulator, x: Array, levels: Array) -> Float[Array, "levels n"]:
+    return model._response(x).cdf(levels[:, None])
+
+
+def _same(inputs: Inputs, others: Inputs) -> Array | bool:
+    """Whether they have the same arrays, which under `jit` are not the same objects."""
+    if inputs is others:
+        return True
+    return eqx.tree_equal(*(eqx.filter(each, eqx.is_array) for each in (inputs, others)))
 
 
 @final
 class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState):
-    """The margin between an emulator's response and a threshold."""
+    """The margin between an emulator's response and a threshold.
+
+    Attributes:
+        own_inputs: Whether the problem has the inputs of the model.
+    """
 
     model: AbstractEmulator
     threshold: Float[Array, ""]
+    own_inputs: Bool[Array, ""]
     above: bool = eqx.field(static=True)
 
     def __call__(self, x: Mapping[str, Array], z: Mapping[str, Array]) -> Float[Array, ""]:
@@ -129,7 +140,7 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         return -margin if self.above else margin
 
     def log_failure_probability(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
-        return self._log_tail(self._response(x))
+        return self.log_tail(self._response(x))
 
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         return self.model._outside_data(x)
@@ -138,8 +149,8 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         found = towards(
             lambda u: self.log_failure_probability(inputs.from_normal(u)), inputs.dim, key
         )
-        few = effect.Points(found.u, found.log_weights, found.log_values).thinned()
-        return self._error(few._replace(x=self.model.domain.matrix(inputs.from_normal(few.x))), pf)
+        x = inputs.from_normal(found.u)
+        return self.fit_error_given(x, found.log_weights, found.log_values, pf)
 
     def fit_error_at(
         self,
@@ -157,23 +168,20 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         log_s: Float[Array, " n"],
         pf: Float[Array, ""],
     ) -> FitError:
-        points = effect.Points(self.model.domain.matrix(x), log_weights, log_s)
-        return self._error(points.thinned(), pf)
-
-    def _error(self, points: effect.Points, pf: Float[Array, ""]) -> FitError:
-        """The error of the fit, from thinned points."""
         model = self.model
-        cut_off = model._family.cut_off(model._parameters(points.x), points.log_s, self.above)
-        return effect.fit_error(
-            model.fit_uncertainty, self.moved, points, pf > 0, cut_off, model.held_out.poor
+        error = model._fit_error(
+            self, effect.Points(model.domain.matrix(x), log_weights, log_s), pf
         )
+        findings = {"miscalibrated": model.held_out.poor}
+        if model.observed is not None:
+            checked = model.observed.at(self.threshold, self.above, pf, self.own_inputs)
+            findings["contradicted"], error = checked[0], effect.added(error, checked[1])
+        if model.dependence is not None:
+            findings["short_record"] = model.dependence.short
+        return error.having(**findings)
 
-    def moved(self, x: Float[Array, "n dim"], change: Parameters) -> Float[Array, " n"]:
-        """log s(x) after a change of the parameters at each row."""
-        model = self.model
-        return self._log_tail(model._family.response(model.warp, model._parameters(x), change))
-
-    def _log_tail(self, response: AbstractDistribution) -> Float[Array, " n"]:
+    def log_tail(self, response: AbstractDistribution) -> Float[Array, " n"]:
+        """log s(x), for this response at each x."""
         return response.log_sf(self.threshold) if self.above else response.log_cdf(self.threshold)
 
     def _response(self, x: Mapping[str, Array]) -> AbstractDistribution:

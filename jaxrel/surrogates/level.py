@@ -10,26 +10,36 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete
+from jaxrel._compile import jit
 from jaxrel.estimators import Estimate, summary
 from jaxrel.estimators.interval import tail_of
+from jaxrel.estimators.status import NAMES
 
 Values = Float[Array, "*batch"]
+
+# The band of the exceedance curve is found at these multiples of `scale` from the level.
+_STEPS = np.array([0.03, 0.12, 0.35, 0.8, 1.5, 2.4, 3.6, 5.5, 9.0, 16.0, 40.0, 150.0])
+RUNGS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 
 
 @final
 class ReturnLevel(eqx.Module):
-    """The errors of the log of the exceedance curve, carried along its slope to the response.
+    """A level of the response, whose errors are those of the exceedance curve there.
 
     Attributes:
         value: The response that is exceeded with each `probability`.
         exceedance: The estimate of that probability, with its status and diagnostics.
         scale: How far the level moves when the probability changes by a factor of e.
+        thresholds: On an emulator, levels on both sides of `value`, from the likeliest on.
+        band: The exceedance curve at those, whose interval gives that of `value`.
     """
 
     value: Values
     probability: Values
     exceedance: Estimate[Any]
     scale: Values
+    thresholds: Float[Array, "*batch rungs"] | None = None
+    band: Estimate[Any] | None = None
 
     @property
     def fit_std(self) -> Values:
@@ -48,13 +58,19 @@ class ReturnLevel(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the points resolve so small a probability."""
+        """Whether the points resolve so small a probability, and the runs bear it out."""
         return self.exceedance.ok
 
     def interval(self, level: float = 0.95) -> tuple[Values, Values]:
-        """A two-sided confidence interval for `value`."""
-        reach = -ndtri(tail_of(level)) * self.std
-        return self.value - reach, self.value + reach
+        """A two-sided confidence interval for `value`.
+
+        On an emulator it holds the levels whose own interval of Pf covers the probability. An end
+        is infinite if the runs set no bound on that side.
+        """
+        if self.thresholds is None or self.band is None:
+            reach = -ndtri(tail_of(level)) * self.std
+            return self.value - reach, self.value + reach
+        return _inverted(self.thresholds, self.band.interval(level), self.probability)
 
     def _along(self, cov: Any) -> Values:
         return self.scale * jnp.sqrt(jnp.log1p(cov**2))
@@ -71,5 +87,25 @@ class ReturnLevel(eqx.Module):
         )
         lines = [line.format(*row) for row in zip(*map(np.ravel, fields), strict=True)]
         if not np.all(self.ok):
-            lines.append("The points do not resolve every probability. Raise n.")
+            names = sorted({NAMES[code] for code in np.ravel(self.exceedance.status.code)} - {"ok"})
+            lines.append(f"The estimate of the probability falls short: {', '.join(names)}.")
         return "\n".join(lines + summary.cautions(self.exceedance))
+
+
+@jit
+def _inverted(thresholds: Array, ends: tuple[Array, Array], p: Values) -> tuple[Values, Values]:
+    """Going outwards from the level, where each end of the band first passes the probability."""
+
+    def crossing(levels: Array, gaps: Array) -> Array:
+        passed = gaps[..., 1:] < 0
+        k = jnp.argmax(passed, axis=-1, keepdims=True) + jnp.arange(2)
+        (a, b), (before, after) = (
+            jnp.moveaxis(jnp.take_along_axis(values, k, -1), -1, 0) for values in (levels, gaps)
+        )
+        before = jnp.maximum(before, 0.0)
+        return jnp.where(passed.any(-1), a + (b - a) * before / (before - after), (b - a) * jnp.inf)
+
+    middle, (low, high) = len(_STEPS), (jnp.clip(jnp.log(a / p[..., None]), -9, 9) for a in ends)
+    likelier = crossing(thresholds[..., middle::-1], -low[..., middle::-1])
+    rarer = crossing(thresholds[..., middle:], high[..., middle:])
+    return jnp.minimum(likelier, rarer), jnp.maximum(likelier, rarer)

@@ -178,7 +178,7 @@ class PCE(AbstractSurrogate):
         )
         rules, block = Rules([self.max_degree], [3.0], False, frozenset()), evidence.block(terms)
         prices = neighbours(terms, rules, basis.max_degrees, n)
-        found = laplace(block)
+        found = laplace(block, runs.blocks)
         held_out = evidence.scores[0] + block.changes(found.influence)[0]
         misfit = Misfit.of(runs.x, fit.fitted, held_out)
         return as_float(std), FitUncertainty.of(runs.x, terms, block, found, prices), misfit

@@ -11,6 +11,13 @@ from jaxtyping import Array, Bool, Float
 from jaxrel._checks import as_float, concrete
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
+from jaxrel.surrogates.dependence import Arrangement, Blocks
+
+MIN_RUNS = 20
+NO_SCATTER = (
+    "y is an exact function of x, so there is no scatter to emulate. Use PCE() for a deterministic "
+    "simulator, and check that x does not hold the response."
+)
 
 
 @final
@@ -59,13 +66,21 @@ class Domain(eqx.Module):
 
 
 class Runs(NamedTuple):
-    """What a surrogate is fitted to. `declared` is false if `inputs` was inferred from `x`."""
+    """What a surrogate is fitted to.
+
+    Attributes:
+        declared: False if `inputs` was inferred from `x`.
+        arrangement: How the rows may depend on each other.
+        blocks: How they do, once a first fit has shown it.
+    """
 
     x: Float[np.ndarray, "n dim"]
     y: Float[np.ndarray, " n"]
     domain: Domain
     inputs: Inputs
     declared: bool
+    arrangement: Arrangement = Arrangement()
+    blocks: Blocks = Blocks()
 
 
 def checked(x: Any, y: Any, names: tuple[str, ...] | None) -> tuple[dict, np.ndarray]:
@@ -100,3 +115,15 @@ def gather(x: Any, y: Any, inputs: Inputs | None) -> Runs:
     if inputs is None:
         return Runs(matrix, response, domain, Inputs.from_data(table), False)
     return Runs(matrix, response, domain, inputs, True)
+
+
+def require_scatter(runs: Runs) -> None:
+    """Refuse runs to which no emulator can be fitted."""
+    n = len(runs.y)
+    if n < MIN_RUNS:
+        raise ValueError(f"An emulator needs at least {MIN_RUNS} rows, got {n}.")
+    if np.std(runs.y) <= 1e-14 * abs(np.mean(runs.y)):
+        raise ValueError(
+            f"y is constant ({runs.y[0]:g} in every row), so there is no scatter to emulate. "
+            "Check that it is the right column."
+        )

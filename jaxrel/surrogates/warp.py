@@ -107,7 +107,7 @@ class Warped(AbstractDistribution):
 
     @jit
     def _moments(self) -> tuple[Array, Array]:
-        nodes, weights = _quadrature(self.base)
+        nodes, weights = quadrature(self.base)
         values = self.warp.inverse(nodes)
         mean = jnp.sum(weights * values, axis=-1)
         return mean, jnp.sqrt(jnp.sum(weights * (values - mean[..., None]) ** 2, axis=-1))
@@ -116,7 +116,7 @@ class Warped(AbstractDistribution):
         return f"Warped({type(self.base).__name__}, shape={self.shape})"
 
 
-def _quadrature(
+def quadrature(
     distribution: AbstractDistribution,
 ) -> tuple[Float[Array, "*shape n"], Float[Array, " n"]]:
     """Nodes and weights for a mean. A mixture's quantile function is too steep to integrate."""

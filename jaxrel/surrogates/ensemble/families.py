@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Float
-from jaxrel.surrogates.ensemble.smoothing import P
 
 SCORES = np.linspace(-6.4, 6.4, 129)
 _MIDDLES = (SCORES[1:] + SCORES[:-1]) / 2
@@ -76,8 +75,8 @@ def _families() -> Iterator[tuple[str, np.ndarray, str, float]]:
     yield "Student", _fitted(stats.t, 1 / (0.03 + 0.35 * even)), "", 1.0
     yield "logistic", _fitted(stats.logistic), "", 0.3
     yield "beta", _fitted(stats.beta, a, b), "", 1.0
-    yield "generalised lambda", _lambdas(), "", P("GLD", 1.0)
-    yield "spline", smooth, "", P("SPL", 2.0)
+    yield "generalised lambda", _lambdas(), "", 1.0
+    yield "spline", smooth, "", 2.0
     for name, curves in skewed.items():
         yield name, curves, "", 0.7
         yield f"mirrored {name}", curves[:, ::-1], "", 0.7
@@ -112,7 +111,7 @@ def _smooth() -> Float[np.ndarray, "curves intervals"]:
     """No family at all: each tail has its own slope and curvature, and a smooth wiggle besides."""
     z = _MIDDLES
     up, down = (np.logaddexp(0, 2 * sign * z) / 2 for sign in (1, -1))
-    trends = np.array([0.3 * z, 0.25 * (up + down), P("Q", 0.04) * up**2, P("Q", 0.04) * down**2])
-    values, axes = np.linalg.eigh(P("W", 0.25)**2 * np.exp(-0.5 * ((z[:, None] - z) / P("L", 1.3)) ** 2))
+    trends = np.array([0.3 * z, 0.25 * (up + down), 0.04 * up**2, 0.04 * down**2])
+    values, axes = np.linalg.eigh(0.25**2 * np.exp(-0.5 * ((z[:, None] - z) / 1.3) ** 2))
     wiggles = (axes * np.sqrt(np.abs(values))).T[::-1][: _CURVES - len(trends)]
     return np.vstack([0 * z, trends, wiggles])

@@ -1,145 +1,112 @@
-"""A smooth location and log scale, by Fisher scoring under an estimated density of the residual."""
+"""A smooth location and log scale, by Fisher scoring under an estimated density of the residual.
 
-import dataclasses
+Least squares would waste runs on a skewed or bounded scatter, and follow the outliers of a heavy
+one. So the score is that of a mixture of normals, which is fitted to the residuals as they settle.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import logsumexp
+from jaxtyping import Float, Int
 
-from jaxrel.surrogates.ensemble.features import *
-from jaxrel.surrogates.ensemble.smoothing import Prior, Ridge, smooth, P
+from jaxrel import _progress
+from jaxrel.surrogates.ensemble.regression import Search, Vector
 
-Vector = Float[np.ndarray, " n"]
-_AXES = 10
-_FLOOR, _WIDE_FLOOR = P("FLOOR", 0.05), P("WFLOOR", 0.5)
-
-
-class Smooth:
-    """One function of the inputs, with the state of its search."""
-
-    def __init__(self, t, axes, sums, intervals, bumps, paired):
-        dim = len(t)
-        self.t, self.intervals = t, intervals
-        directions = np.vstack([np.eye(dim)[axes], np.zeros((sums, dim))])
-        self.features = Features(directions, knots_of(directions @ t, intervals), np.zeros((sums, intervals + 1)), np.zeros((dim, dim)), np.zeros((bumps, dim)), len(axes) * paired)
-        self.part, group = self.features.groups()
-        self.start = np.array([100, 0.1, 1e-3, 1e-3, 1e-3, 1e-3, P("TURN", 0.05)])[self.part]
-        free = ~np.isin(self.part, (CONSTANT, TURNS))
-        if not paired:
-            self.start[self.part == SQUARES] = 0
-            free &= self.part != SQUARES
-        self.prior = Prior(group, self.start, np.ones(len(group)), free)
-        self.design = self.features(t, np)
-
-    def step(self, target, weights, steps=6):
-        root = np.sqrt(weights)
-        scaled = self.design * root
-        self.gram, self.moments, self.weights = scaled @ scaled.T, scaled @ (root * target), weights
-        self.ridge = smooth(self.gram, self.moments, self.prior, steps, _FLOOR)
-        self.prior = self.ridge.prior
-        self.values = self.ridge.coefficients @ self.design
-        return self.values
-
-    def leverage(self):
-        return self.weights * np.sum((self.ridge.root.T @ self.design) ** 2, axis=0)
-
-    def gradients(self):
-        t, c = self.t[:, :400], self.ridge.coefficients
-        return np.array([c @ self.features(t + 0.1 * e[:, None], np) for e in np.eye(len(t))]) * 10 - 10 * c @ self.design[:, :400]
-
-    def aim(self, first):
-        f, t, c = self.features, self.t, self.ridge.coefficients
-        sums = len(f.slopes)
-        if not sums:
-            return
-        directions, slopes, metric, centres = f.directions.copy(), f.slopes, f.metric, f.centres
-        if first is not None:
-            g = self.gradients()
-        if first:
-            axes = np.linalg.eigh(np.cov(g))[1].T[::-1]
-            directions[-sums:] = np.vstack([g.mean(axis=1), axes])[:sums]
-            self.prior = self.prior._replace(shared=self.start, own=np.ones(len(c)))
-        else:
-            directions[-sums:] += c[self.part == TURNS].reshape(sums, -1)
-            slopes = np.hstack([c[self.part == SQUARES][-sums:, None], c[self.part == SPLINES].reshape(len(directions), -1)[-sums:]])
-        directions[-sums:] /= (directions[-sums:] @ t).std(axis=1)[:, None] + 1e-12
-        if first is not None and len(centres):
-            values, axes = np.linalg.eigh(g @ g.T)
-            metric = (axes * np.maximum(values / values[-1], 0) ** P("POW", 0.25)).T
-            v = (metric @ t).T
-            gaps, rows = np.sum(v * v, axis=1) * 0 + np.inf, [0]
-            rng = np.random.default_rng(0)
-            for _ in centres[1:]:
-                gaps = np.minimum(gaps, np.sum((v - v[rows[-1]]) ** 2, axis=1))
-                rows.append(rng.choice(len(v), p=(gaps + 1e-12) / (gaps + 1e-12).sum()))
-            width = P("WIDTH", 2.0) * np.sqrt(gaps.mean()) + 0.2
-            metric, centres = metric / width, v[rows] / width
-        self.features = Features(directions, knots_of(directions @ t, self.intervals), slopes, metric, centres, f.paired)
-        self.design = self.features(t, np)
-
-    def draws(self, normals):
-        wide = smooth(self.gram, self.moments, self.prior, 8, _WIDE_FLOOR)
-        return (wide.coefficients - self.ridge.coefficients)[:, None] + wide.root @ normals
+# Of the standardised response. A smaller scatter is rounding.
+LEAST_SCALE = 1e-6
+_ROUNDS, _MOST_AXES, _MOST_LEVERAGE = 7, 10, 0.8
 
 
-def density(e, state):
-    """Three normals by EM"""
-    w, m, v = state
-    for _ in range(15):
-        d = e - m
-        logs = np.log(w) - 0.5 * np.log(v) - 0.5 * d * d / v
-        top = logs.max(axis=0)
-        r = np.exp(logs - top)
-        total = r.sum(axis=0)
-        r /= total
-        psi = np.sum(r * d / v, axis=0)
-        count = r.sum(axis=1, keepdims=True)
-        w, m = (count + 1) / (len(e) + 3), (r @ e)[:, None] / (count + 1)
-        v = (np.sum(r * (e - m) ** 2, axis=1, keepdims=True) + P("VP", 10) * np.array([[.5], [.5], [1]])) / (count + P("VP", 10))
-    return psi, np.log(total) + top, (w, m, v)
+class LocationScale(NamedTuple):
+    """The scale's inputs are those of the location, and then the location itself.
+
+    Attributes:
+        leverage: The weight of each run, with those that depend on it, in its fitted location.
+        evidence: The log marginal likelihood, by which fits are compared.
+    """
+
+    location: Search
+    scale: Search
+    log_scales: Vector
+    leverage: Vector
+    evidence: float
 
 
-def fit(t, y):
-    dim, n = t.shape
-    axes = np.arange(dim)
-    mean = Smooth(t, axes, min(dim, 3) * (dim > 1), int(P("K", 24)), int(P("B", 80)) * (dim > 1), True)
-    mu = mean.step(y, np.full(n, 4.0), 2)
-    log_s = np.full(n, np.log(np.std(y - mu)))
-    mu = mean.step(y, np.exp(-2 * log_s))
-    state = (np.array([[.45], [.45], [.1]]), np.array([[-.5], [.5], [0.]]), np.array([[.5], [.5], [3.]]))
-    scale, info, info_s = None, 1.0, 2.0
-    rounds = int(P("R", 7))
-    for k in range(rounds):
-        h = np.minimum(mean.leverage(), 0.8)
-        e = (y - mu) * np.exp(-log_s)
-        def scores(e):
-            if k < 2:
-                psi = 7 * e / (5 + e * e)
-                return psi, None, state
-            return density(e, state)
-        if scale is None:
-            scale = Smooth(np.vstack([t, mu]), np.arange(dim + 1), int(dim > 1), int(P("KS", 12)), 0, False)
-        else:
-            scale.t = np.vstack([t, mu])
-            scale.aim(True if k == 2 else None) if k >= 2 else None
-            scale.design = scale.features(scale.t, np)
-        z = e / np.sqrt(1 - h) if P("LOO", 0) == 0 else e / (1 - h)
-        psi, logs, state = scores(z)
-        # With the location at this residual, its errors are unrelated to those of the scale.
-        centre = np.sum(psi * (psi * z - 1)) / np.sum(psi * psi) if k >= 2 else 0.0
-        centre *= P("C", 1)
-        mu, z, e = mu + centre * np.exp(log_s), z - centre, e - centre
-        state = (state[0], state[1] - centre, state[2])
-        chi = psi * z - 1
-        info_s = np.mean(chi**2)
-        log_s = scale.step(log_s + np.clip(chi / info_s, -5, 5), np.full(n, info_s))
-        if k == rounds - 1:
+def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> LocationScale:
+    """For standardised runs in a random order, of which each counts as 1 / `effect`."""
+    (dim, n), axes = t.shape, main_axes(t, y)
+    several, share = dim > 1, np.full(n, 1 / effect)
+    location = Search(
+        t, axes, sums=min(dim, 3) * several, intervals=24, bumps=80 * several, quadratic=True
+    )
+    mu = location.step(y, 4 * share, 2)
+    log_s = np.full(n, np.log(np.std(y - mu) + LEAST_SCALE))
+    mu = location.step(y, share * np.exp(-2 * log_s))
+    scale = Search(
+        np.vstack([t, mu]), np.append(axes, dim), sums=int(several), intervals=12, bumps=0,
+        quadratic=False,
+    )  # fmt: skip
+    density, turn = _Density(), 0
+    while True:
+        _progress.advance("trials")
+        leverage = np.minimum(effect * location.leverage(), _MOST_LEVERAGE)
+        settled, shrunk = turn >= 2, np.sqrt(1 - leverage)
+        scale.move(np.vstack([t, mu]))
+        z = (y - mu) * np.exp(-log_s) / shrunk
+        psi = density.score(z, settled)
+        if settled:
+            scale.turn(afresh=turn == 2)
+            # With the location at this residual, its errors are unrelated to those of the scale.
+            centre = np.sum(psi * (psi * z - 1)) / (psi @ psi + 1e-9)
+            mu, z, density.means = mu + centre * np.exp(log_s), z - centre, density.means - centre
+        information, last = np.mean((psi * z - 1) ** 2), log_s
+        target = log_s + np.clip((psi * z - 1) / information, -5, 5)
+        log_s = np.maximum(scale.step(target, share * information), np.log(LEAST_SCALE))
+        if (turn := turn + 1) == _ROUNDS:
             break
-        mean.aim({0: True, 3: False}.get(k))
-        e = (y - mu) * np.exp(-log_s)
-        psi, logs, state = scores(e / np.sqrt(1 - h))
-        info = np.mean(psi**2)
-        mu = mean.step(mu + np.exp(log_s) * np.sqrt(1 - h) * psi / info, info * np.exp(-2 * log_s))
-        fitted = mu
-    return mean, scale
+        location.turn(afresh=turn == 1, bumps=turn in (1, 4))
+        psi = density.score((y - mu) * np.exp(-log_s) / shrunk, settled)
+        information = np.mean(psi**2) + 1e-3
+        target = mu + np.exp(log_s) * shrunk * psi / information
+        mu = location.step(target, share * information * np.exp(-2 * log_s))
+    evidence = share @ (density.logs - last) - location.ridge.complexity - scale.ridge.complexity
+    return LocationScale(location, scale, log_s, leverage, evidence)
+
+
+def main_axes(t: Float[np.ndarray, "dim n"], y: Vector) -> Int[np.ndarray, " axes"]:
+    """The inputs that get curved terms of their own: those with most sign of mattering."""
+    if len(t) <= _MOST_AXES:
+        return np.arange(len(t))
+    slopes = np.linalg.solve(t @ t.T + np.eye(len(t)), t @ y)
+    rest = y - slopes @ t
+    curved = np.clip(t, -3, 3) ** 2 - 1
+    sizes = np.abs(rest) - np.abs(rest).mean()
+    signs = 0.02 * slopes**2 + np.mean(curved * rest, 1) ** 2 + np.mean(t * sizes, 1) ** 2
+    return np.sort(np.argsort(-signs)[:_MOST_AXES])
+
+
+class _Density:
+    """Three normals, fitted by expectation-maximisation with a prior worth ten runs."""
+
+    def __init__(self) -> None:
+        self.weights, self.means, self.variances = np.array(
+            [[0.45, 0.45, 0.1], [-0.5, 0.5, 0.0], [0.5, 0.5, 3.0]]
+        )[..., None]
+        self.logs = np.zeros(0)
+
+    def score(self, e: Vector, settled: bool) -> Vector:
+        """Minus the slope of the log density: Student's, until the residuals have settled."""
+        psi = 7 * e / (5 + e * e)
+        for _ in range(15 * settled):
+            gaps = e - self.means
+            logs = np.log(self.weights / np.sqrt(self.variances)) - 0.5 * gaps**2 / self.variances
+            top = logs.max(axis=0)
+            shares = np.exp(logs - top)
+            total = shares.sum(axis=0)
+            shares /= total
+            psi, self.logs = np.sum(shares * gaps / self.variances, axis=0), np.log(total) + top
+            runs = shares.sum(axis=1, keepdims=True)
+            self.weights, self.means = (runs + 1) / (len(e) + 3), (shares @ e)[:, None] / (runs + 1)
+            squares = np.sum(shares * (e - self.means) ** 2, axis=1, keepdims=True)
+            self.variances = (squares + np.array([[5.0], [5.0], [10.0]])) / (runs + 10)
+        return psi

@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import lapack
 
-import os
-P = lambda k, v: float(os.environ.get(k, v))
 # The degrees of freedom of Student's t prior of a term.
-_DOF = P("DOF", 1.0)
+_DOF = 1.0
 
 
 class Prior(NamedTuple):
@@ -60,7 +58,9 @@ def smooth(gram: np.ndarray, moments: np.ndarray, prior: Prior, steps: int, floo
         used = np.clip(1 - np.sum(found.root**2, axis=1) / variance, 0, 1)
         squares = found.coefficients**2 / variance
         ratio = (np.bincount(group, squares) + floor + 1e-9) / (np.bincount(group, used) + 1e-9)
-        shared = np.where(free, np.clip(shared * np.clip(ratio, 0.05, 20)[group], 1e-14, 30), shared)
+        shared = np.where(
+            free, np.clip(shared * np.clip(ratio, 0.05, 20)[group], 1e-14, 30), shared
+        )
         own = np.where(free, (own * squares + _DOF) / (used + _DOF), 1.0)
         prior = Prior(group, shared, own, free)
     return solve(gram, moments, prior)

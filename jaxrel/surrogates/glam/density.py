@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel.distributions.gld import GLD, standard_log_probs
-from jaxrel.surrogates.emulator import AbstractFamily, Parameters
+from jaxrel.surrogates.polynomials.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 
 # The shape and the scale, 1 / lambda2, at which the distribution is closest to a standard normal.

@@ -13,10 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import GLD, Inputs
 from jaxrel.problems import StochasticProblem
-from jaxrel.surrogates.base import AbstractSurrogate
-from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
 from jaxrel.surrogates.glam.density import NORMAL_SCALE, LambdaDensity, LambdaFamily
 from jaxrel.surrogates.glam.two_step import fit_in_two_steps
+from jaxrel.surrogates.polynomials.emulator import (
+    AbstractPolynomialEmulator,
+    AbstractPolynomialSurrogate,
+    Parameters,
+)
 from jaxrel.surrogates.polynomials.expansion import Expansion
 from jaxrel.surrogates.polynomials.likelihood import (
     Coefficients,
@@ -38,7 +41,7 @@ _SCALE_REACH = 1.0
 
 
 @final
-class GLaMModel(AbstractEmulator):
+class GLaMModel(AbstractPolynomialEmulator):
     """A fitted generalised lambda model. `model(x)` is a `GLD`, of the warped response if need be.
 
     Attributes:
@@ -69,7 +72,7 @@ class GLaMModel(AbstractEmulator):
     ) -> StochasticProblem:
         # A warp with no bend changes nothing, so all fits can share one compiled program.
         warped = dataclasses.replace(self, warped=True)
-        return AbstractEmulator._problem(warped, threshold, above, inputs)
+        return AbstractPolynomialEmulator._problem(warped, threshold, above, inputs)
 
     def __repr__(self) -> str:
         terms = ", ".join(str(n) for n in self.n_terms)
@@ -78,7 +81,7 @@ class GLaMModel(AbstractEmulator):
 
 
 @final
-class GLaM(AbstractSurrogate):
+class GLaM(AbstractPolynomialSurrogate):
     """A generalised lambda distribution whose four parameters follow the inputs.
 
     Fitted by maximum likelihood, with no need for replications (Zhu and Sudret, 2021). Suits
@@ -113,7 +116,7 @@ class GLaM(AbstractSurrogate):
         self.warp = bool(warp) and not two_step
         self.uncertainty = checked_uncertainty(uncertainty)
 
-    def _fit(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
+    def _fit_family(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
         n = len(runs.y)
         density = LambdaDensity(as_float(min(_TAIL_RUNS / n, 0.01)))
         starts = first_fits(runs, (self.max_degrees[0], self.max_degrees[1]), warp=self.warp)
@@ -139,14 +142,16 @@ class GLaM(AbstractSurrogate):
             jnp.asarray(counts(coefficients, 4)),
             bool(start.warp.bend),
         )
-        terms, rules, stds = list(coefficients), self._rules(start), density.prior_stds()
+        terms, rules, stds = list(coefficients), self._rules(start, runs), density.prior_stds()
         appraisal = Appraisal(runs, start.basis, predictors, terms, rules, stds)
         return appraisal.applied(model, self.uncertainty, key)
 
-    def _rules(self, start: Start) -> Rules:
+    def _rules(self, start: Start, runs: Runs) -> Rules:
         # The shapes, which set the tails, pay the full price of the Bayesian criterion.
         log_n = np.log(len(start.y))
-        return Rules(self.max_degrees, (3.0, 4.0, log_n, log_n), False, start.implied)
+        return Rules(
+            self.max_degrees, (3.0, 4.0, log_n, log_n), False, start.implied, runs.blocks.effect
+        )
 
     def _search(
         self, density: LambdaDensity, start: Start, runs: Runs
@@ -157,8 +162,8 @@ class GLaM(AbstractSurrogate):
         coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
         coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
         coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
-        rules = self._rules(start)
+        rules = self._rules(start, runs)
         fit = search(likelihood, likelihood.maximise(coefficients), rules)
         score = 2 * (fit.loss - start.warp.forward(runs.y, np)[1].sum())
-        score += log_n * (len(fit.coefficients) + bool(start.warp.bend))
+        score += runs.blocks.effect * log_n * (len(fit.coefficients) + bool(start.warp.bend))
         return score, start, likelihood, shrunk(likelihood, fit, rules)

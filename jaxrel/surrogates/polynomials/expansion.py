@@ -52,12 +52,12 @@ def evaluate(t: Any, a: Any, b: Any, xp: ModuleType) -> Any:
     return xp.stack(values)
 
 
-def _coordinates(x: Any, log_from: Any, xp: ModuleType) -> Any:
+def logged(x: Any, log_from: Any, xp: ModuleType) -> Any:
     """x, or its logarithm where `log_from` is positive, going on linearly below `log_from`."""
-    logged = log_from > 0
-    floor = xp.where(logged, log_from, 1.0)
+    taken = log_from > 0
+    floor = xp.where(taken, log_from, 1.0)
     held = xp.where(x < floor, floor, x)
-    return xp.where(logged, xp.log(held) + (x - held) / floor, x)
+    return xp.where(taken, xp.log(held) + (x - held) / floor, x)
 
 
 @final
@@ -84,7 +84,7 @@ class Polynomials(eqx.Module):
         The first table is for the mean. The second is for the scatter, of which a few stray runs
         say nothing: beyond `core` only its straight lines go on, and the rest stay level.
         """
-        t = _coordinates(xp.asarray(x).T, self.log_from[:, None], xp)
+        t = logged(xp.asarray(x).T, self.log_from[:, None], xp)
         t = (t - self.centre[:, None]) / self.scale[:, None]
         t = xp.concatenate([t, xp.sum(self.directions[..., None] * t, axis=1)])
         low, high = self.limits[:, :1], self.limits[:, 1:]
@@ -110,7 +110,7 @@ class Polynomials(eqx.Module):
         self, direction: Float[np.ndarray, " dim"], x: Float[np.ndarray, "n dim"]
     ) -> tuple["Polynomials", int]:
         """With one more family, orthonormal at the rows of `x`; and its highest degree."""
-        t = ((_coordinates(x, self.log_from, np) - self.centre) / self.scale) @ direction
+        t = ((logged(x, self.log_from, np) - self.centre) / self.scale) @ direction
         direction, t = direction / t.std(), t / t.std()
         a, b, highest = recurrence(t, np.ones(len(t)), self.a.shape[-1])
         a, b = np.vstack([self.a, a]), np.vstack([self.b, b])
@@ -137,19 +137,19 @@ def _secants(limits: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def orthonormal_polynomials(
     x: Float[np.ndarray, "n dim"],
     marginals: list[tuple[np.ndarray, np.ndarray]],
-    logged: Bool[np.ndarray, " dim"],
+    in_logs: Bool[np.ndarray, " dim"],
     degree: int,
 ) -> tuple[Polynomials, Int[np.ndarray, " dim"]]:
     """Families for the marginals (nodes, weights) of the columns, limited to the range of `x`.
 
     Also returns the highest degree that each column's distribution and values can carry.
     """
-    log_from = np.where(logged, 0.5 * x.min(axis=0), 0.0)
+    log_from = np.where(in_logs, 0.5 * x.min(axis=0), 0.0)
     rows = []
     for column, (nodes, weights), floor in zip(x.T, marginals, log_from, strict=True):
         # The distribution reaches below the data, where the linear continuation would distort it.
         nodes = np.log(nodes) if floor > 0 else nodes
-        t = _coordinates(column, floor, np)
+        t = logged(column, floor, np)
         centre = np.average(nodes, weights=weights)
         scale = np.sqrt(np.average((nodes - centre) ** 2, weights=weights)) or 1.0
         a, b, highest = recurrence((nodes - centre) / scale, weights, degree)

@@ -10,10 +10,9 @@ from jaxtyping import Float
 from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
 from jaxrel.surrogates.polynomials.likelihood import Coefficients, Term
 from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
-from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.runs import NO_SCATTER, Runs
 from jaxrel.surrogates.warp import Warp
 
-MIN_RUNS = 20
 # The likelihood search that follows uses every run, and adds what these could not show.
 _MAX_ROWS = 6000
 
@@ -49,13 +48,6 @@ def first_fits(runs: Runs, degrees: tuple[int, int], *, warp: bool) -> list[Star
     Returns the best start and, if that is warped, the best one that is not.
     """
     n = len(runs.y)
-    if n < MIN_RUNS:
-        raise ValueError(f"An emulator needs at least {MIN_RUNS} rows, got {n}.")
-    if np.std(runs.y) <= 1e-14 * abs(np.mean(runs.y)):
-        raise ValueError(
-            f"y is constant ({runs.y[0]:g} in every row), so there is no scatter to emulate. "
-            "Check that it is the right column."
-        )
     # At random, since evenly spaced rows of a low-discrepancy design are no fair sample.
     rows = np.sort(np.random.default_rng(0).permutation(n)[:_MAX_ROWS])
     price = np.log(len(rows))
@@ -137,10 +129,7 @@ def _alternate(
         mean = sparse_fit(basis, y, weights, mean_degree)
         size = np.abs(y - mean.fitted)
         if size.mean() < max(1e-9, rounding):
-            raise ValueError(
-                "y is an exact function of x, so there is no scatter to emulate. Use PCE() for a "
-                "deterministic simulator, and check that x does not hold the response."
-            )
+            raise ValueError(NO_SCATTER)
         # The offset keeps residuals near zero from dominating the logarithm.
         target = np.log(size + 0.3 * (size.mean() if std is None else std))
         log_std = sparse_fit(basis.for_scatter(), target, ones, scale_degree)

@@ -9,8 +9,8 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jaxrel.distributions.special import LOG_SQRT_2PI
-from jaxrel.surrogates.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.mixture import NormalMixture
+from jaxrel.surrogates.polynomials.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 
 # Runs say little about a normal latent variable beyond this, so polynomials above the second

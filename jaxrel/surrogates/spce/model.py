@@ -9,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count, positive
-from jaxrel.surrogates.base import AbstractSurrogate
-from jaxrel.surrogates.emulator import AbstractEmulator, Parameters
+from jaxrel.surrogates.polynomials.emulator import (
+    AbstractPolynomialEmulator,
+    AbstractPolynomialSurrogate,
+    Parameters,
+)
 from jaxrel.surrogates.polynomials.expansion import Expansion
 from jaxrel.surrogates.polynomials.likelihood import (
     Coefficients,
@@ -38,7 +41,7 @@ _REACH = 0.5
 
 
 @final
-class SPCEModel(AbstractEmulator):
+class SPCEModel(AbstractPolynomialEmulator):
     """A fitted stochastic polynomial chaos expansion. `model(x)` is a mixture of normals.
 
     Attributes:
@@ -90,7 +93,7 @@ class _Candidate(NamedTuple):
 
 
 @final
-class SPCE(AbstractSurrogate):
+class SPCE(AbstractPolynomialSurrogate):
     """A polynomial of the inputs and of one latent variable, plus noise (Zhu and Sudret, 2023).
 
     It assumes no family for the response, so it can show several modes. It needs no replications.
@@ -135,18 +138,22 @@ class SPCE(AbstractSurrogate):
         self.warp = bool(warp)
         self.uncertainty = checked_uncertainty(uncertainty)
 
-    def _fit(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
+    def _fit_family(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
         start = first_fits(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)[0]
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
-        fold = rng.permutation(len(runs.y)) % self.folds
+        labels = np.arange(len(runs.y)) if runs.blocks.labels is None else runs.blocks.labels
+        fold = rng.permutation(labels.max() + 1)[labels] % self.folds
         best, *others = (
-            max(self._candidates(start, latent, fold), key=lambda c: c.held_out.sum())
+            max(
+                self._candidates(start, latent, fold, runs.blocks.effect),
+                key=lambda c: c.held_out.sum(),
+            )
             for latent in ([self.latent] if self.latent else ["normal", "uniform"])
         )
         for other in others:
             # A uniform latent variable has thin tails, which flatter Pf: it must win clearly.
             gain = other.held_out - best.held_out
-            if gain.mean() > 2 * gain.std() / np.sqrt(len(gain)):
+            if gain.mean() > 2 * gain.std() / np.sqrt(len(gain) / runs.blocks.effect):
                 best = other
         values, log_weights = quadrature(best.latent, _PREDICTION_NODES, self.max_latent_degree)
         coefficients = shrunk(best.likelihood, best.fit, best.rules)
@@ -169,7 +176,9 @@ class SPCE(AbstractSurrogate):
         appraisal = _appraisal(runs, best, coefficients, predictors)
         return appraisal.applied(model, self.uncertainty, key)
 
-    def _candidates(self, start: Start, latent: str, fold: np.ndarray) -> Iterator[_Candidate]:
+    def _candidates(
+        self, start: Start, latent: str, fold: np.ndarray, effect: float
+    ) -> Iterator[_Candidate]:
         """Lower sigma in warm-started steps, with a basis search and a cross-validation at each."""
         n = len(start.y)
         std = np.exp(start.log_std.fitted)
@@ -184,7 +193,7 @@ class SPCE(AbstractSurrogate):
         values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
         higher = self.max_latent_degree - 1
         degrees, prices = [self.max_degree] * (2 + higher), [3.0, 4.0] + [6.0] * higher
-        rules = Rules(degrees, prices, chained=True, implied=start.implied)
+        rules = Rules(degrees, prices, chained=True, implied=start.implied, effect=effect)
         totals = []
         for sigma in sigmas:
             density = MixtureDensity(as_float(values), as_float(log_weights), as_float(sigma))

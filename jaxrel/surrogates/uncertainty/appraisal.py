@@ -12,22 +12,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
-from jaxrel.surrogates.emulator import AbstractEmulator, AbstractFamily
 from jaxrel.surrogates.polynomials.basis import Basis
+from jaxrel.surrogates.polynomials.emulator import AbstractFamily, AbstractPolynomialEmulator
 from jaxrel.surrogates.polynomials.likelihood import Term
 from jaxrel.surrogates.polynomials.stepwise import Rules, neighbours
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.uncertainty import nuts
-from jaxrel.surrogates.uncertainty.calibration import HeldOut
 from jaxrel.surrogates.uncertainty.evidence import Evidence
 from jaxrel.surrogates.uncertainty.laplace import laplace
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
 from jaxrel.surrogates.warp import Warp
 
 Uncertainty = Literal["laplace", "nuts"]
-_Model = TypeVar("_Model", bound=AbstractEmulator)
+_Model = TypeVar("_Model", bound=AbstractPolynomialEmulator)
 
-_CHUNK, _MOST_CHECKED = 512, 8192
+_CHUNK = 512
 # At this bend the pole of a warp is among the runs.
 _BEND_STD = 0.3
 
@@ -78,10 +77,9 @@ class Appraisal:
         scores, curvatures, gains, _ = self._derivatives(model, still, rows)
         stds = np.append(self.prior_stds, _BEND_STD)
         block = Evidence(self.basis, scores, curvatures, gains, stds).block(terms)
-        found = laplace(block)
+        found = laplace(block, runs.blocks)
 
         # One Newton step away from each run stands for the fit without it.
-        rows = np.random.default_rng(0).permutation(rows)[:_MOST_CHECKED]
         pit = self._derivatives(model, -block.changes(found.influence), rows)[3]
         draws = chains = None
         if uncertainty == "nuts":
@@ -89,12 +87,14 @@ class Appraisal:
             draws, chains = nuts.sample(local, block, found, self.folded, key)
         prices = neighbours(self.terms, self.rules, self.basis.max_degrees, len(runs.y))
         fit_uncertainty = FitUncertainty.of(runs.x, terms, block, found, prices, draws)
-        return dataclasses.replace(
-            model, fit_uncertainty=fit_uncertainty, held_out=HeldOut.of(pit), chains=chains
-        )
+        model = model._checked(runs, pit)
+        return dataclasses.replace(model, fit_uncertainty=fit_uncertainty, chains=chains)
 
     def _derivatives(
-        self, model: AbstractEmulator, change: Float[np.ndarray, "k+1 n"], rows: np.ndarray
+        self,
+        model: AbstractPolynomialEmulator,
+        change: Float[np.ndarray, "k+1 n"],
+        rows: np.ndarray,
     ) -> list[np.ndarray]:
         """`_derivatives` at some rows, in chunks of one size so that it is compiled once."""
         parts, dtype = [], jnp.result_type(float)

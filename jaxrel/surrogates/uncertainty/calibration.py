@@ -9,9 +9,12 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import as_float
+from jaxrel.surrogates.dependence import Blocks
 
 # A fault must be both this unlikely by chance, and large enough to matter.
 _CHANCE, _LARGE_GAP, _TAIL, _TOO_MANY = 1e-3, 0.05, 0.01, 2.0
+# A region is this share of the runs, at either end of an input or of the fitted response.
+_REGION = 0.15
 
 
 @final
@@ -54,23 +57,46 @@ class HeldOut(eqx.Module):
     Attributes:
         distance: As in `Calibration`.
         tails: The shares of the runs below their 1% quantile, and above their 99% one.
-        poor: Whether one of the three is both too large for chance, and large enough to matter.
+        poor: Whether these, the runs beyond the 0.1% quantiles, or those of some region are both
+            too far off for chance, and far enough to matter.
+        regional: The greater of `tails`, in the region of the inputs where it is greatest.
     """
 
     distance: Float[Array, ""]
     tails: Float[Array, " 2"]
     poor: Bool[Array, ""]
+    regional: Float[Array, ""] | None = None
 
     @staticmethod
-    def of(pit: Float[np.ndarray, " n"]) -> "HeldOut":
-        body, n = Calibration.of(pit, np.zeros(0)), len(pit)
-        runs = np.array([np.sum(pit < _TAIL), np.sum(pit > 1 - _TAIL)])
-        many = (runs > _TOO_MANY * _TAIL * n) & (scipy.stats.binom.sf(runs - 1, n, _TAIL) < _CHANCE)
-        poor = many.any() or (body.p_value < _CHANCE and body.distance > _LARGE_GAP)
-        return HeldOut(as_float(body.distance), as_float(runs / n), jnp.asarray(poor))
+    def of(
+        pit: Float[np.ndarray, " n"], along: Float[np.ndarray, "k n"], blocks: Blocks
+    ) -> "HeldOut":
+        """For runs whose regions lie at the ends of each row of `along`."""
+        n, (low, high) = len(pit), np.quantile(along, [_REGION, 1 - _REGION], axis=1, keepdims=True)
+        regions, everywhere = np.vstack([along <= low, along >= high]), np.ones((1, n), bool)
+
+        def shares(tail: float, regions: np.ndarray, factor: float) -> tuple[np.ndarray, bool]:
+            """Of the runs beyond each quantile in each region, and whether any is too large."""
+            beyond = np.stack([pit < tail, pit > 1 - tail])
+            runs, due = beyond.astype(float) @ regions.T, tail * regions.sum(axis=1)
+            effects = np.array([[blocks.effect_on(side)] for side in beyond])
+            chance = scipy.special.gammainc(runs / effects + 1e-9, due / effects)
+            return tail * runs / due, np.any(
+                (runs > factor * due) & (chance * len(regions) < _CHANCE)
+            )
+
+        tails, many = shares(_TAIL, everywhere, _TOO_MANY)
+        regional, many_there = shares(_TAIL, regions, 2 * _TOO_MANY)
+        many_far = shares(_TAIL / 10, everywhere, 2 * _TOO_MANY)[1]
+        distance = np.abs(np.sort(pit) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
+        chance = scipy.stats.kstwo.sf(distance, max(round(n / blocks.effect), 1))
+        poor = many or many_there or many_far or (chance < _CHANCE and distance > _LARGE_GAP)
+        return HeldOut(
+            as_float(distance), as_float(tails[:, 0]), jnp.asarray(poor), as_float(regional.max())
+        )
 
     def __repr__(self) -> str:
         return (
             f"probabilities off by up to {self.distance:.3f}; {self.tails[0]:.1%} of the runs "
             f"below the 1% quantile and {self.tails[1]:.1%} above the 99% one"
-        )
+        ) + ("" if self.regional is None else f", and up to {self.regional:.1%} in one region")

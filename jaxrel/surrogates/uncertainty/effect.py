@@ -1,7 +1,8 @@
 """From the errors of a fit's coefficients to the error of log Pf."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxrel.estimators.failures import systematic
-from jaxrel.problems.emulated import Diagnosis, FitError
+from jaxrel.problems.emulated import Diagnosis, FitError, Spread
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
+from jaxrel.surrogates.uncertainty.support import Support
 
 # log s(x) at the rows of a matrix, after a change in the parameters of the response at each.
 Moved = Callable[[Float[Array, "n dim"], Float[Array, "k n"]], Float[Array, " n"]]
@@ -18,6 +20,8 @@ Moved = Callable[[Float[Array, "n dim"], Float[Array, "k n"]], Float[Array, " n"
 _POINTS = 2048
 # In log Pf. A larger error says no more, and would overflow.
 _MAX_STD = 8.0
+# The normal score of the ends of a 95% interval, and how far above Pf a factor still describes one.
+_ENDS, _FAR = 1.96, 7.0
 
 
 class Points(NamedTuple):
@@ -32,7 +36,16 @@ class Points(NamedTuple):
         known = jnp.isfinite(self.log_s + self.log_weights)
         failing = jnp.where(known, self.log_weights + self.log_s, -jnp.inf)
         safe = jnp.log(jnp.maximum(-jnp.expm1(jnp.where(known, self.log_s, 0.0)), 1e-30))
-        shares = 0.25 * jax.nn.softmax(failing) + 0.75 * jax.nn.softmax(failing + safe)
+        return self._drawn(0.25 * jax.nn.softmax(failing) + 0.75 * jax.nn.softmax(failing + safe))
+
+    def spread_out(self) -> "Points":
+        """A few of them, which also reach wherever a heavier tail would fail."""
+        powers = jnp.asarray([[1.0], [0.5], [0.25], [0.0]], self.log_s.dtype)
+        logs = self.log_weights + powers * jnp.maximum(self.log_s, -1e4)
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        return self._drawn(jax.nn.softmax(logs, axis=1).mean(axis=0))
+
+    def _drawn(self, shares: Float[Array, " n"]) -> "Points":
         rows = systematic(jnp.nan_to_num(shares), (jnp.arange(_POINTS) + 0.5) / _POINTS)
         log_weights = self.log_weights[rows] - jnp.log(_POINTS * shares[rows])
         return Points(self.x[rows], log_weights, self.log_s[rows])
@@ -71,7 +84,6 @@ def fit_error(
     points: Points,
     some: Bool[Array, ""],
     cut_off: Array | float = 0.0,
-    miscalibrated: Array | bool = False,
     misfit: Array | None = None,
 ) -> FitError:
     """From thinned points. Unless there is `some` Pf, the error has no meaning.
@@ -90,9 +102,37 @@ def fit_error(
 
         gaps = jax.lax.map(log_pf, uncertainty.draws) - logsumexp(points.log_weights + points.log_s)
         variance += jnp.mean(gaps**2)
+    found = diagnosis(uncertainty.support, points, some, cut_off)
+    return FitError(jnp.where(some, as_cov(variance), 0.0), jnp.zeros(()), found)
+
+
+def diagnosis(support: Support, points: Points, some: Array, cut_off: Any = 0.0) -> Diagnosis:
+    """The shares of Pf that come from far from the runs, and from an opened tail."""
     isolated, cut_off = (
         jnp.where(some, jnp.nan_to_num(jnp.sum(points.shares * share)), 0.0)
-        for share in (uncertainty.support.excludes(points.x), cut_off)
+        for share in (support.excludes(points.x), cut_off)
     )
-    diagnosis = Diagnosis(isolated, cut_off, jnp.asarray(miscalibrated))
-    return FitError(jnp.where(some, as_cov(variance), 0.0), jnp.zeros(()), diagnosis)
+    return Diagnosis(isolated, cut_off, jnp.asarray(False))
+
+
+def covering(error: FitError, log_ends: Float[Array, " 2"], points: Points, pf: Array) -> FitError:
+    """An error whose 95% interval also covers these ends, which the same points gave."""
+    low, high = log_ends - jnp.maximum(logsumexp(points.log_weights + points.log_s), -1e4)
+    stds = jnp.stack([-low, jnp.minimum(high, _FAR)]) / _ENDS
+    stds = jnp.where(pf > 0, jnp.maximum(stds, jnp.sqrt(jnp.log1p(error.cov**2))), 0.0)
+    slack = jnp.where((high > _FAR) | (pf == 0), jnp.exp(log_ends[1]), 0.0)
+    return _spread(dataclasses.replace(error, slack=jnp.nan_to_num(slack)), stds)
+
+
+def added(error: FitError, variance: Float[Array, ""]) -> FitError:
+    """With a further, independent error of log Pf."""
+    if error.spread is None:
+        return dataclasses.replace(error, cov=as_cov(jnp.log1p(error.cov**2) + variance))
+    return _spread(error, jnp.sqrt(jnp.stack([error.spread.down, error.spread.up]) ** 2 + variance))
+
+
+def _spread(error: FitError, stds: Float[Array, " 2"]) -> FitError:
+    down, up = jnp.fmin(stds, 2 * _MAX_STD)
+    # However far down it goes, the gap is no more than Pf itself.
+    cov = jnp.sqrt((as_cov(up**2) ** 2 - jnp.expm1(-(down**2))) / 2)
+    return dataclasses.replace(error, cov=cov, spread=Spread(down, up))

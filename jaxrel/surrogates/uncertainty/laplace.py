@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from jaxrel.surrogates.dependence import Blocks
 from jaxrel.surrogates.uncertainty.evidence import Block
 
 # A few runs can make the Hessian flat or negative where the likelihood is not. In no direction is
@@ -38,7 +39,7 @@ def whitening(block: Block) -> Float[np.ndarray, "terms terms"]:
     return scipy.linalg.solve_triangular(factor, np.eye(len(matrix)), lower=True).T
 
 
-def laplace(block: Block) -> Laplace:
+def laplace(block: Block, blocks: Blocks) -> Laplace:
     """From the exact Hessian. The prior bounds the directions in which the likelihood is flat."""
     white, scores = whitening(block), block.scores
     curvatures, axes = np.linalg.eigh(
@@ -51,8 +52,10 @@ def laplace(block: Block) -> Laplace:
     # The scores that the runs would have had if left out (MacKinnon and White, 1985).
     held_out = factor.T @ scores / (1 - leverage)
     # The sandwich is noisy, and too small where the runs are few. So it may only widen.
-    ratios, axes = np.linalg.eigh(held_out @ held_out.T)
-    excess = factor @ axes * np.sqrt(np.maximum(ratios - 1, 0.0))
+    sums = blocks.sums(held_out)
+    ratios, axes = np.linalg.eigh(sums @ sums.T)
+    # Few blocks leave some directions without any scatter.
+    excess = factor @ axes * np.sqrt(np.maximum(ratios, (1 + blocks.effect) / 2) - 1)
     step = factor.T @ scores.sum(axis=1)
     # A longer step than a random error's is a sign that the quadratic does not hold.
     step /= max(1.0, np.sqrt(np.mean(step**2)))

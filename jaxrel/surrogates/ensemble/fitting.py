@@ -1,0 +1,130 @@
+"""From runs to an ensemble: the location and the scale, and then the shape of what is left."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxrel.problems.arguments import as_generator
+from jaxrel.surrogates.dependence import Blocks
+from jaxrel.surrogates.ensemble.averaging import averaged
+from jaxrel.surrogates.ensemble.counts import MIDDLES, counted, shape_index
+from jaxrel.surrogates.ensemble.distribution import GRID
+from jaxrel.surrogates.ensemble.location_scale import LEAST_SCALE, LocationScale, location_scale
+from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior, Shape
+from jaxrel.surrogates.ensemble.transforms import Transform, candidates
+from jaxrel.surrogates.runs import Runs
+
+DRAWS = 256
+# The location and the scale are fitted to so many rows at most. The shape is fitted to all.
+_MOST_ROWS, _CHUNK = 30_000, 8_192
+# Far from the runs, the scale stays within this factor, in logs, of its range among them.
+_SCALE_REACH = 1.0
+# A warp also bends the location beyond the runs, so it must gain this much log evidence.
+_WARP_PRICE = 5.0
+
+
+class Fitted(NamedTuple):
+    """With each member's weight, and each run's probability as if it had been left out."""
+
+    posterior: EnsemblePosterior
+    weights: Float[np.ndarray, " members"]
+    pit: Float[np.ndarray, " n"]
+    blocks: Blocks
+    exact: bool
+
+
+class _Residuals(NamedTuple):
+    """Of every run, with the location, the log scale and the inputs there."""
+
+    transform: Transform
+    fit: LocationScale
+    limits: Float[np.ndarray, " 2"]
+    values: Float[np.ndarray, " n"]
+    options: Float[np.ndarray, "2+dim n"]
+
+
+def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = DRAWS) -> Fitted:
+    """For runs that `require_scatter` has passed."""
+    rng = as_generator(key)
+    found, blocks = _settled(runs, warp)
+    low, centre, high = np.quantile(found.values, scipy.special.ndtr([-1, 0, 1]))
+    # Where most runs are tied, the quantiles say nothing of the rest.
+    spread = max((high - low) / 2, 0.05 * np.mean(np.abs(found.values - centre)), 1e-3)
+    e = (found.values - centre) / spread
+
+    index = np.eye(len(found.options))[shape_index(e, found.options, blocks.effect)]
+    along = index @ found.options
+    middles = np.quantile(along, MIDDLES) + 1e-4 * np.arange(len(MIDDLES))
+    stratum = np.interp(along, middles, np.arange(len(MIDDLES)))
+    counts = counted(e, np.rint(stratum).astype(int), blocks)
+    tables, weights = averaged(counts, draws, rng)
+    # The mean of the middle half. A plain mean of Pf would follow the heaviest tail drawn.
+    table = scipy.stats.trim_mean(tables, 0.25, axis=0)
+    shares = np.maximum(1 - np.abs(stratum - np.arange(len(table))[:, None]), 0)
+    scores = sum(share * np.interp(e, GRID, row) for share, row in zip(shares, table, strict=True))
+
+    posterior = EnsemblePosterior(
+        found.transform.scaling,
+        found.transform.warp,
+        found.fit.location.result(draws, rng),
+        found.fit.scale.result(draws, rng),
+        found.limits,
+        centre,
+        spread,
+        Shape(index, middles, table, tables.astype(np.float32)),
+    )
+    exact = np.median(found.fit.log_scales) < np.log(2 * LEAST_SCALE)
+    posterior: Any = jax.tree.map(lambda a: jnp.asarray(np.asarray(a)), posterior)
+    return Fitted(posterior, weights, scipy.special.ndtr(scores), blocks, bool(exact))
+
+
+def _settled(runs: Runs, warp: bool) -> tuple[_Residuals, Blocks]:
+    """Fit again while the residuals show another dependence than the fit assumed."""
+    n, arrangement = len(runs.y), runs.arrangement
+    # At random, since evenly spaced rows of a low-discrepancy design are no fair sample.
+    rows = np.random.default_rng(0).permutation(n)[:_MOST_ROWS]
+    transforms, effect = candidates(runs.x, runs.y, rows, warp), 1.0
+    if arrangement.declared and len(rows) == n:
+        # A flexible first fit could take the effect of each group for that of its inputs.
+        effect = arrangement.blocks(transforms[-1].residuals[np.argsort(rows)]).effect
+    for tries in range(3, 0, -1):
+        thinned = 1 + (effect - 1) * len(rows) / n
+        fits = [_fitted(runs, rows, transform, thinned) for transform in transforms]
+        found = _residuals(runs, rows, *max(fits, key=lambda fit: fit[0])[1:])
+        blocks = arrangement.blocks(found.values)
+        if abs(np.log(blocks.effect / effect)) < 0.3 or tries == 1:
+            return found, blocks
+        effect = blocks.effect
+    raise AssertionError
+
+
+def _fitted(
+    runs: Runs, rows: np.ndarray, transform: Transform, effect: float
+) -> tuple[float, Transform, LocationScale]:
+    y, log_slope = transform.warp.forward(runs.y[rows], np)
+    fit = location_scale(transform.scaling(runs.x[rows], np), y, effect)
+    price = _WARP_PRICE * bool(transform.warp.bend)
+    return fit.evidence + log_slope.sum() / effect - price, transform, fit
+
+
+def _residuals(
+    runs: Runs, rows: np.ndarray, transform: Transform, fit: LocationScale
+) -> _Residuals:
+    t = transform.scaling(runs.x, np)
+    limits = np.array([fit.log_scales.min() - _SCALE_REACH, fit.log_scales.max() + _SCALE_REACH])
+
+    def values(search: Any, t: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(t, -(-t.shape[1] // _CHUNK), axis=1)
+        return np.concatenate([search.ridge.coefficients @ search.features(c, np) for c in chunks])
+
+    location = values(fit.location, t)
+    log_scale = np.clip(values(fit.scale, np.vstack([t, location])), *limits)
+    e = (transform.warp.forward(runs.y, np)[0] - location) * np.exp(-log_scale)
+    # A fit is drawn towards its own runs. This gives their residuals the true variance.
+    middle = np.median(e)
+    e[rows] = middle + (e[rows] - middle) / np.sqrt(1 - fit.leverage)
+    return _Residuals(transform, fit, limits, e, np.vstack([location, log_scale, t]))

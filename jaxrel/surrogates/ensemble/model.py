@@ -1,0 +1,86 @@
+"""The emulator that averages over structures."""
+
+from typing import final
+
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel._checks import as_float, count
+from jaxrel.problems.emulated import FitError
+from jaxrel.surrogates.base import AbstractSurrogate
+from jaxrel.surrogates.emulator import AbstractEmulator, EmulatedLimitState
+from jaxrel.surrogates.ensemble.families import members
+from jaxrel.surrogates.ensemble.fitting import DRAWS, fit_ensemble
+from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
+from jaxrel.surrogates.runs import NO_SCATTER, Runs, require_scatter
+from jaxrel.surrogates.uncertainty import effect
+from jaxrel.surrogates.uncertainty.support import Support
+from jaxrel.surrogates.warp import Warp, Warped
+
+
+@final
+class EnsembleModel(AbstractEmulator):
+    """A fitted ensemble. `model(x)` is the distribution of the response.
+
+    Attributes:
+        weights: The posterior probability of each family of the scatter. Printing names the first.
+    """
+
+    posterior: EnsemblePosterior
+    support: Support
+    weights: Float[Array, " families"]
+
+    @property
+    def warp(self) -> Warp:
+        return self.posterior.warp
+
+    def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
+        return self.posterior.response(x)
+
+    def _fit_error(self, g: EmulatedLimitState, points: effect.Points, pf: Array) -> FitError:
+        few, none = points.spread_out(), as_float(0.0)
+        error = FitError(none, none, effect.diagnosis(self.support, few, pf > 0))
+        return effect.covering(
+            error, self.posterior.log_interval(few, g.threshold, g.above), few, pf
+        )
+
+    def __repr__(self) -> str:
+        names, weights = members()[1], np.asarray(self.weights)
+        best = ", ".join(f"{names[k]} {weights[k]:.0%}" for k in np.argsort(-weights)[:3])
+        return f"Ensemble model of {', '.join(self.domain.names)}: {best}{self._notes()}"
+
+
+@final
+class Ensemble(AbstractSurrogate):
+    """The emulator to take if you do not want to choose one, and for a Pf far in the tail.
+
+    The location and the scale of the response are splines and radial bumps, which can level off
+    and have kinks. The scatter about them is averaged over some forty families, light, bounded,
+    skewed, heavy and with two regimes, by Bayesian model averaging (Hoeting et al., 1999). Every
+    tail that the runs cannot rule out lies inside the interval of Pf.
+
+    Args:
+        warp: Fit a shifted logarithm of the response where the runs favour one, as they do when
+            the scatter is a factor.
+        draws: The number of posterior draws, from which the intervals come.
+
+    Example:
+        >>> model = rel.fit(rel.Ensemble(), x, y, key=key)
+        >>> rel.estimate(model.problem(above=12.0), key=key)
+    """
+
+    warp: bool
+    draws: int
+
+    def __init__(self, *, warp: bool = True, draws: int = DRAWS) -> None:
+        self.warp, self.draws = bool(warp), count("draws", draws, minimum=16)
+
+    def _fit(self, runs: Runs, key: PRNGKeyArray) -> EnsembleModel:
+        require_scatter(runs)
+        found = fit_ensemble(runs, key, self.warp, self.draws)
+        if found.exact:
+            raise ValueError(NO_SCATTER)
+        model = EnsembleModel(
+            runs.inputs, runs.domain, found.posterior, Support.of(runs.x), as_float(found.weights)
+        )
+        return model._checked(runs._replace(blocks=found.blocks), found.pit)

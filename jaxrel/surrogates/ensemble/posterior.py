@@ -1,0 +1,101 @@
+"""What an ensemble has learnt: its response at any input, and posterior draws of that."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from jaxrel._checks import as_float
+from jaxrel.distributions.special import log_ndtr
+from jaxrel.surrogates.ensemble.distribution import Tabulated
+from jaxrel.surrogates.ensemble.features import dot
+from jaxrel.surrogates.ensemble.regression import Regression
+from jaxrel.surrogates.ensemble.transforms import Scaling
+from jaxrel.surrogates.uncertainty.effect import Points
+from jaxrel.surrogates.warp import Warp, Warped
+
+# The 95% interval of log Pf is so much wider than that of the draws, downwards and upwards. They
+# do not know that the basis was chosen on the same runs, nor of shapes outside every family.
+_WIDER = np.array([1.2, 1.3])
+
+
+@final
+class Shape(eqx.Module):
+    """The distribution of the standardised residual.
+
+    Attributes:
+        index: Picks what the strata lie along: the location, the log scale, or an input.
+        middles: The value of that index in the middle of each stratum.
+        table: The normal score of the residual, as `Tabulated` reads it.
+        draws: Posterior draws of that table.
+    """
+
+    index: Float[Any, " 2+dim"]
+    middles: Float[Any, " strata"]
+    table: Float[Any, "strata nodes"]
+    draws: Float[Any, "draws strata nodes"]
+
+
+@final
+class EnsemblePosterior(eqx.Module):
+    """The warped response is `location + centre * scale` plus `spread * scale` times a residual."""
+
+    scaling: Scaling
+    warp: Warp
+    location: Regression
+    log_scale: Regression
+    limits: Float[Any, " 2"]
+    centre: Any
+    spread: Any
+    shape: Shape
+
+    def response(self, x: Float[Array, "*batch dim"]) -> Warped:
+        """The distribution of the response at each point."""
+        parts = self._at(x.reshape(-1, x.shape[-1]))[0]
+        location, log_scale, stratum = (part.reshape(x.shape[:-1]) for part in parts)
+        return Warped(self._tabulated(location, log_scale, stratum, self.shape.table), self.warp)
+
+    def log_interval(self, points: Points, threshold: Array, above: bool) -> Float[Array, " 2"]:
+        """The 95% interval of log Pf, from points that reach wherever a draw may fail."""
+        (location, log_scale, stratum), bases = self._at(points.x)
+        shifts, factors = (
+            dot(as_float(function.changes).T, basis)
+            for function, basis in zip((self.location, self.log_scale), bases, strict=True)
+        )
+        level, sign = self.warp.forward(threshold)[0], -1.0 if above else 1.0
+
+        def log_pf(shift: Array, factor: Array, table: Array) -> Array:
+            moved = jnp.clip(log_scale + factor, *self.limits)
+            z = self._tabulated(location + shift, moved, stratum, table).to_normal(level)
+            return logsumexp(points.log_weights + log_ndtr(sign * z))
+
+        # The fit itself goes first.
+        shifts, factors = (jnp.pad(a, ((1, 0), (0, 0))) for a in (shifts, factors))
+        tables = jnp.concatenate([self.shape.table[None], as_float(self.shape.draws)])
+        logs = jax.lax.map(lambda each: log_pf(*each), (shifts, factors, tables))
+        logs = jnp.maximum(logs, -1e4)
+        low, middle, high = jnp.quantile(logs[1:], as_float([0.025, 0.5, 0.975]))
+        ends = middle + as_float(_WIDER) * (jnp.stack([low, high]) - middle)
+        # Where most draws have no tail left, their median is no guide to the highest.
+        high = jnp.minimum(ends[1], high + 1.0)
+        return jnp.stack([jnp.minimum(ends[0], logs[0]), jnp.maximum(high, logs[0])])
+
+    def _at(self, x: Float[Array, "n dim"]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        """The location, the log scale and the stratum; and the terms of the first two."""
+        t = self.scaling(x)
+        first = self.location.features(t)
+        location = dot(self.location.coefficients, first)
+        second = self.log_scale.features(jnp.vstack([t, location]))
+        log_scale = jnp.clip(dot(self.log_scale.coefficients, second), *self.limits)
+        index = dot(self.shape.index, jnp.vstack([location, log_scale, t]))
+        low, high = self.shape.middles[:-1, None], self.shape.middles[1:, None]
+        stratum = jnp.clip((index - low) / (high - low), 0, 1).sum(axis=0)
+        return (location, log_scale, stratum), (first, second)
+
+    def _tabulated(self, location: Array, log_scale: Array, stratum: Array, table: Array) -> Any:
+        scale = jnp.exp(log_scale)
+        return Tabulated(location + self.centre * scale, self.spread * scale, stratum, table)

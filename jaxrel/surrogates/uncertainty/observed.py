@@ -1,0 +1,89 @@
+"""A model's exceedance curve against that of its runs, wherever those have counts."""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Bool, Float
+
+from jaxrel._checks import as_float
+from jaxrel.surrogates.runs import Runs
+
+_NODES = 20
+# A gap must be both this unlikely by chance, and this large a factor.
+_CHANCE, _FACTOR = 1e-3, 1.25
+
+
+@final
+class ObservedCurve(eqx.Module):
+    """What the runs say of the rarer side of a threshold, in each stretch between `levels`.
+
+    Attributes:
+        bounds: The least and the greatest share of the runs' population that may lie there.
+        contradicted: Whether the mean of the model's s(x) over the runs is outside those.
+        variances: Of the log of that mean, as the runs are only a sample of their inputs.
+        inferred: Whether the model's inputs were inferred from that sample.
+    """
+
+    levels: Float[Array, " levels"]
+    bounds: Float[Array, "2 levels+1"]
+    contradicted: Bool[Array, " levels+1"]
+    variances: Float[Array, " levels+1"]
+    inferred: Bool[Array, ""]
+
+    @staticmethod
+    def levels_of(y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " levels"]:
+        """Responses whose ranks close in on either end."""
+        ranks = np.geomspace(1, len(y) / 2, _NODES).astype(int) - 1
+        return np.sort(y)[np.append(ranks, len(y) - 1 - ranks[::-1])]
+
+    @staticmethod
+    def of(runs: Runs, cdf: Float[np.ndarray, "levels n"]) -> "ObservedCurve":
+        """From the model's CDF at each run, at `levels_of` their responses."""
+        levels = ObservedCurve.levels_of(runs.y)
+        lower = _tail(runs, -runs.y, -levels[:_NODES], cdf[:_NODES])
+        upper = _tail(runs, runs.y, levels[_NODES:][::-1], 1 - cdf[_NODES:][::-1])
+        least, most, wrong, variances = np.hstack([lower, [[0], [1], [0], [0]], upper[:, ::-1]])
+        return ObservedCurve(
+            as_float(levels),
+            as_float(np.stack([least, most])),
+            jnp.asarray(wrong > 0),
+            as_float(variances),
+            jnp.asarray(not runs.declared),
+        )
+
+    def at(self, threshold: Array, above: bool, pf: Array, own: Array) -> tuple[Array, Array]:
+        """Whether the runs contradict this Pf, and the variance that its inputs add to its log.
+
+        Only a Pf under the model's `own` inferred inputs is a share of the runs' population.
+        """
+        k, own = jnp.sum(self.levels < threshold), own & self.inferred
+        direct = (k > _NODES) == above
+        rarer = jnp.where(direct, pf, 1 - pf)
+        outside = (pf > 0) & ((rarer < self.bounds[0, k]) | (rarer > self.bounds[1, k]))
+        variance = self.variances[k] * jnp.where(direct, 1.0, jnp.fmin(rarer / pf, 1.0)) ** 2
+        return self.contradicted[k] | (own & outside), jnp.where(own, variance, 0.0)
+
+
+def _tail(runs: Runs, y: np.ndarray, levels: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """The four arrays for the stretch above each of some falling levels."""
+    n, blocks, gamma = len(y), runs.blocks, scipy.stats.gamma
+    # Too few runs lie beyond the last levels to show the size of their clusters.
+    least_effect = blocks.effect_on(y >= np.quantile(y, 0.99))
+    effects = np.array([max(blocks.effect_on(y >= level), least_effect) for level in levels])
+    # A threshold at a tied response may count the ties or not.
+    fewest, many = (
+        np.array([np.sum(past(y, c)) for c in levels]) for past in (np.greater, np.greater_equal)
+    )
+    least = np.nan_to_num(effects * gamma.ppf(_CHANCE, fewest / effects))
+    least = np.minimum(least, fewest / _FACTOR) / n
+    most = np.maximum(effects * gamma.isf(_CHANCE, many / effects + 1), many * _FACTOR) / n
+    means = s.mean(axis=1)
+    wrong = (means < least) | (means > most)
+    variances = s.var(axis=1) * [blocks.effect_on(row) for row in s] / (n * means**2 + 1e-300)
+    # Each stretch lies between its own level and the one before, or has no upper end.
+    before = np.maximum(np.arange(len(levels)) - 1, 0)
+    least, variances = np.append(0.0, least[:-1]), np.log1p((variances + variances[before]) / 2)
+    return np.stack([least, most, wrong | wrong[before], variances])
