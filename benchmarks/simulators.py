@@ -66,9 +66,12 @@ class Scatter(NamedTuple):
 
 
 class Simulator:
-    """The simulator of one seed. Failure is a response past `threshold(pf)` on its `side`."""
+    """The simulator of one seed. Failure is a response past `threshold(pf)` on its `side`.
 
-    def __init__(self, seed: int) -> None:
+    Its scatter is multiplied by `noise`, so that 0 makes it deterministic.
+    """
+
+    def __init__(self, seed: int, noise: float = 1.0) -> None:
         self.seed, rng = seed, np.random.default_rng([12, seed])
         self.dim = dim = int(rng.integers(1, 11))
         self.kinds = (MEANS[seed % 3], SCATTERS[seed // 3 % 6])
@@ -80,8 +83,8 @@ class Simulator:
         centre, spread = mean(typical).mean(), mean(typical).std()
         self._mean = lambda s: (mean(s) - centre) / spread
         scale, ratio = _scale(self._mean, dim, rng), np.exp(rng.uniform(np.log(0.15), np.log(1.5)))
-        self.noise, size = ratio, np.sqrt(np.mean(scale(typical) ** 2))
-        self._scale = lambda s: ratio / size * scale(s)
+        self.noise, size = noise * ratio, np.sqrt(np.mean(scale(typical) ** 2))
+        self._scale = lambda s: self.noise / size * scale(s) + 1e-30
         self.scatter = _scatter(self.kinds[1], self._mean, dim, rng)
         self.side = "above" if rng.random() < 0.7 else "below"
         self._unit = 10 ** rng.uniform(-3, 6) * (1 if self.side == "above" else -1)

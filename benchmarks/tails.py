@@ -2,6 +2,7 @@
 
     python benchmarks/tails.py fit --runs 3000 --only Ensemble GLaM SPCE
     python benchmarks/tails.py learn --seeds 30
+    python benchmarks/tails.py deterministic --runs 10 40 --only PCE PCK GP
 
 Seeds below 1,000 are for development. Report on others, and once one of those has led to a change,
 move on. Error is the median factor between the estimate and the exact Pf. Width is the median
@@ -9,6 +10,7 @@ ratio of the ends of the 95% interval. A result is trusted if it is `ok` and not
 """
 
 import argparse
+import itertools
 import json
 import time
 import warnings
@@ -43,6 +45,19 @@ def fit(simulator: Simulator, arguments: argparse.Namespace) -> Iterator[dict[st
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     result = rel.estimate(model.problem(**{simulator.side: limit}), key=key)
                 yield row(result, exact, of_fit + caught, case=f"{name} {n} {target:g}", s=seconds)
+
+
+def deterministic(simulator: Simulator, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Without the scatter, and with so many runs for each input."""
+    simulator, key = Simulator(simulator.seed, noise=0.0), jax.random.key(simulator.seed)
+    (limit, exact), inputs = simulator.threshold(1e-2), simulator.inputs
+    for n, name in itertools.product(arguments.runs, arguments.only):
+        start, runs = time.perf_counter(), simulator.runs(n * (simulator.dim + 1))
+        surrogate = rel.GP(trend=rel.PCE()) if name == "PCK" else getattr(rel, name)()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = rel.fit(surrogate, *runs, inputs=inputs, key=key)
+            result = rel.exceedance(model, limit, key=key, below=simulator.side == "below")
+        yield row(result, exact, caught, case=f"{name} {n}", s=time.perf_counter() - start)
 
 
 def learn(simulator: Simulator, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
@@ -82,7 +97,8 @@ def summary(rows: list[dict[str, Any]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Emulators on generated simulators.")
-    parser.add_argument("study", choices=("fit", "learn"))
+    studies = {study.__name__: study for study in (fit, deterministic, learn)}
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--only", nargs="+", default=["Ensemble"])
     parser.add_argument("--runs", nargs="+", type=int, default=[3_000])
     parser.add_argument("--calls", type=int, default=2_000)
@@ -97,7 +113,7 @@ def main() -> None:
             # Compiled code is shared within one number of inputs, and would otherwise pile up.
             dim = simulator.dim
             jax.clear_caches()
-        for found in {"fit": fit, "learn": learn}[arguments.study](simulator, arguments):
+        for found in studies[arguments.study](simulator, arguments):
             rows.append(found | {"seed": simulator.seed, "simulator": repr(simulator)})
             print(json.dumps(rows[-1]), flush=True)
     print(summary(rows))

@@ -14,18 +14,26 @@ _ID = re.compile(
 
 
 def input_columns(
-    table: Any, response: str, named: Sequence[str] | None
+    table: Any, response: str, named: Sequence[str] | None, apart: dict[str, str]
 ) -> tuple[list[str], dict[str, str]]:
-    """The inputs, and the reason for each column left out. One that is `named` is no id."""
+    """The inputs, and the reason for each column left out. One that is `named` is no id.
+
+    The columns `apart` are left out for the reasons given there.
+    """
+    if response in apart:
+        raise ValueError(f"{response!r} is the response, so it cannot be {apart[response]} too.")
     if response in (named or ()):
         raise ValueError(f"{response!r} is the response, so it cannot be an input too.")
-    inputs, left_out = [], {}
-    for name in [response, *(name for name in named or table.columns if name != response)]:
+    inputs, left_out = [], dict(apart)
+    for name in [
+        response,
+        *(name for name in named or table.columns if name not in (response, *apart)),
+    ]:
         column = table[name].to_numpy()
         text, distinct = column.dtype.kind != "f", table[name].nunique()
         if name != response and distinct == 1:
             left_out[name] = "empty" if text and not column[0] else "constant"
-        elif name != response and not named and _is_id(name, column, distinct):
+        elif name != response and not named and _holds_ids(name, column, distinct):
             left_out[name] = "an id"
         elif text:
             example = next(filter(None, column), "")
@@ -38,10 +46,15 @@ def input_columns(
     return inputs, left_out
 
 
-def _is_id(name: str, column: np.ndarray, distinct: int) -> bool:
+def is_id(name: str) -> bool:
+    """Whether a column has a name such as id, run or seed."""
+    return bool(_ID.fullmatch(name))
+
+
+def _holds_ids(name: str, column: np.ndarray, distinct: int) -> bool:
     if column.dtype.kind != "f":
         return distinct == len(column)
     if np.any(column % 1):
         return False
     counts_rows = distinct == len(column) and column.min() in (0, 1) and np.ptp(column) < distinct
-    return bool(counts_rows or _ID.fullmatch(name))
+    return bool(counts_rows or is_id(name))

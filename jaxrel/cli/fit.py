@@ -1,45 +1,55 @@
-"""Fit GLaM and SPCE to a table of runs, keep the one that predicts held-out rows better, and
-print the probability that the response passes a threshold. The inputs are taken to vary in service
-as they do in the table."""
+"""Fit an ensemble to a table of runs, and print the probability that the response passes a
+threshold in one row, or the level of a return period. The inputs are taken to vary in service as
+they do in the table."""
 
 import argparse
-import json
+import dataclasses
 import math
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxrel import plot
 from jaxrel._extras import imported
+from jaxrel.cli import period, report
 from jaxrel.cli.columns import input_columns
-from jaxrel.distributions import Inputs
+from jaxrel.cli.sheets import read_runs
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import estimate
 from jaxrel.io import read_table, save
-from jaxrel.io.archive import replacing
 from jaxrel.io.table import matching
-from jaxrel.plot.common import FAILURE, literal
 from jaxrel.problems.arguments import as_generator
-from jaxrel.surrogates import SPCE, GLaM
-from jaxrel.surrogates.base import fitted
-from jaxrel.surrogates.runs import gather
-from jaxrel.surrogates.uncertainty.calibration import Calibration
+from jaxrel.surrogates import Ensemble, estimate_return_level
+from jaxrel.surrogates.base import warn_of_faults
+from jaxrel.surrogates.dependence import Arrangement, Blocks, arranged, as_times
+from jaxrel.surrogates.runs import Runs, gather, require_scatter
+from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
 
-_EMULATORS = {"GLaM": GLaM, "SPCE": SPCE}
-# The emulators are compared on four fifths of the rows, or on as many as will tell them apart.
-_LEAST_ROWS, _MOST_FITTED, _MOST_SCORED = 25, 2_000, 20_000
+# A second fit, to four fifths of the rows or as many as a check needs, predicts the others.
+_LEAST_ROWS, _MOST_FITTED, _MOST_SCORED = 25, 10_000, 20_000
+# Rows that depend on each other are held out in stretches, so many in all.
+_STRETCHES = 50
+# A file of so many bytes takes some seconds to read.
+_LARGE_FILE = 2**22
 _READING = {
-    "sheet": (str, "the sheet of a workbook"),
     "header": (int, "the number of the row of names"),
     "delimiter": (str, "what separates the cells"),
     "decimal": (str, "the decimal mark, . or ,"),
     "encoding": (str, "the encoding of the text"),
 }
+
+
+class _Table(NamedTuple):
+    x: Any
+    y: Any
+    left_out: dict[str, str]
+    arrangement: Arrangement
+    row_seconds: float | None
+    joined: str | None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,60 +62,101 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the inputs' columns (default: all others, but for ids and constants)",
     )
-    sides = parser.add_mutually_exclusive_group(required=True)
+    sides = parser.add_mutually_exclusive_group()
     for side in ("above", "below"):
         meaning = f"failure is a response at or {side} X"
         sides.add_argument(f"--{side}", type=_finite, metavar="X", help=meaning)
+    parser.add_argument(
+        "--return-period", type=_finite, metavar="YEARS", help="find the level of this period"
+    )
+    parser.add_argument(
+        "--row-duration",
+        type=period.duration,
+        metavar="TIME",
+        help="what one row stands for, such as 10min (default: the usual step of the dates)",
+    )
+    rows = parser.add_mutually_exclusive_group()
+    rows.add_argument("--times", metavar="NAME", help="the column of a time series' dates or times")
+    rows.add_argument("--groups", metavar="NAME", help="the column that labels dependent rows")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the band and the curve")
     parser.add_argument("--save", type=Path, metavar="FILE", help="save the model for jaxrel.load")
     reading = parser.add_argument_group("for a file that is ambiguous")
+    reading.add_argument(
+        "--sheet", action="append", default=[], help="a workbook's sheet; twice to join two"
+    )
     for name, (kind, meaning) in _READING.items():
         reading.add_argument(f"--{name}", type=kind, help=meaning)
+    parser.set_defaults(refuse=parser.error)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    side, years = "above" if arguments.below is None else "below", arguments.return_period
+    if (threshold := getattr(arguments, side)) is None and years is None:
+        arguments.refuse("one of the arguments --return-period --above --below is required")
     _check_outputs(arguments)
-    side = "below" if arguments.above is None else "above"
-    threshold, (x, y, left_out) = getattr(arguments, side), _runs(arguments)
+    x, y, left_out, arrangement, seconds, joined = _read(arguments)
+    probability = None if seconds is None else period.probability(years, seconds)
+    if joined:
+        _say(f"joined {joined}")
+    _say(f"fitting an ensemble to {len(y):,} rows of {y.name}")
     split_key, fit_key, key = jax.random.split(jax.random.key(arguments.seed), 3)
-    runs = gather(x, y, None)
-    scores, calibration = _compare(x, y, runs.inputs, split_key)
-    name = max(scores, key=lambda name: scores[name])
+    runs, result, found = gather(x, y, None)._replace(arrangement=arrangement), None, {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
-        model = fitted(_EMULATORS[name](), runs, fit_key)
-        result = estimate(model.problem(**{side: threshold}), key=key)
-    report = {
-        "pf": result.pf,
-        "interval": result.interval(),
-        **{field: getattr(result, field) for field in ("beta", "cov", "fit_cov", "sampling_cov")},
-        "status": str(result.status),
-        "extrapolated": result.extrapolated,
+        model = Ensemble()._fit(runs, fit_key)
+        _say("checking a second fit on rows that it has not seen")
+        model, score, calibration = _validated(model, runs, split_key)
+        warn_of_faults(model, runs)
+        if threshold is not None:
+            _say("estimating Pf")
+            result = estimate(model.problem(**{side: threshold}), key=key)
+            fields = ("beta", "cov", "fit_cov", "sampling_cov", "extrapolated")
+            found = {"pf": result.pf, "interval": result.interval(), "status": str(result.status)}
+            found |= {field: getattr(result, field) for field in fields} | {side: threshold}
+            found["observed"] = int(np.sum(y >= threshold if side == "above" else y <= threshold))
+        if probability is not None:
+            _say(f"estimating the {years:g}-year level")
+            level = estimate_return_level(model, probability, key=key, below=side == "below")
+            threshold = float(level.value) if threshold is None else threshold
+            found["return_level"] = {
+                "years": years,
+                "value": level.value,
+                "interval": level.interval(),
+                "status": str(level.exceedance.status),
+                "probability": probability,
+                "row_seconds": seconds,
+            }
+    checks = ("levels", "coverage", "distance", "p_value")
+    messages = (str(w.message) for w in caught if w.category is ReliabilityWarning)
+    found |= {
         "response": y.name,
-        side: threshold,
         "rows": len(y),
-        "observed": int(np.sum(y >= threshold if side == "above" else y <= threshold)),
+        "effective_rows": model.dependence.effective_rows if model.dependence else len(y),
         "inputs": list(x.columns),
         "left_out": left_out,
-        "model": name,
-        "scores": scores,
-        "calibration": {
-            field: getattr(calibration, field)
-            for field in ("levels", "coverage", "distance", "p_value")
-        },
-        "warnings": [str(w.message) for w in caught if w.category is ReliabilityWarning],
+        "model": "Ensemble",
+        "scores": {"Ensemble": score},
+        "calibration": {field: getattr(calibration, field) for field in checks},
+        "warnings": list(dict.fromkeys(messages)),
     }
-    if arguments.json:
-        print(json.dumps(_plain(report), indent=2, allow_nan=False), flush=True)
-    else:
-        print(_text(report, side), result, f"\n{calibration}", sep="\n", flush=True)
-    for message in report["warnings"]:
-        print("jaxrel: warning:", message, file=sys.stderr)
+    text = (
+        report.as_json(found)
+        if arguments.json
+        else report.as_text(found, side, result, calibration)
+    )
+    print(text, flush=True)
+    for message in found["warnings"]:
+        _say(f"warning: {message}")
     if arguments.save:
         save(arguments.save, model)
     if arguments.plot:
-        _draw(arguments.plot, model, x, y, side, threshold, key)
+        _say(f"drawing {arguments.plot}")
+        report.draw(arguments.plot, model, x, y, side, threshold, key)
+
+
+def _say(text: str) -> None:
+    print("jaxrel:", text, file=sys.stderr, flush=True)
 
 
 def _finite(text: str) -> float:
@@ -134,67 +185,55 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             )
 
 
-def _runs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, str]]:
-    wanted = arguments.inputs and [arguments.response, *arguments.inputs]
-    options = {name: getattr(arguments, name) for name in _READING}
-    table = read_table(arguments.file, columns=wanted, **options)
-    known = list(table.columns)
-    response = matching(arguments.response, known)
-    named = arguments.inputs and list(dict.fromkeys(matching(n, known) for n in arguments.inputs))
+def _read(arguments: argparse.Namespace) -> _Table:
+    path, label = arguments.file, arguments.times or arguments.groups
+    if path.is_file() and path.stat().st_size > _LARGE_FILE:
+        _say(f"reading {path}")
+    options, named = {name: getattr(arguments, name) for name in _READING}, arguments.inputs
+    needed = [arguments.response, *filter(None, [label])]
+    table, joined = read_runs(path, arguments.sheet, needed, named or [], **options)
     if len(table) < _LEAST_ROWS:
-        raise ValueError(f"a fit needs {_LEAST_ROWS} rows, and {arguments.file} has {len(table)}.")
-    inputs, left_out = input_columns(table, response, named)
-    return table[inputs], table[response], left_out
-
-
-def _compare(
-    x: Any, y: Any, inputs: Inputs, key: PRNGKeyArray
-) -> tuple[dict[str, float], Calibration]:
-    """The scores on random held-out rows, and the winner's calibration there."""
-    rows, size = as_generator(key).permutation(len(y)), min(len(y) * 4 // 5, _MOST_FITTED)
-    train, test = (
-        (x.iloc[part], y.iloc[part]) for part in (rows[:size], rows[size:][:_MOST_SCORED])
+        raise ValueError(f"a fit needs {_LEAST_ROWS} rows, and {path} has {len(table)}.")
+    known, apart = list(table.columns), {}
+    response = matching(arguments.response, known)
+    named = named and list(dict.fromkeys(matching(name, known) for name in named))
+    column: Any = label and table[label := matching(label, known)].to_numpy()
+    if label and label not in (named or ()):
+        apart[label] = "the times" if arguments.times else "the groups"
+    inputs, left_out = input_columns(table, response, named, apart)
+    require_scatter(y := table[response].to_numpy())
+    times, seconds = as_times(column) if arguments.times else None, None
+    if arguments.return_period is not None:
+        if times is None and not arguments.row_duration and not joined:
+            sheet = next(iter(arguments.sheet), None)
+            times = period.dates_in(read_table(path, sheet=sheet, **options) if named else table)
+        seconds = arguments.row_duration or period.usual_step(times)
+    arrangement = arranged(
+        y, times if arguments.times else None, column if arguments.groups else None
     )
-    runs = gather(*train, inputs)._replace(declared=False)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        models = {name: fitted(kind(), runs, key) for name, kind in _EMULATORS.items()}
-    scores = {name: model.score(*test) for name, model in models.items()}
-    scores = {name: score if score > -math.inf else -math.inf for name, score in scores.items()}
-    return scores, models[max(scores, key=lambda name: scores[name])].calibration(*test)
+    return _Table(table[inputs], table[response], left_out, arrangement, seconds, joined)
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no infinity, so that is null."""
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _text(report: dict[str, Any], side: str) -> str:
-    left_out = ", ".join(f"{name} ({why})" for name, why in report["left_out"].items())
-    scores = ", ".join(f"{name} {score:.3f}" for name, score in report["scores"].items())
-    lines = [
-        f"Failure: {report['response']} at or {side} {report[side]:g}, as in "
-        f"{report['observed']:,} of the {report['rows']:,} rows",
-        f"Inputs: {', '.join(report['inputs'])}",
-        *[f"Left out: {left_out}"] * bool(left_out),
-        f"Model: {report['model']}, by the score on held-out rows ({scores})",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _draw(path: Path, model: Any, x: Any, y: Any, side: str, at: float, key: PRNGKeyArray) -> None:
-    figure = imported("matplotlib.figure", "plot").Figure((11, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    ends = np.array([y.median(), y.min() if side == "below" else y.max(), at])
-    thresholds = np.linspace(ends.min(), ends.max(), 32)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        plot.band(model, x, y, ax=left).axhline(at, color=FAILURE, lw=1)
-        plot.exceedance(model, thresholds, key=key, y=y, below=side == "below", ax=right)
-    right.axvline(at, color=FAILURE, lw=1)
-    right.set_xlabel(literal(y.name))
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+def _validated(model: Any, runs: Runs, key: PRNGKeyArray) -> tuple[Any, float, Calibration]:
+    """The score and the calibration of a second fit, whose faults count as the model's own."""
+    n, (ranks, groups, _), rng = len(runs.y), runs.arrangement, as_generator(key)
+    units = np.arange(n)
+    if model.dependence is not None:
+        units = ranks * _STRETCHES // n if groups is None and ranks is not None else groups
+    assert units is not None
+    rows = np.argsort(rng.permutation(units.max() + 1)[units], kind="stable")
+    train, test = (
+        runs.rows(np.sort(rng.permutation(part)[:most]))
+        for part, most in zip(
+            np.split(rows, [n * 4 // 5]), (_MOST_FITTED, _MOST_SCORED), strict=True
+        )
+    )
+    if not np.ptp(train.y):
+        train = runs
+    response = Ensemble()._fit(train, key)(runs.domain.table(test.x))
+    pit = np.asarray(response.cdf(test.y), float)
+    blocks = Blocks() if model.dependence is None else test.arrangement.blocks(pit)
+    if (held_out := HeldOut.of(pit, test.x.T, blocks)).poor:
+        model = dataclasses.replace(model, held_out=held_out)
+    calibration = Calibration.of(pit, np.array([0.5, 0.9, 0.99]), blocks.effect)
+    return model, float(np.mean(response.log_prob(test.y))), calibration

@@ -31,7 +31,7 @@ _OUTSIDE = (
 )
 _CUT_OFF = (
     "would be cut off by the fitted GLD's bounded tail, and rests on the exponential tail put in "
-    "its place, which no run confirms. Compare with Ensemble(), or add runs where failure is likeliest."
+    "its place, which no run confirms. Use Ensemble(), or add runs where failure is likeliest."
 )
 
 

@@ -77,6 +77,7 @@ class Estimate(eqx.Module, Generic[Details]):
             return self
         status, (down, up) = self.status, self._fit_stds()
         for name, holds in (
+            ("few_levels", found.few_levels),
             ("contradicted", found.contradicted),
             ("miscalibrated", found.miscalibrated),
             ("short_record", found.short_record),

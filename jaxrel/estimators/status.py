@@ -30,6 +30,7 @@ Name = Literal[
     "contradicted",
     "short_record",
     "beyond_data",
+    "few_levels",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -77,9 +78,19 @@ SHORT: dict[Name, str] = {
         "Pf lies so far past the runs that its interval spans over three powers of ten, so trust "
         "the interval alone. Add runs where failure is likeliest, as learn does."
     ),
+    "few_levels": (
+        "an input has too few values in the runs to test the fit at others, so even the interval "
+        "may be wrong. Add runs at other values."
+    ),
 }
 # What a fitted model's runs say of its Pf, which no more samples would change.
-OF_THE_FIT: tuple[Name, ...] = ("contradicted", "miscalibrated", "short_record", "beyond_data")
+OF_THE_FIT: tuple[Name, ...] = (
+    "contradicted",
+    "miscalibrated",
+    "short_record",
+    "beyond_data",
+    "few_levels",
+)
 
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
 INVALID: dict[Name, str] = {

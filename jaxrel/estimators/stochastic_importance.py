@@ -30,7 +30,7 @@ class StochasticImportanceSampling(AbstractSampler):
     which makes this a check on an emulator's own Pf.
 
     Args:
-        emulated: `model.problem()` of a GLaM or SPCE model, with the failure of the problem to be
+        emulated: `model.problem()` of an emulator, with the failure of the problem to be
             estimated. For a model of g itself, the model will do.
         n: A fixed number of runs.
         target_cov: Instead, run until the CoV is this small. With neither, it is 0.05.
@@ -56,7 +56,7 @@ class StochasticImportanceSampling(AbstractSampler):
         problem: Any = emulated.problem() if callable(getattr(emulated, "problem", 0)) else emulated
         if not isinstance(getattr(problem, "g", None), AbstractEmulatedLimitState):
             raise TypeError(
-                "emulated must be a model from fit(GLaM(), ...) or fit(SPCE(), ...), or its "
+                "emulated must be a model from fit(Ensemble(), ...), GLaM() or SPCE(), or its "
                 f"model.problem(...), not {type(emulated).__name__}."
             )
         self.guide, self.shapes = problem.g, tuple(problem.inputs.shapes.items())

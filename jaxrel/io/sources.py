@@ -7,7 +7,7 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -179,14 +179,28 @@ def _chosen(book: Any, name: str | None) -> Any:
             raise ValueError(f"it has no sheet {name!r}; its sheets are {list(sheets)}.")
         return sheets[name]
 
+    if len(found := _numeric_sheets(book)) > 1:
+        raise ValueError(f"the sheets {found} all hold numbers. Name one as the sheet.")
+    return sheets[found[0]] if found else book.worksheets[0]
+
+
+def _numeric_sheets(book: Any) -> list[str]:
+    """The names of the visible sheets that hold numbers."""
+
     def has_numbers(sheet: Any) -> bool:
         rows = itertools.islice(_sheet_rows(sheet), SAMPLE)
         return sum(any(map(is_number, cells)) for _, cells in rows) > 2
 
-    found = [k for k, s in sheets.items() if s.sheet_state == "visible" and has_numbers(s)]
-    if len(found) > 1:
-        raise ValueError(f"the sheets {found} all hold numbers. Name one as the sheet.")
-    return sheets[found[0]] if found else book.worksheets[0]
+    return [s.title for s in book.worksheets if s.sheet_state == "visible" and has_numbers(s)]
+
+
+def first_rows(path: Path, sheets: Sequence[str]) -> dict[str, list[Row]]:
+    """Of these sheets of a workbook, or of all that hold numbers. Any other file has none."""
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return {}
+    with _workbook(path) as book:
+        chosen = {name: _chosen(book, name) for name in sheets or _numeric_sheets(book)}
+        return {name: list(itertools.islice(_sheet_rows(s), SAMPLE)) for name, s in chosen.items()}
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """Read a table of runs as people save it, and refuse what could be misread."""
 
+import contextlib
 import difflib
 import itertools
 import os
@@ -13,7 +14,7 @@ from jaxrel._checks import count
 from jaxrel._extras import imported
 from jaxrel.io.cells import MARKS, Cell, Column, cleaned, is_number, is_quantity
 from jaxrel.io.header import Header, as_name, find_header, is_comment
-from jaxrel.io.sources import SAMPLE, Row, opened
+from jaxrel.io.sources import SAMPLE, Row, first_rows, opened
 from jaxrel.io.summaries import refuse_labelled, refuse_totals
 
 _CHUNK_CELLS = 2**15
@@ -68,6 +69,19 @@ def read_table(
     table = pandas.DataFrame(values, copy=False)
     table.attrs["units"] = {name: found.units[i] for i, name in names.items() if found.units.get(i)}
     return table
+
+
+def sheet_columns(path: Path, sheets: Sequence[str], header: int | None) -> dict[str, list[str]]:
+    """The names of the columns on some sheets of a workbook, or on all that hold a table."""
+    try:
+        tops, found = first_rows(path.expanduser(), sheets), {}
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    for sheet, rows in tops.items():
+        with contextlib.suppress(ValueError):
+            names = find_header(list(filter(_holds_something, rows)), header).names
+            found[sheet] = list(names.values())
+    return found
 
 
 def matching(name: str, known: Sequence[str]) -> str:

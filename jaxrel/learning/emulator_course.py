@@ -1,6 +1,8 @@
 """Learning with an emulator, for a stochastic simulator."""
 
 import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrel._checks import as_float
+from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators.driver import quietly
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
@@ -22,8 +25,8 @@ from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
 from jaxrel.learning.study import Asking, Study
 from jaxrel.problems.tally import Count
+from jaxrel.surrogates import Ensemble
 from jaxrel.surrogates.runs import MIN_RUNS, gather
-from jaxrel.surrogates.uncertainty.effect import as_cov
 
 # The design grows by this share between fits, and this share of the new runs explores.
 _GROWTH, _EXPLORING = 0.3, 0.1
@@ -45,14 +48,18 @@ class EmulatorCourse(AbstractCourse):
         super().__init__(study, initial, MIN_RUNS, max_calls)
 
     def assess(self) -> Row:
-        # Posterior sampling, if it was asked for, is for the last fit alone.
-        self._fit(eqx.tree_at(lambda s: s.uncertainty, self.plan.surrogate, "laplace"))
+        surrogate = self.plan.surrogate
+        if isinstance(surrogate, Ensemble):
+            self._fit(surrogate._fit)
+        else:
+            # Rival tails, and posterior sampling if it was asked for, are for the last fit alone.
+            self._fit(eqx.tree_at(lambda s: s.uncertainty, surrogate, "laplace")._fit_family)
         self.outlook = outlook(self.problem.g, self.runs.inputs, self._key())
         found = self.outlook.population
         terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
         pf, fit, sampling = terms.sum(), np.inf, np.inf
         if pf > 0:
-            fit = float(as_cov(jnp.sum(self.outlook.effects**2)))
+            fit = float(self.outlook.fit_cov)
             sampling = np.std(terms / pf) * np.sqrt(len(terms))
         self.row = Row(self.runs.calls, min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
         return self.row
@@ -82,21 +89,21 @@ class EmulatorCourse(AbstractCourse):
 
     def result(self, ending: Name) -> Learned:
         study, plan = self.runs, self.plan
-        if plan.surrogate.uncertainty != "laplace":
-            self._fit(plan.surrogate)
+        if not isinstance(plan.surrogate, Ensemble):
+            self._fit(plan.surrogate._fit)
         found = quietly(self.problem, plan.estimator, self._key())
         pf, cov, error = float(found.pf), float(found.cov), found.error
         change, slack = self._undefined()
         if ending == "no_failure" and pf + change < LEAST_PF:
             found = dataclasses.replace(found, extrapolated=None, diagnosis=None, sampled_cov=None)
-            found = dataclasses.replace(found, fit_cov=as_float(0.0))
+            found = dataclasses.replace(found, fit_cov=as_float(0.0), fit_spread=None)
             pf, cov, error = 0.0, np.inf, ErrorModel(trials=len(study.y))
         elif slack > 0.5 * min(cov, 1.0) * pf:
             ending = "undefined_runs"
         elif self.model.held_out.poor:
             ending = "miscalibrated"
         elif ending == "ok" and not found.ok:
-            ending = "few_samples"
+            ending = NAMES[int(found.status.code)] if found.status._sampled else "few_samples"
         elif ending not in ("no_failure", "unfinished"):
             # The last estimate is finer than those that guided the loop, and has the last word.
             short = "few_samples" if ending == "ok" else ending
@@ -118,16 +125,16 @@ class EmulatorCourse(AbstractCourse):
 
     def warn(self, result: Learned) -> None:
         warn_if_short(result, stacklevel=4, reasons=SHORT | _SHORT)
-        if self.model.chains is not None:
-            self.model.chains.warn_if_poor(stacklevel=4)
+        for message in self.model._search_faults():
+            warnings.warn(message, ReliabilityWarning, stacklevel=4)
 
     def _key(self) -> PRNGKeyArray:
         return jax.random.key(self.rng.integers(2**31))
 
-    def _fit(self, surrogate: Any) -> None:
+    def _fit(self, fit: Callable[..., Any]) -> None:
         study = self.runs
         x, y = study.columns(study.x[study.valued]), study.y[study.valued]
-        self.model: Any = surrogate._fit(gather(x, y, study.inputs), self._key())
+        self.model: Any = fit(gather(x, y, study.inputs), self._key())
         self.problem: Any = self.model.problem()
 
     def _undefined(self) -> tuple[float, float]:

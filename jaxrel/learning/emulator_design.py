@@ -1,8 +1,9 @@
 """Where to run a stochastic simulator next.
 
-As in Pires et al. (2025, arXiv:2507.04553), the coefficients follow the normal law of the fit, and
-runs go where the density of the inputs times the doubt in s(x) is high. Among a few such points,
-each run is the one that most cuts the variance of Pf.
+As in Pires et al. (2025, arXiv:2507.04553), runs go where the density of the inputs times the
+standard deviation of a run's outcome is high. With a GLaM or an SPCE, the coefficients follow the
+normal distribution of the fit, and among a few such points each run is the one that most cuts the
+variance of Pf.
 """
 
 import functools
@@ -17,6 +18,7 @@ from jaxrel.estimators.failures import systematic
 from jaxrel.estimators.population import Population, towards
 from jaxrel.problems.cache import fresh_jit
 from jaxrel.surrogates.emulator import EmulatedLimitState
+from jaxrel.surrogates.polynomials.emulator import AbstractPolynomialEmulator
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.appraisal import gains_of
 
@@ -27,21 +29,27 @@ _RIVALS = 8
 _FURTHEST = 8.5
 
 
-class Outlook(NamedTuple):
-    """What one fit says of Pf, and of the runs that could be made.
+class Worth(NamedTuple):
+    """What runs at the candidates would tell of a polynomial emulator's Pf.
 
     Attributes:
         effects: What each column of the fit's loadings does to log Pf.
-        u: The candidates, in standard normal space.
-        basis: The functions of the fit's doubt at each.
+        basis: The functions of the fit's uncertainty at each candidate.
         gains: What a run there would tell of each parameter of its response.
     """
 
-    population: Population
     effects: Float[Array, " terms"]
-    u: Float[Array, "candidates dim"]
     basis: Float[Array, "terms candidates"]
     gains: Float[Array, "k candidates"]
+
+
+class Outlook(NamedTuple):
+    """What one fit says of Pf, and the runs that could be made, in standard normal space."""
+
+    population: Population
+    fit_cov: Float[Array, ""]
+    u: Float[Array, "candidates dim"]
+    worth: Worth | None
 
 
 @fresh_jit
@@ -52,30 +60,32 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
         return model.domain.matrix(inputs.from_normal(u))
 
     found = towards(lambda u: g.log_failure_probability(inputs.from_normal(u)), inputs.dim, key, 8)
-    few = effect.Points(found.u, found.log_weights, found.log_values).thinned()
-    effects = effect.effects(
-        model.fit_uncertainty, functools.partial(model._moved, g), few._replace(x=matrix(few.x))
-    )
-    log_doubt = found.log_values + jnp.log(jnp.maximum(-jnp.expm1(found.log_values), 1e-30))
+    log_variance = found.log_values + jnp.log(jnp.maximum(-jnp.expm1(found.log_values), 1e-30))
     near = jnp.sum(found.u**2, axis=1) < inputs.dim + _FURTHEST**2
-    scores = jnp.where(near, found.log_weights + 0.5 * jnp.maximum(log_doubt, -1e30), -jnp.inf)
+    scores = jnp.where(near, found.log_weights + 0.5 * jnp.maximum(log_variance, -1e30), -jnp.inf)
     positions = (jnp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
     u = found.u[systematic(jnp.exp(scores - scores.max()), positions)]
-    x = matrix(u)
+    points = effect.Points(matrix(found.u), found.log_weights, found.log_values)
+    if not isinstance(model, AbstractPolynomialEmulator):
+        return Outlook(found, model._fit_error(g, points, jnp.ones(())).cov, u, None)
+    uncertainty, x = model.fit_uncertainty, matrix(u)
+    effects = effect.effects(uncertainty, functools.partial(model._moved, g), points.thinned())
     gains = gains_of(model._family, model.warp, model._parameters(x))
-    return Outlook(found, effects, u, model.fit_uncertainty.terms.basis(x), gains)
+    worth = Worth(effects, uncertainty.terms.basis(x), gains)
+    return Outlook(found, effect.as_cov(jnp.sum(effects**2)), u, worth)
 
 
 def choose(
     g: EmulatedLimitState, found: Outlook, n: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "n dim"]:
-    """`n` candidates, each chosen as if those before it had been run."""
-    doubt = g.model.fit_uncertainty
+    """`n` candidates. If their worth is known, each is chosen as if those before had been run."""
+    if found.worth is None or not isinstance(g.model, AbstractPolynomialEmulator):
+        return rng.choice(np.asarray(found.u, float), n, replace=n > _CANDIDATES)
+    fit = g.model.fit_uncertainty
     places, loadings, information, effects, basis, gains = (
         np.nan_to_num(np.asarray(a, float))
-        for a in (doubt.terms.coefficients, doubt.loadings, doubt.information, found.effects,
-                  found.basis, found.gains)
-    )  # fmt: skip
+        for a in (fit.terms.coefficients, fit.loadings, fit.information, *found.worth)
+    )
     values, axes = np.linalg.eigh(information)
     root, unit = (axes * np.sqrt(np.maximum(values, 0.0))).T, np.eye(len(values))
     covariance, gradient, rows = loadings @ loadings.T, loadings @ effects, []

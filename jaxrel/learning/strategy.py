@@ -13,7 +13,7 @@ from jaxrel.estimators import AbstractMethod
 from jaxrel.learning.criteria import AbstractCriterion
 from jaxrel.learning.predictor import Points
 from jaxrel.learning.stopping import AbstractStop
-from jaxrel.surrogates import GP, SPCE, GLaM
+from jaxrel.surrogates import GP, SPCE, Ensemble, GLaM
 
 
 class Plan(NamedTuple):
@@ -44,7 +44,7 @@ class EmulatorPlan(NamedTuple):
         batch: The runs to make at a time; by default all that come between two fits.
     """
 
-    surrogate: GLaM | SPCE
+    surrogate: Ensemble | GLaM | SPCE
     estimator: AbstractMethod
     target_cov: float
     n_initial: int
@@ -80,7 +80,7 @@ def checked_surrogate(surrogate: GP | None) -> GP:
     if not isinstance(surrogate, GP | None):
         raise TypeError(
             f"surrogate must be a GP(...), not {surrogate!r}. For a StochasticProblem, SUR also "
-            "takes GLaM() or SPCE()."
+            "takes Ensemble(), GLaM() or SPCE()."
         )
     if surrogate is not None and np.ndim(surrogate.noise):
         raise ValueError("In learning, a GP's noise is one value, as the runs are yet to come.")

@@ -18,7 +18,7 @@ from jaxrel.learning.strategy import (
     checked_initial,
     checked_surrogate,
 )
-from jaxrel.surrogates import GP, SPCE, GLaM
+from jaxrel.surrogates import GP, SPCE, Ensemble, GLaM
 from jaxrel.surrogates.runs import MIN_RUNS
 
 
@@ -51,7 +51,7 @@ class SUR(AbstractStrategy):
     n_initial: int | None
     explore: float
     estimator: AbstractMethod | None
-    surrogate: GP | GLaM | SPCE | None
+    surrogate: GP | Ensemble | GLaM | SPCE | None
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class SUR(AbstractStrategy):
         n_initial: int | None = None,
         explore: float = 0.05,
         estimator: AbstractMethod | None = None,
-        surrogate: GP | GLaM | SPCE | None = None,
+        surrogate: GP | Ensemble | GLaM | SPCE | None = None,
     ) -> None:
         self.target_cov = None if target_cov is None else float(as_target("target_cov", target_cov))
         self.batch = None if batch is None else count("batch", batch)
@@ -70,11 +70,11 @@ class SUR(AbstractStrategy):
         if not 0.002 <= self.explore <= 1:
             raise ValueError(f"explore is a share, from 0.002 to 1, not {explore}.")
         self.estimator = checked_estimator(estimator)
-        emulating = isinstance(surrogate, GLaM | SPCE | None)
+        emulating = isinstance(surrogate, Ensemble | GLaM | SPCE | None)
         self.surrogate = surrogate if emulating else checked_surrogate(surrogate)
 
     def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
-        if isinstance(self.surrogate, GLaM | SPCE):
+        if isinstance(self.surrogate, Ensemble | GLaM | SPCE):
             raise TypeError(
                 f"{type(self.surrogate).__name__} counts the scatter of g as real, so it learns a "
                 "StochasticProblem only. For a Problem or a NoisyProblem, use a GP()."
@@ -104,7 +104,7 @@ class SUR(AbstractStrategy):
         if isinstance(surrogate, GP):
             raise TypeError(
                 "A GP drops the scatter of a StochasticProblem, which counts towards its Pf. Use "
-                "GLaM() or SPCE() as the surrogate."
+                "Ensemble(), GLaM() or SPCE() as the surrogate."
             )
         if isinstance(surrogate, GLaM) and surrogate.two_step:
             raise ValueError("two_step needs replications, and learning makes none. Use GLaM().")

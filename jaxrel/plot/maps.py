@@ -69,13 +69,13 @@ def failure_map(
     """A heat map of s(x), the failure probability given the inputs. Hatching is beyond the runs.
 
     Args:
-        emulated: `model.problem(...)` of a GLaM or SPCE model; or a model of g itself.
+        emulated: `model.problem(...)` of an emulator; or a model of g itself.
         along: The two inputs on the axes. The default is the first two.
         at: Values of the other inputs. The default is their medians.
     """
     problem = emulated.problem() if isinstance(emulated, AbstractModel) else emulated
     if not isinstance(g := getattr(problem, "g", None), AbstractEmulatedLimitState):
-        raise TypeError("This picture is of a GLaM or SPCE model, or of its model.problem(...).")
+        raise TypeError("This picture is of an emulator, or of its model.problem(...).")
     plane = _Plane.of(problem.inputs, along, at)
     ax, table = plane.axes(ax), jax.tree.map(jax.numpy.asarray, plane.table)
     s = np.maximum(np.exp(plane.shaped(g.log_failure_probability(table))), _LEAST_S)

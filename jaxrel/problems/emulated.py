@@ -21,6 +21,7 @@ class Diagnosis(eqx.Module):
         miscalibrated: Whether the model failed its check on held-out runs.
         contradicted: Whether the runs fail far more or far less often than the model says.
         short_record: Whether its rows depend on each other more than so few of them can measure.
+        few_levels: Whether they have too few values of an input to test the fit between those.
     """
 
     isolated: Float[Array, "*batch"]
@@ -28,6 +29,7 @@ class Diagnosis(eqx.Module):
     miscalibrated: Bool[Array, "*batch"]
     contradicted: Bool[Array, "*batch"] | None = None
     short_record: Bool[Array, "*batch"] | None = None
+    few_levels: Bool[Array, "*batch"] | None = None
 
 
 @final

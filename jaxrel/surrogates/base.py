@@ -1,6 +1,7 @@
 """Surrogates, which hold settings, and models, which are surrogates fitted to runs."""
 
 import abc
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from jaxrel._checks import finite
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.table import require_aligned
+from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem, StochasticProblem
 from jaxrel.surrogates.dependence import arranged
 from jaxrel.surrogates.runs import Domain, Runs, gather
+from jaxrel.surrogates.uncertainty.levels import Levels
 
 
 class AbstractModel(eqx.Module):
@@ -40,8 +43,14 @@ class AbstractModel(eqx.Module):
         """Whether the model is a guess at each row of a table."""
         return self.domain.excludes(self.domain.matrix(x))
 
-    def _warn_of_faults(self) -> None:
-        """Tell the caller of `fit` what the model's own checks have found."""
+    @property
+    def _levels(self) -> Levels | None:
+        """The inputs that its runs leave untested, if those are more than never varied."""
+        return None
+
+    def _faults(self) -> list[str]:
+        """What its own checks have found."""
+        return []
 
     def __call__(self, x: Any) -> AbstractDistribution:
         """The distribution of the response at a point, or at each row of a table."""
@@ -135,5 +144,11 @@ def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
     """`fit`, for runs that have been checked."""
     with _progress.showing("Fitting", "trials"):
         model = surrogate._fit(runs, key)
-    model._warn_of_faults()
+    warn_of_faults(model, runs)
     return model
+
+
+def warn_of_faults(model: AbstractModel, runs: Runs) -> None:
+    """Tell the caller of `fit` what the model's own checks have found."""
+    for message in (*(model._levels or Levels.of(runs.x)).faults(runs), *model._faults()):
+        warnings.warn(message, ReliabilityWarning, stacklevel=4)

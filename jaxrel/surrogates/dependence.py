@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float
 from jaxrel._extras import imported
-from jaxrel.errors import ReliabilityWarning
 
 # A block is so many correlation times long (Sokal, 1997), and a variance needs so many blocks.
 _WINDOW, _LEAST_BLOCKS = 5.0, 8
@@ -106,7 +105,7 @@ def as_times(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "iufmM":
         return values
     pd = imported("pandas", "data")
-    # Year first is never ambiguous. Of the rest, the reading that runs forwards most often wins.
+    # Year first is never ambiguous. Of the rest, the reading with the most even steps wins.
     forms: list[dict[str, Any]] = [{"format": "%Y-%m-%d-%H"}, {"format": "ISO8601"}]
     readings = []
     for form in [*forms, {"dayfirst": False}, {"dayfirst": True}]:
@@ -115,7 +114,7 @@ def as_times(values: np.ndarray) -> np.ndarray:
         readings.append(dates.tz_localize(None).to_numpy())
         if form in forms and not dates.hasnans:
             return readings[-1]
-    best = min(readings, key=lambda r: (np.isnat(r).sum(), np.abs(np.diff(r)).astype(float).sum()))
+    best = min(readings, key=lambda r: (np.isnat(r).sum(), np.diff(np.sort(r)).astype(float).std()))
     if np.isnat(best).any():
         row = int(np.isnat(best).argmax())
         raise ValueError(
@@ -158,15 +157,12 @@ class Dependence(eqx.Module):
         n, flags = len(blocks.labels), map(jnp.asarray, (blocks.declared, blocks.short))
         return Dependence(jnp.asarray(n), as_float(n / blocks.effect), *flags)
 
-    def warn_if_undeclared(self, stacklevel: int) -> None:
-        if not self.declared:
-            warnings.warn(
-                f"Neighbouring rows depend on each other, as in a time series: {self}. Intervals "
-                "allow for that by the order of the rows; give times or groups to say how they "
-                "are related. Pf is per row, not per event or per year.",
-                ReliabilityWarning,
-                stacklevel=stacklevel + 1,
-            )
+    def _faults(self) -> list[str]:
+        return [
+            f"Neighbouring rows depend on each other, as in a time series: {self}. Intervals allow "
+            "for that by the order of the rows; give times or groups to say how they are related. "
+            "Pf is per row, not per event or per year."
+        ] * (not self.declared)
 
     def __repr__(self) -> str:
         return f"the {self.rows:,} rows tell as much as {self.effective_rows:,.0f} independent ones"

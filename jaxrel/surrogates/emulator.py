@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, final
 
@@ -13,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators.population import towards
 from jaxrel.problems import StochasticProblem
 from jaxrel.problems.emulated import (
@@ -26,6 +24,7 @@ from jaxrel.surrogates.dependence import Dependence
 from jaxrel.surrogates.runs import Runs, checked
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
+from jaxrel.surrogates.uncertainty.levels import Levels
 from jaxrel.surrogates.uncertainty.observed import ObservedCurve
 from jaxrel.surrogates.warp import Warp
 
@@ -89,17 +88,18 @@ class AbstractEmulator(AbstractModel):
         g = EmulatedLimitState(self, threshold, jnp.asarray(_same(inputs, self.inputs)), above)
         return StochasticProblem(g, inputs, latent=latent)
 
-    def _warn_of_faults(self) -> None:
-        if self.dependence is not None:
-            self.dependence.warn_if_undeclared(stacklevel=4)
-        if self.held_out.poor:
-            warnings.warn(
-                f"The emulator is poorly calibrated on held-out runs ({self.held_out}), so even "
-                "its intervals may be wrong. Check the runs for ties and outliers, and compare "
-                "with another emulator.",
-                ReliabilityWarning,
-                stacklevel=4,
-            )
+    def _faults(self) -> list[str]:
+        poor = [
+            f"The emulator is poorly calibrated on held-out runs ({self.held_out}), so even its "
+            "intervals may be wrong. Check the runs for ties and outliers, and compare with "
+            "another emulator."
+        ] * bool(self.held_out.poor)
+        dependent = [] if self.dependence is None else self.dependence._faults()
+        return dependent + poor + self._search_faults()
+
+    def _search_faults(self) -> list[str]:
+        """Those of its optimiser and its sampler."""
+        return []
 
     def _notes(self) -> str:
         """The end of a printed model."""
@@ -169,13 +169,14 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         pf: Float[Array, ""],
     ) -> FitError:
         model = self.model
-        error = model._fit_error(
-            self, effect.Points(model.domain.matrix(x), log_weights, log_s), pf
+        points, domain = effect.Points(model.domain.matrix(x), log_weights, log_s), model.domain
+        error, fixed = (
+            model._fit_error(self, points, pf),
+            Levels(domain.low[:, None], domain.low == domain.high),
         )
-        findings = {"miscalibrated": model.held_out.poor}
+        findings = {"miscalibrated": model.held_out.poor, "few_levels": fixed.matter(points)}
         if model.observed is not None:
-            checked = model.observed.at(self.threshold, self.above, pf, self.own_inputs)
-            findings["contradicted"], error = checked[0], effect.added(error, checked[1])
+            error = model.observed.applied(error, self.threshold, self.above, pf, self.own_inputs)
         if model.dependence is not None:
             findings["short_record"] = model.dependence.short
         return error.having(**findings)

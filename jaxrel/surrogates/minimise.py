@@ -6,7 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+
+# A search has converged if its next step promises less than this, in twice the log-likelihood.
+_LEFT = 2.0
+
+
+class Minimum(NamedTuple):
+    """The best finite point, and what the loss returned there."""
+
+    point: Float[Array, " p"]
+    value: Float[Array, ""]
+    aux: Any
+    converged: Bool[Array, ""]
 
 
 class _State(NamedTuple):
@@ -26,8 +38,8 @@ def minimise(
     *,
     max_steps: int | Array = 200,
     tolerance: float | Array = 1e-3,
-) -> tuple[Float[Array, " p"], Float[Array, ""], Any]:
-    """L-BFGS with backtracking. Returns the best finite point, and `loss` = (value, aux) there.
+) -> Minimum:
+    """L-BFGS with backtracking, of a `loss` that returns its value and anything else.
 
     The caller scales the unknowns so that the Hessian is near the identity. The search stops
     when a step promises less than `tolerance`. Only downhill steps to a finite value and gradient
@@ -64,4 +76,13 @@ def minimise(
         start, zero + jnp.inf, aux, 0 * start, zero, zero, lbfgs.init(start), jnp.zeros((), int)
     )
     state = jax.lax.while_loop(unfinished, step, state)
-    return state.point, state.value, state.aux
+    converged = jnp.isfinite(state.value) & (state.descent < _LEFT)
+    return Minimum(state.point, state.value, state.aux, converged)
+
+
+def unconverged(converged: Array | None) -> list[str]:
+    """The warning for a model whose search fell short, if it did."""
+    return [
+        "The search for the maximum of the likelihood did not converge, so the fit and its "
+        "intervals may be wrong. Check the runs for outliers, and compare with another surrogate."
+    ] * (converged is not None and not converged)

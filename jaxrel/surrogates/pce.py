@@ -15,6 +15,7 @@ from jaxrel.estimators.population import towards
 from jaxrel.problems import Problem
 from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
+from jaxrel.surrogates.dependence import Blocks
 from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
 from jaxrel.surrogates.polynomials.expansion import Expansion, expansion
 from jaxrel.surrogates.polynomials.likelihood import Term
@@ -24,6 +25,7 @@ from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.evidence import Evidence
 from jaxrel.surrogates.uncertainty.laplace import laplace
+from jaxrel.surrogates.uncertainty.levels import Levels
 from jaxrel.surrogates.uncertainty.misfit import Misfit
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
 
@@ -45,6 +47,7 @@ class PCEModel(AbstractModel):
         residual_std: The scatter of the runs about it, which is the unit of `fit_uncertainty`.
         fit_uncertainty: The uncertainty of its coefficients.
         misfit: The error that no coefficient would mend, in the same unit.
+        levels: The inputs with too few values in the runs to test it, as those of a grid.
     """
 
     expansion: Expansion
@@ -55,6 +58,11 @@ class PCEModel(AbstractModel):
     residual_std: Float[Array, ""]
     fit_uncertainty: FitUncertainty
     misfit: Misfit
+    levels: Levels | None = None
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self.levels
 
     @property
     def doubt(self) -> FitUncertainty:
@@ -115,7 +123,10 @@ class _Margin(AbstractUncertainLimitState):
         # An exact expansion is no guess anywhere.
         inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
         some, misfit = (pf > 0) & (depth > 0) & inexact, model.misfit.at(self.threshold)
-        return effect.fit_error(model.fit_uncertainty, moved, points, some, misfit=misfit)
+        error = effect.fit_error(model.fit_uncertainty, moved, points, some, misfit=misfit)
+        return (
+            error if model.levels is None else error.having(few_levels=model.levels.matter(points))
+        )
 
     def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
         margin = self.model.expansion(x)[0] - self.threshold
@@ -145,14 +156,11 @@ class PCE(AbstractSurrogate):
             raise ValueError(f"q_norms must be one or more numbers in (0, 1], got {q_norms}.")
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> PCEModel:
-        rounding = 100 * float(jnp.finfo(jnp.result_type(float)).eps) ** 2
-        exact, weights = max(1e-24, rounding), np.ones(len(runs.y))
-        fits = [
-            (sparse_fit(basis, runs.y, weights, self.max_degree, self.q_norms, exact), basis)
-            for basis in candidate_bases(runs, self.max_degree)
-        ]
-        best, basis = min(fits, key=lambda pair: pair[0].score)
-        polynomials = basis.polynomials.widened(np.inf if best.loo_error <= exact else _MARGIN)
+        best, basis = self._select(candidate_bases(runs, self.max_degree), runs.y)
+        blocks = (
+            runs.arrangement.blocks(runs.y - best.fitted) if runs.arrangement.declared else Blocks()
+        )
+        runs, polynomials = runs._replace(blocks=blocks), basis.polynomials
         return PCEModel(
             runs.inputs,
             runs.domain,
@@ -163,8 +171,18 @@ class PCE(AbstractSurrogate):
             jnp.asarray(best.degree),
             as_float(best.q_norm),
             jnp.asarray(len(best.indices)),
-            *self._uncertainty(runs, basis._replace(polynomials=polynomials), best),
+            *self._uncertainty(runs, basis, best),
+            Levels.of(runs.x, best.indices.max(axis=0)),
         )
+
+    def _select(self, bases: list[Basis], y: Float[np.ndarray, " n"]) -> tuple[SparseFit, Basis]:
+        """The best sparse fit, and its basis with the limits to which that is followed."""
+        rounding = 100 * float(jnp.finfo(jnp.result_type(float)).eps) ** 2
+        exact, weights = max(1e-24, rounding), np.ones(len(y))
+        fits = [(sparse_fit(b, y, weights, self.max_degree, self.q_norms, exact), b) for b in bases]
+        best, basis = min(fits, key=lambda pair: pair[0].score)
+        margin = np.inf if best.loo_error <= exact else _MARGIN
+        return best, basis._replace(polynomials=basis.polynomials.widened(margin))
 
     def _uncertainty(
         self, runs: Runs, basis: Basis, fit: SparseFit

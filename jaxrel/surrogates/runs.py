@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float, concrete
 from jaxrel.distributions import Inputs
@@ -28,6 +28,12 @@ class Domain(eqx.Module):
     high: Float[Array, " dim"]
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each scalar component."""
+        pairs = zip(self.names, self.shapes, strict=True)
+        return [f"{name}{list(i) or ''}" for name, shape in pairs for i in np.ndindex(shape)]
 
     def matrix(self, x: Any) -> Float[Array, "*batch dim"]:
         """A point or a table as one array. Single values are repeated for every row."""
@@ -82,6 +88,15 @@ class Runs(NamedTuple):
     arrangement: Arrangement = Arrangement()
     blocks: Blocks = Blocks()
 
+    def rows(self, rows: Int[np.ndarray, " m"]) -> "Runs":
+        """Some of them, with the same inputs and domain."""
+        ranks, groups = (
+            None if labels is None else np.unique(labels[rows], return_inverse=True)[1]
+            for labels in self.arrangement[:2]
+        )
+        arrangement = self.arrangement._replace(ranks=ranks, groups=groups)
+        return self._replace(x=self.x[rows], y=self.y[rows], arrangement=arrangement)
+
 
 def checked(x: Any, y: Any, names: tuple[str, ...] | None) -> tuple[dict, np.ndarray]:
     """The table and the responses in NumPy: finite, and one response for each row."""
@@ -117,13 +132,13 @@ def gather(x: Any, y: Any, inputs: Inputs | None) -> Runs:
     return Runs(matrix, response, domain, inputs, True)
 
 
-def require_scatter(runs: Runs) -> None:
+def require_scatter(y: Float[np.ndarray, " n"]) -> None:
     """Refuse runs to which no emulator can be fitted."""
-    n = len(runs.y)
+    n = len(y)
     if n < MIN_RUNS:
         raise ValueError(f"An emulator needs at least {MIN_RUNS} rows, got {n}.")
-    if np.std(runs.y) <= 1e-14 * abs(np.mean(runs.y)):
+    if np.std(y) <= 1e-14 * abs(np.mean(y)):
         raise ValueError(
-            f"y is constant ({runs.y[0]:g} in every row), so there is no scatter to emulate. "
+            f"y is constant ({y[0]:g} in every row), so there is no scatter to emulate. "
             "Check that it is the right column."
         )

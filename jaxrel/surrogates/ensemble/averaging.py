@@ -123,7 +123,7 @@ def _fit(every: Members, counts: Counts) -> tuple[Array, Array, Array]:
 def _draw(
     drawn: Members, modes: Array, roots: Array, counts: Counts, noise: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
-    """Crank-Nicolson steps (Cotter et al., 2013) from each mode, around its normal approximation."""
+    """Crank-Nicolson steps (Cotter et al., 2013) around each mode's normal approximation."""
 
     def one(member: Members, mode: Array, root: Array, noise: tuple[Array, Array]) -> Any:
         def move(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[Any, None]:

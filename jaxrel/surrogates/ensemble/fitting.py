@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxrel._checks import as_float
 from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates.dependence import Blocks
 from jaxrel.surrogates.ensemble.averaging import averaged
@@ -75,10 +75,11 @@ def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = 
         found.limits,
         centre,
         spread,
+        # Draws need few digits, and without the rest a saved file is half the size.
         Shape(index, middles, table, tables.astype(np.float32)),
     )
     exact = np.median(found.fit.log_scales) < np.log(2 * LEAST_SCALE)
-    posterior: Any = jax.tree.map(lambda a: jnp.asarray(np.asarray(a)), posterior)
+    posterior = jax.tree.map(as_float, posterior)
     return Fitted(posterior, weights, scipy.special.ndtr(scores), blocks, bool(exact))
 
 

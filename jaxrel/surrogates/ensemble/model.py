@@ -2,6 +2,7 @@
 
 from typing import final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -23,12 +24,13 @@ class EnsembleModel(AbstractEmulator):
     """A fitted ensemble. `model(x)` is the distribution of the response.
 
     Attributes:
-        weights: The posterior probability of each family of the scatter. Printing names the first.
+        weights: The posterior probability of each family of the scatter, in the order of `names`.
     """
 
     posterior: EnsemblePosterior
     support: Support
     weights: Float[Array, " families"]
+    names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def warp(self) -> Warp:
@@ -45,7 +47,7 @@ class EnsembleModel(AbstractEmulator):
         )
 
     def __repr__(self) -> str:
-        names, weights = members()[1], np.asarray(self.weights)
+        names, weights = self.names, np.asarray(self.weights)
         best = ", ".join(f"{names[k]} {weights[k]:.0%}" for k in np.argsort(-weights)[:3])
         return f"Ensemble model of {', '.join(self.domain.names)}: {best}{self._notes()}"
 
@@ -76,11 +78,16 @@ class Ensemble(AbstractSurrogate):
         self.warp, self.draws = bool(warp), count("draws", draws, minimum=16)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> EnsembleModel:
-        require_scatter(runs)
+        require_scatter(runs.y)
         found = fit_ensemble(runs, key, self.warp, self.draws)
         if found.exact:
             raise ValueError(NO_SCATTER)
         model = EnsembleModel(
-            runs.inputs, runs.domain, found.posterior, Support.of(runs.x), as_float(found.weights)
+            runs.inputs,
+            runs.domain,
+            found.posterior,
+            Support.of(runs.x),
+            as_float(found.weights),
+            members()[1],
         )
         return model._checked(runs._replace(blocks=found.blocks), found.pit)

@@ -5,7 +5,6 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
@@ -18,9 +17,9 @@ from jaxrel.surrogates.ensemble.transforms import Scaling
 from jaxrel.surrogates.uncertainty.effect import Points
 from jaxrel.surrogates.warp import Warp, Warped
 
-# The 95% interval of log Pf is so much wider than that of the draws, downwards and upwards. They
-# do not know that the basis was chosen on the same runs, nor of shapes outside every family.
-_WIDER = np.array([1.2, 1.3])
+# The 95% interval of log Pf is wider than that of the draws by this share. They do not know
+# that the basis was chosen on the same runs, nor of shapes outside every family.
+_WIDER, _FURTHEST = 0.2, 4.0
 
 
 @final
@@ -63,7 +62,7 @@ class EnsemblePosterior(eqx.Module):
         """The 95% interval of log Pf, from points that reach wherever a draw may fail."""
         (location, log_scale, stratum), bases = self._at(points.x)
         shifts, factors = (
-            dot(as_float(function.changes).T, basis)
+            dot(function.changes.T, basis)
             for function, basis in zip((self.location, self.log_scale), bases, strict=True)
         )
         level, sign = self.warp.forward(threshold)[0], -1.0 if above else 1.0
@@ -75,14 +74,16 @@ class EnsemblePosterior(eqx.Module):
 
         # The fit itself goes first.
         shifts, factors = (jnp.pad(a, ((1, 0), (0, 0))) for a in (shifts, factors))
-        tables = jnp.concatenate([self.shape.table[None], as_float(self.shape.draws)])
+        tables = jnp.concatenate([self.shape.table[None], self.shape.draws])
         logs = jax.lax.map(lambda each: log_pf(*each), (shifts, factors, tables))
         logs = jnp.maximum(logs, -1e4)
         low, middle, high = jnp.quantile(logs[1:], as_float([0.025, 0.5, 0.975]))
-        ends = middle + as_float(_WIDER) * (jnp.stack([low, high]) - middle)
         # Where most draws have no tail left, their median is no guide to the highest.
-        high = jnp.minimum(ends[1], high + 1.0)
-        return jnp.stack([jnp.minimum(ends[0], logs[0]), jnp.maximum(high, logs[0])])
+        reach = jnp.stack([low - middle, jnp.minimum(high - middle, _FURTHEST)])
+        low, high = jnp.stack([low, high]) + _WIDER * reach
+        # The fit is a draw too, if a likely one, so it does not lie at an end.
+        down, up = logs[0] + reach / 2
+        return jnp.stack([jnp.minimum(low, down), jnp.maximum(high, up)])
 
     def _at(self, x: Float[Array, "n dim"]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         """The location, the log scale and the stratum; and the terms of the first two."""

@@ -121,13 +121,13 @@ class GLaM(AbstractPolynomialSurrogate):
         density = LambdaDensity(as_float(min(_TAIL_RUNS / n, 0.01)))
         starts = first_fits(runs, (self.max_degrees[0], self.max_degrees[1]), warp=self.warp)
         if self.two_step:
-            start = starts[0]
+            start, converged = starts[0], True
             likelihood = Likelihood(density, start.basis, start.y)
             coefficients = fit_in_two_steps(likelihood, runs.x, self.max_degrees)
         else:
             # A warp is chosen for normal scatter. The shapes may take the skew better without it.
             fits = [self._search(density, start, runs) for start in starts]
-            _, start, likelihood, coefficients = min(fits, key=lambda fit: fit[0])
+            _, start, likelihood, coefficients, converged = min(fits, key=lambda fit: fit[0])
             constant = Term(1, (0,) * len(start.basis.max_degrees))
             coefficients[constant] += np.log(widening(coefficients, n))
         predictors = likelihood.predictors(coefficients)
@@ -141,6 +141,7 @@ class GLaM(AbstractPolynomialSurrogate):
             density.open_tails,
             jnp.asarray(counts(coefficients, 4)),
             bool(start.warp.bend),
+            converged=jnp.asarray(converged),
         )
         terms, rules, stds = list(coefficients), self._rules(start, runs), density.prior_stds()
         appraisal = Appraisal(runs, start.basis, predictors, terms, rules, stds)
@@ -155,7 +156,7 @@ class GLaM(AbstractPolynomialSurrogate):
 
     def _search(
         self, density: LambdaDensity, start: Start, runs: Runs
-    ) -> tuple[float, Start, Likelihood, Coefficients]:
+    ) -> tuple[float, Start, Likelihood, Coefficients, bool]:
         """The best basis from one start, after its Bayesian information criterion."""
         likelihood, log_n = Likelihood(density, start.basis, start.y), np.log(len(runs.y))
         constant = (0,) * len(start.basis.max_degrees)
@@ -166,4 +167,4 @@ class GLaM(AbstractPolynomialSurrogate):
         fit = search(likelihood, likelihood.maximise(coefficients), rules)
         score = 2 * (fit.loss - start.warp.forward(runs.y, np)[1].sum())
         score += runs.blocks.effect * log_n * (len(fit.coefficients) + bool(start.warp.bend))
-        return score, start, likelihood, shrunk(likelihood, fit, rules)
+        return score, start, likelihood, shrunk(likelihood, fit, rules), fit.converged

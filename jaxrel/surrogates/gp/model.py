@@ -7,8 +7,9 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import tinygp
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel._compile import filter_jit
@@ -21,8 +22,9 @@ from jaxrel.surrogates.base import AbstractModel, compiled_response
 from jaxrel.surrogates.gp import trajectories
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.margin import Margin
-from jaxrel.surrogates.gp.posterior import Posterior
+from jaxrel.surrogates.gp.posterior import Posterior, jitter
 from jaxrel.surrogates.gp.transform import ResponseTransform, restored, transformed
+from jaxrel.surrogates.minimise import unconverged
 from jaxrel.surrogates.warp import Warped
 
 # From this many rows on, a prediction is worth compiling for a design without its padding.
@@ -60,12 +62,44 @@ class GPModel(AbstractModel):
 
     Attributes:
         noise_std: The standard deviation of a run's noise; or of each run's, if so given.
+        converged: Whether the search found the maximum of the likelihood.
     """
 
     posterior: Posterior
     transform: ResponseTransform | None
     coordinates: Coordinates
     noise_std: Float[Array, "..."]
+    converged: Bool[Array, ""] | None = None
+
+    @property
+    def gaussian_process(self) -> tinygp.GaussianProcess:
+        """The fitted prior, as tinygp has it: condition it on the runs' responses.
+
+        Its inputs are matrices with a column for each scalar input. Its mean is the fitted trend,
+        whose own uncertainty `model(x)` adds. If the response was transformed, it is a process of
+        `model.transform.forward(y)[0]`.
+        """
+        coordinates, domain, posterior = self.coordinates, self.domain, self.posterior
+        design, covariance = posterior.design, posterior.covariance
+        z = jnp.asarray(design.z[: int(np.sum(design.used))])
+        x = jnp.where(coordinates.gain > 0, z / coordinates.gain + coordinates.centre, domain.low)
+        if coordinates.reference is not None:
+            x = domain.matrix(coordinates.reference.from_normal(z))
+        kernel = tinygp.transforms.Transform(
+            lambda x: coordinates(x, domain) / covariance.lengths,
+            covariance.kernel * (covariance.variance * design.scale**2),
+        )
+        return tinygp.GaussianProcess(
+            kernel,
+            x,
+            diag=self.noise_std**2 + jitter(design) * covariance.diagonal(z) * design.scale**2,
+            mean=lambda x: posterior.trend_at(coordinates(x, domain)[None])[0],
+        )
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log density of the runs' responses under `gaussian_process`."""
+        return self.posterior.log_likelihood()
 
     @property
     def length_scales(self) -> dict[str, Float[Array, "..."]]:
@@ -125,6 +159,9 @@ class GPModel(AbstractModel):
             float(np.mean((y - mean) ** 2) / (y.var() or 1.0)),
             float(np.mean(np.abs(residuals) < 1.96)),
         )
+
+    def _faults(self) -> list[str]:
+        return unconverged(self.converged)
 
     def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
         z = self.coordinates(x, self.domain).reshape(-1, x.shape[-1])

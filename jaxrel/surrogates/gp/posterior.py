@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Literal, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._devices import chunk_size, spread
 from jaxrel.surrogates.gp.kernel import Covariance
-
-Trend = Literal["zero", "constant", "linear"]
+from jaxrel.surrogates.gp.trend import PolynomialTrend, trend_terms
 
 CHUNK = 1024
 _BLOCK = 64
@@ -40,12 +39,6 @@ class Design(NamedTuple):
 def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """A matrix product that an accelerator may not round to fewer digits."""
     return jnp.matmul(a, b, precision="highest")
-
-
-def trend_terms(trend: Trend, z: Array | np.ndarray) -> Float[Array, "terms n"]:
-    """The trend's basis. The zero trend has one term that is zero, to keep the shapes regular."""
-    first = jnp.full((1, len(z)), trend != "zero", z.dtype)
-    return jnp.concatenate([first, z.T]) if trend == "linear" else first
 
 
 def jitter(design: Design) -> Float[Array, ""]:
@@ -79,7 +72,7 @@ def runs_covariance(covariance: Covariance, noise: Array, design: Design) -> Flo
     return used[:, None] * covariance(z, z) * used + jnp.diag(diagonal)
 
 
-def factorise(matrix: Float[Array, "n n"], design: Design, trend: Trend) -> Factors:
+def factorise(matrix: Float[Array, "n n"], design: Design, trend: str | PolynomialTrend) -> Factors:
     whitening, log_det = _inverse_root(matrix)
     whitening = whitening * design.used
     terms, y = dot(whitening, trend_terms(trend, design.z).T), dot(whitening, design.y)
@@ -117,7 +110,8 @@ class Posterior(eqx.Module):
     covariance: Covariance
     design: Design
     factors: Factors
-    trend: Trend = eqx.field(static=True)
+    trend: str = eqx.field(static=True)
+    polynomials: PolynomialTrend | None = None
 
     def trimmed(self, n: int) -> "Posterior":
         """The same posterior with `n` rows, which must hold all the runs."""
@@ -130,7 +124,17 @@ class Posterior(eqx.Module):
             trend_rows=factors.trend_rows[:, :n],
             weights=factors.weights[:n],
         )
-        return Posterior(self.covariance, design, factors, self.trend)
+        return Posterior(self.covariance, design, factors, self.trend, self.polynomials)
+
+    def trend_at(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
+        """With the likeliest coefficients."""
+        return self._mean(jnp.zeros(len(z)), z)
+
+    def log_likelihood(self) -> Float[Array, ""]:
+        """Of the runs about that trend. The deviance also has a term for not knowing it."""
+        factors, n = self.factors, self.design.used.sum()
+        deviance = factors.deviance + 2 * jnp.sum(jnp.log(jnp.diag(factors.trend_whitening)))
+        return -0.5 * (deviance + n * jnp.log(2 * jnp.pi * self.design.scale**2))
 
     def mean(self, z: Float[Array, "m dim"]) -> Float[Array, " m"]:
         return self._mean(dot(self._prior(z), self.factors.weights), z)
@@ -161,12 +165,15 @@ class Posterior(eqx.Module):
         return self.covariance(z, jnp.asarray(self.design.z))
 
     def _mean(self, weighted: Float[Array, " m"], z: Array) -> Array:
-        trend = dot(self.factors.coefficients, trend_terms(self.trend, z))
+        trend = dot(self.factors.coefficients, trend_terms(self.polynomials or self.trend, z))
         return (trend + weighted) * self.design.scale + self.design.centre
 
     def _added(self, weighted: Float[Array, "m terms"], z: Array) -> Float[Array, "m terms"]:
         """A root of the covariance that comes from not knowing the trend."""
-        return dot(self.factors.trend_whitening, trend_terms(self.trend, z)).T - weighted
+        return (
+            dot(self.factors.trend_whitening, trend_terms(self.polynomials or self.trend, z)).T
+            - weighted
+        )
 
     def _std(self, z: Array, explained: Array, added: Array) -> Array:
         prior = self.covariance.diagonal(z)

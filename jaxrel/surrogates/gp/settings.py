@@ -17,9 +17,11 @@ from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import as_kernel
 from jaxrel.surrogates.gp.model import GPModel
-from jaxrel.surrogates.gp.posterior import Posterior, Trend, jitter
+from jaxrel.surrogates.gp.posterior import Posterior, jitter
 from jaxrel.surrogates.gp.training import Fitted, Noise, train
 from jaxrel.surrogates.gp.transform import ResponseTransform, likeliest
+from jaxrel.surrogates.gp.trend import PolynomialTrend, TrendName
+from jaxrel.surrogates.pce import PCE
 from jaxrel.surrogates.runs import Runs
 
 Space = Literal["auto", "physical", "normal"]
@@ -38,7 +40,8 @@ class GP(AbstractSurrogate):
     Args:
         kernel: A tinygp kernel. The default is Matérn 5/2. Either gets a fitted amplitude, and a
             fitted length for each input.
-        trend: `"zero"`, `"constant"` or `"linear"`.
+        trend: `"zero"`, `"constant"` or `"linear"`; or a `PCE()`, whose terms then make the trend.
+            That is PC-Kriging (Schöbi, Sudret and Wiart, 2015).
         noise: `"learn"`; or its standard deviation, as one value or one a run, which is 0 if
             there is none. `"auto"` learns it, except in `learn` on a deterministic `Problem`.
         space: Measure distance between the `"physical"` inputs, or between their standard
@@ -50,7 +53,7 @@ class GP(AbstractSurrogate):
 
     kernel: kernels.Kernel
     noise: Any
-    trend: Trend = eqx.field(static=True)
+    trend: TrendName | PCE = eqx.field(static=True)
     space: Space = eqx.field(static=True)
     squash: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
@@ -59,21 +62,31 @@ class GP(AbstractSurrogate):
         self,
         kernel: kernels.Kernel | None = None,
         *,
-        trend: Trend = "constant",
+        trend: TrendName | PCE = "constant",
         noise: Literal["auto", "learn"] | ArrayLike = "auto",
         space: Space = "auto",
         squash: bool = False,
         starts: int = 3,
     ) -> None:
-        for name, value, kind in (("trend", trend, Trend), ("space", space, Space)):
-            if not isinstance(value, str) or value not in get_args(kind):
-                raise ValueError(f"{name} must be one of {get_args(kind)}, not {value!r}.")
+        if not (
+            isinstance(trend, PCE) or (isinstance(trend, str) and trend in get_args(TrendName))
+        ):
+            raise ValueError(
+                f"trend must be one of {get_args(TrendName)}, or PCE(), not {trend!r}."
+            )
+        if not isinstance(space, str) or space not in get_args(Space):
+            raise ValueError(f"space must be one of {get_args(Space)}, not {space!r}.")
         if not isinstance(squash, bool):
             raise TypeError(f"squash must be True or False, not {squash!r}.")
         self.kernel, self.trend, self.space, self.squash = as_kernel(kernel), trend, space, squash
         self.noise, self.starts = _checked_noise(noise), count("starts", starts)
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> GPModel:
+        if runs.arrangement.declared:
+            raise ValueError(
+                "A GP takes its noise as independent, so it has no use for times or groups. Use "
+                "Ensemble() or PCE(), or make the time an input."
+            )
         normal = runs.inputs if self.space == "normal" else None
         coordinates = Coordinates.of(runs.x, runs.domain, normal)
         z, noise = coordinates.known(runs.x, runs.domain), self.noise_of(len(runs.y))
@@ -87,11 +100,18 @@ class GP(AbstractSurrogate):
             _require_one_value(runs, noise)
         if self.squash and (isinstance(noise, str) or noise.any()):
             raise ValueError("The transform would distort the noise, so it needs noise=0.")
-        fitted, transform = self.train(z, runs.y, noise, as_generator(key))
+        offset = np.asarray(coordinates.centre * coordinates.gain, float)
+        fitted, transform = self.train(z, runs.y, noise, as_generator(key), offset=offset)
         warn_if_rounded(fitted)
         spread = fitted.noise_std if np.ndim(self.noise) else fitted.noise_std[0]
         return GPModel(
-            runs.inputs, runs.domain, fitted.posterior, transform, coordinates, as_float(spread)
+            runs.inputs,
+            runs.domain,
+            fitted.posterior,
+            transform,
+            coordinates,
+            as_float(spread),
+            jnp.asarray(fitted.converged),
         )
 
     def train(
@@ -101,15 +121,17 @@ class GP(AbstractSurrogate):
         noise: Noise,
         rng: np.random.Generator,
         earlier: tuple[Fitted, ResponseTransform | None] | None = None,
+        offset: np.ndarray | float = 0.0,
     ) -> tuple[Fitted, ResponseTransform | None]:
         """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs."""
         last, transform = earlier or (None, None)
         starts = self.starts if last is None or len(y) < _SMALL else 0
 
         def to(values: np.ndarray) -> Fitted:
-            return train(
-                self.kernel, self.trend, z, values, noise, starts=starts, rng=rng, earlier=last
-            )
+            trend = self.trend
+            if isinstance(trend, PCE):
+                trend = PolynomialTrend.of(trend, z, values, np.zeros(z.shape[1]) + offset)
+            return train(self.kernel, trend, z, values, noise, starts=starts, rng=rng, earlier=last)
 
         exact = not isinstance(noise, str) and not noise.any()
         return likeliest(to, y, transform) if self.squash and exact else (to(y), None)

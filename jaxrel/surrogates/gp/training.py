@@ -17,12 +17,12 @@ from jaxrel.surrogates.gp.posterior import (
     Design,
     Factors,
     Posterior,
-    Trend,
     dot,
     factorise,
     runs_covariance,
 )
-from jaxrel.surrogates.minimise import minimise
+from jaxrel.surrogates.gp.trend import PolynomialTrend
+from jaxrel.surrogates.minimise import Minimum, minimise
 
 Noise: TypeAlias = Literal["learn"] | Float[np.ndarray, " n"]
 
@@ -31,7 +31,7 @@ Noise: TypeAlias = Literal["learn"] | Float[np.ndarray, " n"]
 _AMPLITUDE, _NOISE, _SHARED_LENGTH, _OWN_LENGTH, _KERNEL = 3.0, 4.0, 1.5, 1.0, 1.5
 _LEAST_LOG, _SHORTEST = -14.0, 0.02
 # Rows on which the starts compete, if there are many more.
-_HEAT = 256
+_HEAT, _STEPS = 256, 100
 
 
 @final
@@ -44,7 +44,7 @@ class Family(eqx.Module):
 
     kernel: kernels.Kernel
     learned_noise: Float[np.ndarray, ""]
-    trend: Trend = eqx.field(static=True)
+    trend: str | PolynomialTrend
 
     def member(self, logs: Float[Array, " p"], design: Design) -> tuple[Covariance, Array]:
         """The covariance, and the variance of each run's noise."""
@@ -67,6 +67,7 @@ class Fitted(NamedTuple):
     logs: Float[np.ndarray, " p"]
     noise_std: Float[np.ndarray, " n"]
     cost: float
+    converged: bool
 
 
 def padded_size(n: int) -> int:
@@ -79,7 +80,7 @@ def padded_size(n: int) -> int:
 
 def train(
     kernel: kernels.Kernel,
-    trend: Trend,
+    trend: str | PolynomialTrend,
     z: Float[np.ndarray, "n dim"],
     y: Float[np.ndarray, " n"],
     noise: Noise,
@@ -108,21 +109,22 @@ def train(
     points = _starts(starts, z.shape[1], count_parameters(kernel), rng)
     thorough = bool(points) and n <= 1.5 * _HEAT
     if points and not thorough:
-        points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, 100)[0]]
+        points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, _STEPS)[0]]
     if earlier is not None:
         points.insert(0, earlier.logs)
-    logs, cost = _best(family, whole, points, 100 if starts else 12)
+    logs, cost, converged = _best(family, whole, points, _STEPS if starts else 12)
+    if starts and not converged:
+        logs, cost, converged = _best(family, whole, [logs], 3 * _STEPS)
     posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
     if learned and not thorough and _noise_share(posterior, noise_variance) < 0.5:
         # With many inputs, a rough GP can pass through the noise. A few rows may favour that, and
         # no gradient leads out of it.
         smooth = _starts(1, z.shape[1], count_parameters(kernel), rng)
-        other, other_cost = _best(family, whole, smooth, 100)
-        if other_cost < cost:
-            logs, cost = other, other_cost
+        if (other := _best(family, whole, smooth, _STEPS))[1] < cost:
+            logs, cost, converged = other
             posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
     noise_std = scale * np.sqrt(np.asarray(noise_variance, float)[:n])
-    return Fitted(posterior, logs, noise_std, cost + n * np.log(scale))
+    return Fitted(posterior, logs, noise_std, cost + n * np.log(scale), converged)
 
 
 def _noise_share(posterior: Posterior, noise_variance: Array) -> float:
@@ -143,20 +145,20 @@ def _starts(count: int, dim: int, own: int, rng: np.random.Generator) -> list[np
 
 def _best(
     family: Family, design: Design, starts: list[np.ndarray], steps: int
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, float, bool]:
     dtype = design.z.dtype
     found = []
     for start in starts:
         found.append(_descend(family, design, start.astype(dtype), np.asarray(steps)))
         _progress.advance("trials")
-    logs, value = min(found, key=lambda pair: float(pair[1]))
+    logs, value, _, converged = min(found, key=lambda each: float(each.value))
     if not np.isfinite(float(value)):
         raise ReliabilityError(
             "the covariance of the runs could not be factorised. The kernel may not be positive "
             f"definite in {design.z.shape[1]} dimensions: give it distance=L2Distance(), or use "
             "the default kernel."
         )
-    return np.array(logs, float), float(value)
+    return np.array(logs, float), float(value), bool(converged)
 
 
 def _log_prior(logs: Float[Array, " p"], dim: int) -> Float[Array, ""]:
@@ -183,23 +185,21 @@ def _sensitivity(factors: Factors) -> Float[Array, "n n"]:
 
 
 @filter_jit
-def _descend(
-    family: Family, design: Design, start: np.ndarray, steps: np.ndarray
-) -> tuple[Array, Array]:
+def _descend(family: Family, design: Design, start: np.ndarray, steps: np.ndarray) -> Minimum:
     # Many runs pin the noise far more tightly than the rest.
     unit = jnp.ones_like(start).at[1].set(jax.lax.rsqrt(1 + design.used.sum() / 8)) / 2
 
     def loss(point: Array) -> tuple[Array, None]:
         return _loss(family, design, unit * point + start), None
 
-    point, value, _ = minimise(
-        loss, jnp.zeros_like(start), max_steps=jnp.asarray(steps), tolerance=3e-3
-    )
-    return unit * point + start, value
+    found = minimise(loss, jnp.zeros_like(start), max_steps=jnp.asarray(steps), tolerance=3e-3)
+    return found._replace(point=unit * found.point + start)
 
 
 @filter_jit
 def _condition(family: Family, design: Design, logs: np.ndarray) -> tuple[Posterior, Array]:
     covariance, noise = family.member(jnp.asarray(logs), design)
     factors = factorise(runs_covariance(covariance, noise, design), design, family.trend)
-    return Posterior(covariance, design, factors, family.trend), noise
+    if isinstance(family.trend, str):
+        return Posterior(covariance, design, factors, family.trend), noise
+    return Posterior(covariance, design, factors, "polynomial", family.trend), noise

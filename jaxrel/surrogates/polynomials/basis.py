@@ -41,14 +41,22 @@ def candidate_bases(runs: Runs, degree: int) -> list[Basis]:
     Sums of loads are simple in the first and products of factors in the second, where a
     lognormal input gets the usual Hermite polynomials.
     """
-    marginals = _marginals(runs)
-    skewed = np.array([_log_helps(*distribution) for distribution in marginals]) & (
-        runs.x.min(axis=0) > 0
-    )
+    return _bases(runs.x, marginals_of(runs), degree)
+
+
+def sample_bases(x: Float[np.ndarray, "n dim"], degree: int) -> list[Basis]:
+    """The same for the distribution of the rows themselves."""
+    return _bases(x, [(column, np.ones(len(x))) for column in x.T], degree)
+
+
+def _bases(
+    x: np.ndarray, marginals: list[tuple[np.ndarray, np.ndarray]], degree: int
+) -> list[Basis]:
+    skewed = np.array([_log_helps(*marginal) for marginal in marginals]) & (x.min(axis=0) > 0)
     bases = []
     for logged in [np.zeros_like(skewed)] + [skewed] * bool(skewed.any()):
-        polynomials, highest = orthonormal_polynomials(runs.x, marginals, logged, max(degree, 1))
-        bases.append(Basis(polynomials, polynomials.tables(runs.x, np), highest))
+        polynomials, highest = orthonormal_polynomials(x, marginals, logged, max(degree, 1))
+        bases.append(Basis(polynomials, polynomials.tables(x, np), highest))
     return bases
 
 
@@ -59,7 +67,7 @@ def _quantiles(
     return distribution.from_normal(u.reshape(-1, *[1] * len(distribution.shape)))
 
 
-def _marginals(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
+def marginals_of(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
     """Nodes and weights for each column: its declared marginal, else that of the runs."""
     nodes: list[np.ndarray | None] = []
     for name, shape in zip(runs.domain.names, runs.domain.shapes, strict=True):

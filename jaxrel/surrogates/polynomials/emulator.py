@@ -6,7 +6,7 @@ import functools
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.problems.emulated import FitError
@@ -14,6 +14,7 @@ from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator, EmulatedLimitState
 from jaxrel.surrogates.ensemble.fitting import fit_ensemble
 from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
+from jaxrel.surrogates.minimise import unconverged
 from jaxrel.surrogates.runs import Runs, require_scatter
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.nuts import Chains
@@ -52,12 +53,14 @@ class AbstractPolynomialEmulator(AbstractEmulator):
         chains: With `uncertainty="nuts"`, its `r_hat` and `divergences`.
         rivals: An ensemble of the same runs. The interval of a Pf covers the ensemble's too, since
             no error of the coefficients allows for a wrong family.
+        converged: Whether the search found the maximum of the likelihood.
     """
 
     warp: Warp
     fit_uncertainty: FitUncertainty = eqx.field(kw_only=True, default=None)
     chains: Chains | None = eqx.field(kw_only=True, default=None)
     rivals: EnsemblePosterior | None = eqx.field(kw_only=True, default=None)
+    converged: Bool[Array, ""] | None = eqx.field(kw_only=True, default=None)
 
     @property
     @abc.abstractmethod
@@ -81,10 +84,9 @@ class AbstractPolynomialEmulator(AbstractEmulator):
         few = points.spread_out()
         return effect.covering(error, self.rivals.log_interval(few, g.threshold, g.above), few, pf)
 
-    def _warn_of_faults(self) -> None:
-        super()._warn_of_faults()
-        if self.chains is not None:
-            self.chains.warn_if_poor(stacklevel=5)
+    def _search_faults(self) -> list[str]:
+        chains = [] if self.chains is None else self.chains._faults()
+        return chains + unconverged(self.converged)
 
     def _notes(self) -> str:
         return super()._notes() + ("" if self.chains is None else f"\n{self.chains}")
@@ -98,7 +100,7 @@ class AbstractPolynomialSurrogate(AbstractSurrogate):
         """The model without its rivals, for runs whose blocks are known."""
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> AbstractPolynomialEmulator:
-        require_scatter(runs)
+        require_scatter(runs.y)
         rivals = fit_ensemble(runs, jax.random.fold_in(key, 1))
         model = self._fit_family(runs._replace(blocks=rivals.blocks), key)
         return dataclasses.replace(model, rivals=rivals.posterior)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxrel import _progress
 from jaxrel._compile import filter_jit
-from jaxrel.surrogates.minimise import minimise
+from jaxrel.surrogates.minimise import Minimum, minimise
 from jaxrel.surrogates.polynomials.basis import Basis
 from jaxrel.surrogates.polynomials.expansion import Expansion, expansion, products
 
@@ -53,6 +53,7 @@ class Optimum(NamedTuple):
     loss: float
     log_density: Float[np.ndarray, " n"]
     scores: Float[np.ndarray, "k n"]
+    converged: bool
 
 
 @filter_jit
@@ -65,7 +66,7 @@ def _maximise(
     whitening: Float[Array, "k t p"],
     precision: Float[Array, "k 1"],
     max_steps: Array,
-) -> tuple[Array, Array, tuple[Array, Array]]:
+) -> Minimum:
     def unwhiten(w: Array) -> Array:
         return start + jnp.matmul(whitening, w, precision="highest")
 
@@ -80,10 +81,10 @@ def _maximise(
         total = jnp.sum(jnp.where(weights > 0, weights * linearised, 0.0))
         return 0.5 * jnp.sum(precision * coefficients**2) - total, (log_density, scores)
 
-    w, value, aux = minimise(
+    found = minimise(
         loss, jnp.zeros(whitening.shape[-1], y.dtype), max_steps=max_steps, tolerance=1e-2
     )
-    return unwhiten(w), value, aux
+    return found._replace(point=unwhiten(found.point))
 
 
 def _padded_rows(n: int) -> int:
@@ -160,7 +161,7 @@ class Likelihood(NamedTuple):
         whitening = np.zeros((len(stds), width, 2 * width))
 
         def run(max_steps: int) -> Optimum:
-            found, loss, (log_density, scores) = compiled(
+            found, loss, (log_density, scores), converged = compiled(
                 self.density, *data, matrix, whitening, stds[:, None] ** -2.0, np.asarray(max_steps)
             )
             values = np.asarray(found, float)[predictors, places]
@@ -169,6 +170,7 @@ class Likelihood(NamedTuple):
                 float(loss),
                 np.asarray(log_density, float)[:n],
                 np.asarray(scores, float)[:, :n],
+                bool(converged),
             )
 
         scores = run(1).scores if scores is None else scores

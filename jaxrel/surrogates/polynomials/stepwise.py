@@ -207,4 +207,4 @@ def search(likelihood: Likelihood, fit: Optimum, rules: Rules, rounds: int = 12)
             fit = trial if better(trial) else fit
         if fit is before:
             break
-    return fit
+    return fit if fit.converged else likelihood.maximise(fit.coefficients, fit.scores)

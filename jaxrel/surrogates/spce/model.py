@@ -172,6 +172,7 @@ class SPCE(AbstractPolynomialSurrogate):
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),
             jnp.asarray(counts(coefficients, values.shape[1])),
+            converged=jnp.asarray(best.fit.converged),
         )
         appraisal = _appraisal(runs, best, coefficients, predictors)
         return appraisal.applied(model, self.uncertainty, key)

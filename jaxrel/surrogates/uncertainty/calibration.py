@@ -1,6 +1,6 @@
 """Checks of a model's distributions against runs that it has not seen."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,10 +36,15 @@ class Calibration(eqx.Module):
     p_value: float
 
     @staticmethod
-    def of(pit: Float[np.ndarray, " n"], levels: Float[np.ndarray, " bands"]) -> "Calibration":
+    def of(
+        pit: Float[np.ndarray, " n"], levels: Float[np.ndarray, " bands"], effect: float = 1.0
+    ) -> "Calibration":
+        """For runs of which so many are worth one independent run."""
         coverage = np.mean(np.abs(pit[:, None] - 0.5) <= levels / 2, axis=0)
-        test: Any = scipy.stats.kstest(pit, "uniform")
-        return Calibration(levels, coverage, pit, float(test.statistic), float(test.pvalue))
+        n = len(pit)
+        distance = float(np.abs(np.sort(pit) - (np.arange(n) + 0.5) / n).max() + 0.5 / n)
+        chance = float(scipy.stats.kstwo.sf(distance, max(round(n / effect), 1)))
+        return Calibration(levels, coverage, pit, distance, chance)
 
     def __repr__(self) -> str:
         lines = [
@@ -88,9 +93,9 @@ class HeldOut(eqx.Module):
         tails, many = shares(_TAIL, everywhere, _TOO_MANY)
         regional, many_there = shares(_TAIL, regions, 2 * _TOO_MANY)
         many_far = shares(_TAIL / 10, everywhere, 2 * _TOO_MANY)[1]
-        distance = np.abs(np.sort(pit) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
-        chance = scipy.stats.kstwo.sf(distance, max(round(n / blocks.effect), 1))
-        poor = many or many_there or many_far or (chance < _CHANCE and distance > _LARGE_GAP)
+        body = Calibration.of(pit, np.zeros(0), blocks.effect)
+        distance, unlikely = body.distance, body.p_value < _CHANCE
+        poor = many or many_there or many_far or (unlikely and distance > _LARGE_GAP)
         return HeldOut(
             as_float(distance), as_float(tails[:, 0]), jnp.asarray(poor), as_float(regional.max())
         )

@@ -124,11 +124,12 @@ def covering(error: FitError, log_ends: Float[Array, " 2"], points: Points, pf: 
     return _spread(dataclasses.replace(error, slack=jnp.nan_to_num(slack)), stds)
 
 
-def added(error: FitError, variance: Float[Array, ""]) -> FitError:
-    """With a further, independent error of log Pf."""
+def added(error: FitError, variance: Float[Array, ""], reach: Float[Array, " 2"]) -> FitError:
+    """With a further error of log Pf, and a 95% interval that may `reach` so far down and up."""
     if error.spread is None:
         return dataclasses.replace(error, cov=as_cov(jnp.log1p(error.cov**2) + variance))
-    return _spread(error, jnp.sqrt(jnp.stack([error.spread.down, error.spread.up]) ** 2 + variance))
+    stds = jnp.sqrt(jnp.stack([error.spread.down, error.spread.up]) ** 2 + variance)
+    return _spread(error, jnp.minimum(stds, reach / _ENDS))
 
 
 def _spread(error: FitError, stds: Float[Array, " 2"]) -> FitError:

@@ -1,6 +1,5 @@
 """Posterior draws of a fit's coefficients by the No-U-Turn sampler (Hoffman and Gelman, 2014)."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, final
 
@@ -12,7 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.surrogates.uncertainty.evidence import Block
 from jaxrel.surrogates.uncertainty.laplace import Laplace
 
@@ -39,14 +37,11 @@ class Chains(eqx.Module):
         """Whether R-hat is at most 1.05, and at most 1% of the transitions diverged."""
         return bool(self.r_hat <= _MAX_R_HAT and self.divergences <= _MAX_DIVERGENT * self.n_draws)
 
-    def warn_if_poor(self, stacklevel: int) -> None:
-        if not self.ok:
-            warnings.warn(
-                f"The posterior was not sampled well ({self}), so the intervals may be too narrow. "
-                'Add runs, or compare with uncertainty="laplace".',
-                ReliabilityWarning,
-                stacklevel=stacklevel,
-            )
+    def _faults(self) -> list[str]:
+        return [
+            f"The posterior was not sampled well ({self}), so the intervals may be too narrow. "
+            'Add runs, or compare with uncertainty="laplace".'
+        ] * (not self.ok)
 
     def __repr__(self) -> str:
         return (

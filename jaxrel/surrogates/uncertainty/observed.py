@@ -9,7 +9,9 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import as_float
+from jaxrel.problems.emulated import FitError
 from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.uncertainty import effect
 
 _NODES = 20
 # A gap must be both this unlikely by chance, and this large a factor.
@@ -54,17 +56,24 @@ class ObservedCurve(eqx.Module):
             jnp.asarray(not runs.declared),
         )
 
-    def at(self, threshold: Array, above: bool, pf: Array, own: Array) -> tuple[Array, Array]:
-        """Whether the runs contradict this Pf, and the variance that its inputs add to its log.
+    def applied(
+        self, error: FitError, threshold: Array, above: bool, pf: Array, own: Array
+    ) -> FitError:
+        """The error of a Pf, with what the runs say of it.
 
-        Only a Pf under the model's `own` inferred inputs is a share of the runs' population.
+        Under the model's `own` inferred inputs, Pf is a share of the runs' population. Their
+        count then bounds it, and the luck of their inputs adds to its error.
         """
-        k, own = jnp.sum(self.levels < threshold), own & self.inferred
+        k, own = jnp.sum(self.levels < threshold), own & self.inferred & (pf > 0)
         direct = (k > _NODES) == above
-        rarer = jnp.where(direct, pf, 1 - pf)
-        outside = (pf > 0) & ((rarer < self.bounds[0, k]) | (rarer > self.bounds[1, k]))
-        variance = self.variances[k] * jnp.where(direct, 1.0, jnp.fmin(rarer / pf, 1.0)) ** 2
-        return self.contradicted[k] | (own & outside), jnp.where(own, variance, 0.0)
+        least, most = jnp.where(direct, self.bounds[:, k], 1 - self.bounds[::-1, k])
+        inside = (least <= pf) & (pf <= most)
+        variance = self.variances[k] * jnp.where(direct, 1.0, jnp.fmin(1 / pf - 1, 1.0)) ** 2
+        reach = jnp.log(jnp.stack([pf / least, most / pf]))
+        # A Pf near a bound must not seem sure for that.
+        reach = jnp.where(own & inside, jnp.maximum(reach, reach.sum().clip(max=4) / 4), jnp.inf)
+        error = effect.added(error, jnp.where(own, variance, 0.0), reach)
+        return error.having(contradicted=self.contradicted[k] | (own & ~inside))
 
 
 def _tail(runs: Runs, y: np.ndarray, levels: np.ndarray, s: np.ndarray) -> np.ndarray:

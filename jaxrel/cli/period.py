@@ -1,0 +1,58 @@
+"""From a return period in years to the probability for one row."""
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxrel.surrogates.dependence import as_times
+
+_YEAR = 365.25 * 86_400
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3_600.0, "d": 86_400.0, "y": _YEAR}
+
+
+def duration(text: str) -> float:
+    """In seconds, from a text such as 10min."""
+    found = re.fullmatch(r"(\d*\.?\d+) *(s|min|h|d|y)", text.strip().lower())
+    if not found or not float(found[1]):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a duration such as 600s, 10min, 3h or 1d"
+        )
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+def in_words(seconds: float) -> str:
+    unit = max(
+        (u for u in _SECONDS if _SECONDS[u] <= seconds), key=_SECONDS.__getitem__, default="s"
+    )
+    return f"{seconds / _SECONDS[unit]:.4g} {unit}"
+
+
+def dates_in(table: Any) -> np.ndarray | None:
+    """The table's column of dates, if it has just one."""
+    found = []
+    for name in table.columns:
+        try:
+            found.append(as_times(table[name].to_numpy()))
+        except ValueError:
+            continue
+    dates = [times for times in found if times.dtype.kind == "M"]
+    return dates[0] if len(dates) == 1 else None
+
+
+def usual_step(times: np.ndarray | None) -> float:
+    """The median time from one row to the next, in seconds, which gaps do not move."""
+    if times is None or times.dtype.kind != "M" or len(steps := np.diff(np.unique(times))) == 0:
+        raise ValueError(
+            "--return-period needs the time that one row stands for. Give a column of dates with "
+            "--times, or say it, as in --row-duration 10min."
+        )
+    return float(np.median(steps / np.timedelta64(1, "s")))
+
+
+def probability(years: float, seconds: float) -> float:
+    """That of a level which one row exceeds in so many years, on average."""
+    if years * _YEAR <= seconds:
+        raise ValueError(f"--return-period must be longer than one row, {in_words(seconds)}.")
+    return seconds / (years * _YEAR)

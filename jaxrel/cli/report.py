@@ -1,0 +1,71 @@
+"""What `jaxrel fit` prints and draws."""
+
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxrel import plot
+from jaxrel._extras import imported
+from jaxrel.cli.period import in_words
+from jaxrel.errors import ReliabilityWarning
+from jaxrel.io.archive import replacing
+from jaxrel.plot.common import FAILURE, literal
+
+
+def as_json(report: dict[str, Any]) -> str:
+    return json.dumps(_plain(report), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so that is null."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_text(report: dict[str, Any], side: str, result: Any, calibration: Any) -> str:
+    left_out = ", ".join(f"{name} ({why})" for name, why in report["left_out"].items())
+    rows, response, lines = report["rows"], report["response"], []
+    if result is not None:
+        lines.append(
+            f"Failure: {response} at or {side} {report[side]:g}, as in {report['observed']:,} of "
+            f"the {rows:,} rows"
+        )
+    lines += [f"Inputs: {', '.join(report['inputs'])}", *[f"Left out: {left_out}"] * bool(left_out)]
+    lines.append(f"Model: {report['model']}")
+    if (effective := report["effective_rows"]) < rows:
+        lines.append(f"The rows depend on each other, and tell as much as {effective:,.0f} would.")
+    if result is not None:
+        lines += ["", str(result), "Pf is per row: the probability that one row fails."]
+    if level := report.get("return_level"):
+        low, high = level["interval"]
+        lines += [
+            "",
+            f"{level['years']:g}-year level of {response}: {level['value']:.4g} (95% interval "
+            f"{low:.4g} to {high:.4g}), {level['status']}",
+            f"One row of {in_words(level['row_seconds'])} in {1 / level['probability']:,.0f} is "
+            f"{side} it, on average.",
+        ]
+    return "\n".join([*lines, "", str(calibration)])
+
+
+def draw(path: Path, model: Any, x: Any, y: Any, side: str, at: float, key: PRNGKeyArray) -> None:
+    figure = imported("matplotlib.figure", "plot").Figure((11, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    ends = np.array([y.median(), y.min() if side == "below" else y.max(), at])
+    thresholds = np.linspace(ends.min(), ends.max(), 32)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        plot.band(model, x, y, ax=left).axhline(at, color=FAILURE, lw=1)
+        plot.exceedance(model, thresholds, key=key, y=y, below=side == "below", ax=right)
+    right.axvline(at, color=FAILURE, lw=1)
+    right.set_xlabel(literal(y.name))
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
