@@ -20,6 +20,7 @@ from jaxrel._extras import imported
 _WINDOW, _LEAST_BLOCKS = 5.0, 8
 # Unasked, neighbours must correlate by so many standard errors, and have so large an effect.
 _SURE, _MATTERS = 4.0, 1.5
+_MOST_PAIRS = 4096
 
 
 class Blocks(NamedTuple):
@@ -40,6 +41,11 @@ class Blocks(NamedTuple):
         labels = self.labels
         return values if labels is None else np.array([np.bincount(labels, v) for v in values])
 
+    def folds(self, n: int, count: int, rng: np.random.Generator) -> Int[np.ndarray, " n"]:
+        """A random fold for each row, which is that of its whole block."""
+        labels = np.arange(n) if self.labels is None else self.labels
+        return rng.permutation(labels.max() + 1)[labels] % count
+
     def effect_on(self, values: np.ndarray) -> float:
         """The design effect of the mean of these values, one a row. It is never below one."""
         centred = values - np.mean(values)
@@ -56,6 +62,17 @@ class Arrangement(NamedTuple):
     ranks: Int[np.ndarray, " n"] | None = None
     groups: Int[np.ndarray, " n"] | None = None
     declared: bool = False
+
+    def explains(self, x: Float[np.ndarray, "n dim"], residuals: Float[np.ndarray, " n"]) -> bool:
+        """Whether residuals follow the order of the rows more closely than the inputs."""
+        if self.declared:
+            return True
+        x, steps = x[:, np.ptp(x, axis=0) > 0], np.diff(x[:, np.ptp(x, axis=0) > 0], axis=0)
+        if not x.size or np.any(steps.min(axis=0) * steps.max(axis=0) >= 0):
+            return False
+        z = (x / x.std(axis=0))[:_MOST_PAIRS]
+        pairs = residuals[scipy.spatial.KDTree(z).query(z, k=2)[1]]
+        return bool(_MATTERS * np.mean(np.diff(residuals) ** 2) < np.mean(np.diff(pairs) ** 2))
 
     def blocks(self, residuals: Float[np.ndarray, " n"]) -> Blocks:
         """Those that the residuals of a fit call for, in their sign or in their size."""

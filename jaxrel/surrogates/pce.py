@@ -1,5 +1,6 @@
 """Sparse polynomial chaos expansions of deterministic simulators."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, final
 
@@ -13,16 +14,17 @@ from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.special import log_ndtr
 from jaxrel.estimators.population import towards
 from jaxrel.problems import Problem
+from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
-from jaxrel.surrogates.dependence import Blocks
+from jaxrel.surrogates.dependence import Dependence
 from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
 from jaxrel.surrogates.polynomials.expansion import Expansion, expansion
 from jaxrel.surrogates.polynomials.likelihood import Term
 from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.polynomials.stepwise import Rules, neighbours
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.uncertainty import effect
+from jaxrel.surrogates.uncertainty import effect, jackknife
 from jaxrel.surrogates.uncertainty.evidence import Evidence
 from jaxrel.surrogates.uncertainty.laplace import laplace
 from jaxrel.surrogates.uncertainty.levels import Levels
@@ -33,6 +35,8 @@ from jaxrel.surrogates.uncertainty.record import FitUncertainty
 _MARGIN = 0.1
 # For its slope in the coefficients, failure is blurred over this share of its mean depth.
 _BLUR = 0.3
+# Of the response's standard deviation. If its last terms are no larger, a series has converged.
+_NEGLIGIBLE = 3e-3
 
 
 @final
@@ -48,6 +52,8 @@ class PCEModel(AbstractModel):
         fit_uncertainty: The uncertainty of its coefficients.
         misfit: The error that no coefficient would mend, in the same unit.
         levels: The inputs with too few values in the runs to test it, as those of a grid.
+        refits: Expansions chosen and fitted afresh without each fold of the runs.
+        dependence: If the rows depend on each other, how many independent ones they are worth.
     """
 
     expansion: Expansion
@@ -59,6 +65,8 @@ class PCEModel(AbstractModel):
     fit_uncertainty: FitUncertainty
     misfit: Misfit
     levels: Levels | None = None
+    refits: Expansion | None = None
+    dependence: Dependence | None = None
 
     @property
     def _levels(self) -> Levels | None:
@@ -68,6 +76,9 @@ class PCEModel(AbstractModel):
     def doubt(self) -> FitUncertainty:
         """Another name for `fit_uncertainty`."""
         return self.fit_uncertainty
+
+    def _faults(self) -> list[str]:
+        return [] if self.dependence is None else self.dependence._faults()
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
         return Constant(self.expansion(x)[0])
@@ -124,9 +135,16 @@ class _Margin(AbstractUncertainLimitState):
         inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
         some, misfit = (pf > 0) & (depth > 0) & inexact, model.misfit.at(self.threshold)
         error = effect.fit_error(model.fit_uncertainty, moved, points, some, misfit=misfit)
-        return (
-            error if model.levels is None else error.having(few_levels=model.levels.matter(points))
-        )
+        if model.refits is not None:
+            gradient = effect.slopes(model.fit_uncertainty, moved, points.x)[0] * points.shares
+            variance = jackknife.variance(model.refits, points.x, gradient / model.residual_std)
+            cov = jnp.where(some, jnp.maximum(error.cov, effect.as_cov(variance)), 0.0)
+            error = dataclasses.replace(error, cov=cov)
+        if model.levels is not None:
+            error = error.having(few_levels=model.levels.matter(points))
+        if model.dependence is not None:
+            error = error.having(short_record=model.dependence.short)
+        return error
 
     def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
         margin = self.model.expansion(x)[0] - self.threshold
@@ -157,10 +175,11 @@ class PCE(AbstractSurrogate):
 
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> PCEModel:
         best, basis = self._select(candidate_bases(runs, self.max_degree), runs.y)
-        blocks = (
-            runs.arrangement.blocks(runs.y - best.fitted) if runs.arrangement.declared else Blocks()
-        )
-        runs, polynomials = runs._replace(blocks=blocks), basis.polynomials
+        residuals, polynomials = runs.y - best.fitted, basis.polynomials
+        exact = not np.isfinite(polynomials.limits).any()
+        if not exact and runs.arrangement.explains(runs.x, residuals):
+            runs = runs._replace(blocks=runs.arrangement.blocks(residuals))
+        large = np.abs(best.coefficients) > _NEGLIGIBLE * runs.y.std()
         return PCEModel(
             runs.inputs,
             runs.domain,
@@ -172,7 +191,9 @@ class PCE(AbstractSurrogate):
             as_float(best.q_norm),
             jnp.asarray(len(best.indices)),
             *self._uncertainty(runs, basis, best),
-            Levels.of(runs.x, best.indices.max(axis=0)),
+            Levels.of(runs.x, best.indices[large].max(axis=0, initial=0)),
+            None if exact else jackknife.refits(runs, basis, best, as_generator(key)),
+            Dependence.of(runs.blocks),
         )
 
     def _select(self, bases: list[Basis], y: Float[np.ndarray, " n"]) -> tuple[SparseFit, Basis]:

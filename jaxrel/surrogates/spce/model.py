@@ -141,8 +141,7 @@ class SPCE(AbstractPolynomialSurrogate):
     def _fit_family(self, runs: Runs, key: PRNGKeyArray) -> SPCEModel:
         start = first_fits(runs, (self.max_degree, min(self.max_degree, 8)), warp=self.warp)[0]
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), jnp.uint32)))
-        labels = np.arange(len(runs.y)) if runs.blocks.labels is None else runs.blocks.labels
-        fold = rng.permutation(labels.max() + 1)[labels] % self.folds
+        fold = runs.blocks.folds(len(runs.y), self.folds, rng)
         best, *others = (
             max(
                 self._candidates(start, latent, fold, runs.blocks.effect),
