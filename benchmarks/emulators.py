@@ -1,4 +1,4 @@
-"""GLaM and SPCE with default settings, against exact values.
+"""The emulators with default settings, against exact values.
 
     python benchmarks/emulators.py accuracy                 # R-S and beam; N = 500 and 5,000
     python benchmarks/emulators.py accuracy --sizes 50000 --seeds 5
@@ -25,7 +25,7 @@ import numpy as np
 
 import jaxrel as rel
 
-SURROGATES = {"GLaM": rel.GLaM(), "SPCE": rel.SPCE()}
+SURROGATES = {"Ensemble": rel.Ensemble(), "GLaM": rel.GLaM(), "SPCE": rel.SPCE()}
 EXACT_SLOPE = -6.7053e-3
 
 
@@ -37,7 +37,7 @@ def fitted(name: str, problem: Any, n: int, seed: int) -> tuple[Any, jax.Array]:
 
 
 def accuracy(arguments: argparse.Namespace) -> None:
-    print(f"{'':24}{'N':>8}{'error':>8}{'median':>8}{'least':>8}{'most':>8}{'scatter':>9}")
+    print(f"{'':28}{'N':>8}{'error':>8}{'median':>8}{'least':>8}{'most':>8}{'scatter':>9}")
     for problem, n, name in itertools.product(arguments.problems, arguments.sizes, arguments.only):
         entry, ratios = getattr(rel.catalog, problem)(), []
         for seed in range(arguments.seeds):
@@ -45,7 +45,7 @@ def accuracy(arguments: argparse.Namespace) -> None:
             ratios.append(float(rel.estimate(model.problem(), key=key).pf) / entry.pf)
         scatter = np.std(ratios, ddof=1) / np.sqrt((1 - entry.pf) / (n * entry.pf))
         print(
-            f"{problem:19}{name:5}{n:8,}{np.median(np.abs(np.subtract(ratios, 1))):8.1%}"
+            f"{problem:19}{name:9}{n:8,}{np.median(np.abs(np.subtract(ratios, 1))):8.1%}"
             f"{np.median(ratios):8.3f}{min(ratios):8.3f}{max(ratios):8.3f}{scatter:9.2f}",
             flush=True,
         )
@@ -82,7 +82,7 @@ def one_time(arguments: argparse.Namespace) -> None:
         start = time.perf_counter()
         rel.fit(SURROGATES[name], x, y, inputs=entry.problem.inputs, key=key)
         seconds.append(time.perf_counter() - start)
-    print(f"{problem:19}{name:5}{n:8,}  first fit {seconds[0]:.1f} s, second {seconds[1]:.1f} s")
+    print(f"{problem:19}{name:9}{n:8,}  first fit {seconds[0]:.1f} s, second {seconds[1]:.1f} s")
 
 
 def fit_times(arguments: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""GLaM and SPCE on real wind turbine loads, with no input distribution given.
+"""The emulators on real wind turbine loads, with no input distribution given.
 
     python benchmarks/real_loads.py simulated hawc2_loads.csv
     python benchmarks/real_loads.py measured data_loads_means.csv data_loads_maxs.csv
@@ -18,7 +18,7 @@ import jaxrel as rel
 RESPONSE = "Ch 27 Blade1 root moment Mx[kNm] SeqM10"
 THRESHOLD = 75_037.0
 BLOCK = 1_000
-SURROGATES = {"GLaM": rel.GLaM(), "SPCE": rel.SPCE()}
+SURROGATES = {"Ensemble": rel.Ensemble(), "GLaM": rel.GLaM(), "SPCE": rel.SPCE()}
 
 
 def simulated(path: str) -> None:

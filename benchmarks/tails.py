@@ -24,6 +24,8 @@ from simulators import Simulator
 import jaxrel as rel
 
 TARGETS = (1e-3, 1e-5)
+# The error of a fit is far larger, and a finer target would mostly add time to compile.
+METHOD = rel.Auto(target_cov=0.15)
 
 
 def row(result: Any, exact: float, caught: list[Any], **more: Any) -> dict[str, Any]:
@@ -43,7 +45,7 @@ def fit(simulator: Simulator, arguments: argparse.Namespace) -> Iterator[dict[st
             seconds = time.perf_counter() - start
             for target, (limit, exact) in limits.items():
                 with warnings.catch_warnings(record=True, action="always") as caught:
-                    result = rel.estimate(model.problem(**{simulator.side: limit}), key=key)
+                    result = rel.estimate(model.problem(**{simulator.side: limit}), METHOD, key=key)
                 yield row(result, exact, of_fit + caught, case=f"{name} {n} {target:g}", s=seconds)
 
 

@@ -1,6 +1,7 @@
 """A shifted logarithm of the response, under which multiplicative scatter is additive."""
 
 import abc
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, final
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
@@ -17,6 +19,8 @@ from jaxrel.distributions.base import Values
 from jaxrel.surrogates.mixture import NormalMixture
 
 _SMALL = 1e-2
+# In twice the log-likelihood, which passes this by chance once in 70 times.
+_PRICE_OF_SHIFT = 6.0
 
 
 class AbstractWarp(eqx.Module):
@@ -68,6 +72,27 @@ class Warp(AbstractWarp):
         power, edge = jnp.where(self.bend == 0, 0.0, bend * value), jnp.log(self.floor)
         bent = jnp.where(power < edge, self.floor * (1 + power - edge) - 1, jnp.expm1(power))
         return self.centre + self.spread * jnp.where(self.bend == 0, value, bent / bend)
+
+
+def likeliest_strength(
+    deviance: Callable[[float], float], y: Float[np.ndarray, " n"]
+) -> tuple[float, float]:
+    """The strength of `Warp.fitting` with the least deviance, and that deviance.
+
+    For a response of one sign, the plain logarithm is taken unless the runs speak against it. A
+    shift that is off by its standard error can move the Pf of a product of factors by a third.
+    """
+    start = min(np.linspace(-3.0, 3.0, 9), key=lambda angle: deviance(np.tanh(angle)))
+    found: Any = scipy.optimize.minimize_scalar(
+        lambda angle: deviance(np.tanh(angle)),
+        bounds=(start - 0.75, start + 0.75),
+        options={"xatol": 3e-3},
+    )
+    if y.min() * y.max() > 0:
+        plain = float(np.sign(y[0]) * (1 - np.abs(y).min() / np.abs(y.mean())))
+        if (value := deviance(plain)) < found.fun + _PRICE_OF_SHIFT:
+            return plain, value
+    return float(np.tanh(found.x)), float(found.fun)
 
 
 @final

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jaxrel.surrogates.ensemble.location_scale import main_axes
 from jaxrel.surrogates.polynomials.expansion import logged
-from jaxrel.surrogates.warp import Warp
+from jaxrel.surrogates.warp import Warp, likeliest_strength
 
-# In twice the log-likelihood: what a warp must gain, and what the plain logarithm may lose.
+# In twice the log-likelihood: what a warp must gain, and what logarithms of the inputs must.
 _CLEAR, _SLACK = 10.0, 4.0
 
 
@@ -88,14 +87,5 @@ class _Quadratic:
         return Transform(deviance, self.scaling, warp, residuals)
 
     def best(self, price: float) -> Transform:
-        """The plain logarithm of a response of one sign has no shift to be wrong about."""
-        grid = np.linspace(-3.0, 3.0, 9)
-        start = min(grid, key=lambda angle: self(np.tanh(angle), price).deviance)
-        found: Any = scipy.optimize.minimize_scalar(
-            lambda angle: self(np.tanh(angle), price).deviance, bounds=(start - 0.75, start + 0.75)
-        )
-        fits, y = [self(np.tanh(found.x), price)], self.y
-        if y.min() * y.max() > 0:
-            strength = np.sign(y[0]) * (1 - np.abs(y).min() / np.abs(y.mean()))
-            fits.append(self(strength, price - _SLACK))
-        return min(fits, key=lambda fit: fit.deviance)
+        strength, least = likeliest_strength(lambda s: self(s, price).deviance, self.y)
+        return self(strength, price)._replace(deviance=least)

@@ -3,6 +3,7 @@
 import math
 from typing import final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,12 +16,26 @@ from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 NORMAL_SHAPE, NORMAL_SCALE = 0.135, 0.683
 # Shapes stay above -1/2, where the variance ends, and reach past 1, which is uniform.
 _MIDDLE, _HALF_WIDTH = 0.4, 0.89
+_OFFSET, _SHARP = math.atanh((NORMAL_SHAPE - _MIDDLE) / _HALF_WIDTH), 40.0
 
 
 def shape(predictor: Float[Array, "..."]) -> Float[Array, "..."]:
     """A tail's shape, which is that of a normal distribution where its predictor is zero."""
-    offset = math.atanh((NORMAL_SHAPE - _MIDDLE) / _HALF_WIDTH)
-    return _MIDDLE + _HALF_WIDTH * jnp.tanh(predictor + offset)
+    return _MIDDLE + _HALF_WIDTH * jnp.tanh(predictor + _OFFSET)
+
+
+def limited(predictors: Float[Array, "4 ..."], bend: Array | float) -> Float[Array, "4 ..."]:
+    """Under a logarithm, with no shape below zero in the tail that it shortens.
+
+    A shape of zero already gives the response a power tail. With less it would have no moments.
+    """
+    least = math.atanh(-_MIDDLE / _HALF_WIDTH) - _OFFSET
+    location, log_scale, *shapes = predictors
+    held = (
+        jnp.where(side * bend > 0, least + jax.nn.softplus(_SHARP * (s - least)) / _SHARP, s)
+        for side, s in zip((-1, 1), shapes, strict=True)
+    )
+    return jnp.stack([location, log_scale, *held])
 
 
 @final
@@ -31,11 +46,12 @@ class LambdaDensity(AbstractDensity):
     """
 
     open_tails: Float[Array, ""]
+    bend: Float[Array, ""]
 
     def __call__(
         self, predictors: Float[Array, "4 n"], y: Float[Array, " n"]
     ) -> Float[Array, " n"]:
-        location, log_scale, left, right = predictors
+        location, log_scale, left, right = limited(predictors, self.bend)
         s = (y - location) * jnp.exp(-log_scale)
         log_open = jnp.log(self.open_tails)
         return standard_log_probs(s, shape(left), shape(right), log_open)[0] - log_scale

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import GLD, Inputs
 from jaxrel.problems import StochasticProblem
-from jaxrel.surrogates.glam.density import NORMAL_SCALE, LambdaDensity, LambdaFamily
+from jaxrel.surrogates.glam.density import NORMAL_SCALE, LambdaDensity, LambdaFamily, limited
 from jaxrel.surrogates.glam.two_step import fit_in_two_steps
 from jaxrel.surrogates.polynomials.emulator import (
     AbstractPolynomialEmulator,
@@ -53,13 +53,16 @@ class GLaMModel(AbstractPolynomialEmulator):
     open_tails: Float[Array, ""]
     n_terms: Array
     warped: bool = eqx.field(static=True)
+    limiting_bend: Float[Array, ""] | None = None
 
     @property
     def _family(self) -> LambdaFamily:
         return LambdaFamily(self.open_tails)
 
     def _parameters(self, x: Float[Array, "*batch dim"]) -> Parameters:
-        location, log_scale, left, right = self.expansion(x)
+        # Models saved in version 1 of the format were fitted with no limit on their shapes.
+        bend = 0.0 if self.limiting_bend is None else self.limiting_bend
+        location, log_scale, left, right = limited(self.expansion(x), bend)
         return jnp.stack([location, jnp.clip(log_scale, *self.log_scale_limits), left, right])
 
     def _response(self, x: Float[Array, "*batch dim"]) -> GLD | Warped:
@@ -78,6 +81,11 @@ class GLaMModel(AbstractPolynomialEmulator):
         terms = ", ".join(str(n) for n in self.n_terms)
         names = ", ".join(self.domain.names)
         return f"GLaM model of {names}: {terms} terms in lambda1 to lambda4{self._notes()}"
+
+
+def _likelihood(start: Start) -> Likelihood:
+    open_tails = as_float(min(_TAIL_RUNS / len(start.y), 0.01))
+    return Likelihood(LambdaDensity(open_tails, as_float(start.warp.bend)), start.basis, start.y)
 
 
 @final
@@ -118,19 +126,21 @@ class GLaM(AbstractPolynomialSurrogate):
 
     def _fit_family(self, runs: Runs, key: PRNGKeyArray) -> GLaMModel:
         n = len(runs.y)
-        density = LambdaDensity(as_float(min(_TAIL_RUNS / n, 0.01)))
         starts = first_fits(runs, (self.max_degrees[0], self.max_degrees[1]), warp=self.warp)
         if self.two_step:
             start, converged = starts[0], True
-            likelihood = Likelihood(density, start.basis, start.y)
+            likelihood = _likelihood(start)
             coefficients = fit_in_two_steps(likelihood, runs.x, self.max_degrees)
         else:
             # A warp is chosen for normal scatter. The shapes may take the skew better without it.
-            fits = [self._search(density, start, runs) for start in starts]
+            fits = [self._search(start, runs) for start in starts]
             _, start, likelihood, coefficients, converged = min(fits, key=lambda fit: fit[0])
             constant = Term(1, (0,) * len(start.basis.max_degrees))
             coefficients[constant] += np.log(widening(coefficients, n))
-        predictors = likelihood.predictors(coefficients)
+        density: Any = likelihood.density
+        predictors = np.asarray(
+            limited(as_float(likelihood.predictors(coefficients)), density.bend), float
+        )
         log_scale = predictors[1]
         model = GLaMModel(
             runs.inputs,
@@ -141,30 +151,29 @@ class GLaM(AbstractPolynomialSurrogate):
             density.open_tails,
             jnp.asarray(counts(coefficients, 4)),
             bool(start.warp.bend),
+            limiting_bend=density.bend,
             converged=jnp.asarray(converged),
         )
-        terms, rules, stds = list(coefficients), self._rules(start, runs), density.prior_stds()
+        terms, rules, stds = list(coefficients), self._rules(start), density.prior_stds()
         appraisal = Appraisal(runs, start.basis, predictors, terms, rules, stds)
         return appraisal.applied(model, self.uncertainty, key)
 
-    def _rules(self, start: Start, runs: Runs) -> Rules:
+    def _rules(self, start: Start) -> Rules:
         # The shapes, which set the tails, pay the full price of the Bayesian criterion.
         log_n = np.log(len(start.y))
-        return Rules(
-            self.max_degrees, (3.0, 4.0, log_n, log_n), False, start.implied, runs.blocks.effect
-        )
+        return Rules(self.max_degrees, (3.0, 4.0, log_n, log_n), False, start.implied)
 
     def _search(
-        self, density: LambdaDensity, start: Start, runs: Runs
+        self, start: Start, runs: Runs
     ) -> tuple[float, Start, Likelihood, Coefficients, bool]:
         """The best basis from one start, after its Bayesian information criterion."""
-        likelihood, log_n = Likelihood(density, start.basis, start.y), np.log(len(runs.y))
+        likelihood, log_n = _likelihood(start), np.log(len(runs.y))
         constant = (0,) * len(start.basis.max_degrees)
         coefficients = as_terms(start.mean, 0) | as_terms(start.log_std, 1)
         coefficients[Term(1, constant)] += np.log(NORMAL_SCALE)
         coefficients |= {Term(2, constant): 0.0, Term(3, constant): 0.0}
-        rules = self._rules(start, runs)
+        rules = self._rules(start)
         fit = search(likelihood, likelihood.maximise(coefficients), rules)
         score = 2 * (fit.loss - start.warp.forward(runs.y, np)[1].sum())
-        score += runs.blocks.effect * log_n * (len(fit.coefficients) + bool(start.warp.bend))
+        score += log_n * (len(fit.coefficients) + bool(start.warp.bend))
         return score, start, likelihood, shrunk(likelihood, fit, rules), fit.converged

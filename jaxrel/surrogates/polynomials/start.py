@@ -1,17 +1,16 @@
 """Where both emulators start: a mean and a scale by feasible generalised least squares."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
 from jaxrel.surrogates.polynomials.likelihood import Coefficients, Term
 from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.runs import NO_SCATTER, Runs
-from jaxrel.surrogates.warp import Warp
+from jaxrel.surrogates.warp import Warp, likeliest_strength
 
 # The likelihood search that follows uses every run, and adds what these could not show.
 _MAX_ROWS = 6000
@@ -80,17 +79,13 @@ def _best_strength(plain: Start, y: Float[np.ndarray, " n"]) -> float:
     """The warp under which a sparse mean with constant scatter is likeliest; zero if none is."""
     basis, degree = plain.basis.rows(plain.rows), max(plain.mean.degree, 1)
 
-    def deviance(angle: float) -> float:
-        warped, log_slope = Warp.fitting(y, np.tanh(angle)).forward(y[plain.rows], np)
+    def deviance(strength: float) -> float:
+        warped, log_slope = Warp.fitting(y, strength).forward(y[plain.rows], np)
         fit = sparse_fit(basis, warped, np.ones(len(warped)), degree, q_norms=(1.0,))
         return fit.score + len(warped) * np.log(warped.var()) - 2 * log_slope.sum()
 
-    grid = np.linspace(-3.0, 3.0, 9)
-    best = grid[np.argmin([deviance(angle) for angle in grid])]
-    found: Any = scipy.optimize.minimize_scalar(
-        deviance, bounds=(best - 0.75, best + 0.75), options={"xatol": 3e-3}
-    )
-    return float(np.tanh(found.x)) if found.fun < deviance(0.0) - np.log(len(plain.rows)) else 0.0
+    strength, least = likeliest_strength(deviance, y)
+    return strength if least < deviance(0.0) - np.log(len(plain.rows)) else 0.0
 
 
 def _slopes(basis: Basis, mean: SparseFit) -> Float[np.ndarray, " dim"]:

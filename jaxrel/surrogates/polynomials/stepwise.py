@@ -30,14 +30,12 @@ class Rules(NamedTuple):
         prices: For each predictor, the price of a term whose parents are all in the basis.
         chained: Whether predictor k + 1 is the next power of a latent variable after k.
         implied: Terms that count as present, since others in the basis add up to them.
-        effect: The design effect of dependent rows, by which their likelihood overstates a term.
     """
 
     max_degrees: Sequence[int]
     prices: Sequence[float]
     chained: bool
     implied: frozenset[Term]
-    effect: float = 1.0
 
 
 def _shifted(term: Term, axis: int, by: int) -> Term:
@@ -57,8 +55,8 @@ def _price(term: Term, active: Collection[Term], rules: Rules, n: int) -> float:
     if all(parent in active or parent in rules.implied for parent in _parents(term, rules)):
         # The more terms of its kind there are, the likelier one looks useful by chance.
         columns = term.powers[: len(term.powers) - len(rules.implied)]
-        return rules.effect * (price + np.log(math.comb(len(columns), np.count_nonzero(columns))))
-    return rules.effect * (max(price, np.log(n)) + 2 * np.log(1 + len(term.powers)))
+        return price + np.log(math.comb(len(columns), np.count_nonzero(columns)))
+    return max(price, np.log(n)) + 2 * np.log(1 + len(term.powers))
 
 
 def criterion(likelihood: Likelihood, fit: Optimum, rules: Rules) -> float:

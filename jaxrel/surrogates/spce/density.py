@@ -69,10 +69,17 @@ class MixtureFamily(AbstractFamily):
     log_weights: Float[Array, " nodes"]
     sigma: Float[Array, ""]
 
-    def distribution(self, parameters: Parameters) -> NormalMixture:
+    def distribution(
+        self, parameters: Parameters, bounds: tuple[Array, Array] | None = None
+    ) -> NormalMixture:
         predictors = jnp.moveaxis(parameters[:-1], 0, -1)
         means = jnp.matmul(predictors, self.latent_values.T, precision="highest")
         gaps = jnp.matmul(predictors, jnp.asarray(jnp.gradient(self.latent_values, axis=0)).T)
+        if bounds is not None:
+            low, high = (predictors[..., :1] + bound for bound in bounds)
+            # A kernel must not reach far past the bounds either.
+            room = jnp.maximum(jnp.minimum(means - low, high - means), 0.0)
+            means, gaps = jnp.clip(means, low, high), jnp.minimum(jnp.abs(gaps), room)
         # Far out the nodes can drift apart; wider kernels keep the density from becoming a comb.
         stds = jnp.maximum(
             self.sigma * jnp.exp(parameters[-1, ..., None]), jnp.abs(gaps) / _MAX_GAP

@@ -28,6 +28,7 @@ from jaxrel.surrogates.polynomials.start import Start, as_terms, first_fits
 from jaxrel.surrogates.polynomials.stepwise import Rules, search, shrunk
 from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.spce.density import MixtureDensity, MixtureFamily, quadrature
+from jaxrel.surrogates.spce.envelope import Envelope
 from jaxrel.surrogates.uncertainty.appraisal import Appraisal, Uncertainty, checked_uncertainty
 from jaxrel.surrogates.warp import Warped
 
@@ -58,6 +59,7 @@ class SPCEModel(AbstractPolynomialEmulator):
     log_weights: Float[Array, " nodes"]
     uniform: Array
     n_terms: Array
+    envelope: Envelope | None = None
 
     @property
     def latent(self) -> str:
@@ -72,7 +74,8 @@ class SPCEModel(AbstractPolynomialEmulator):
         return jnp.concatenate([held, jnp.zeros_like(held[:1])])
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
-        return Warped(self._family.distribution(self._parameters(x)), self.warp)
+        bounds = None if self.envelope is None else self.envelope(x)
+        return Warped(self._family.distribution(self._parameters(x), bounds), self.warp)
 
     def __repr__(self) -> str:
         degree = np.flatnonzero(self.n_terms).max()
@@ -144,7 +147,7 @@ class SPCE(AbstractPolynomialSurrogate):
         fold = runs.blocks.folds(len(runs.y), self.folds, rng)
         best, *others = (
             max(
-                self._candidates(start, latent, fold, runs.blocks.effect),
+                self._candidates(start, latent, fold),
                 key=lambda c: c.held_out.sum(),
             )
             for latent in ([self.latent] if self.latent else ["normal", "uniform"])
@@ -171,14 +174,13 @@ class SPCE(AbstractPolynomialSurrogate):
             as_float(log_weights),
             jnp.asarray(best.latent == "uniform"),
             jnp.asarray(counts(coefficients, values.shape[1])),
+            Envelope.of(start, predictors[0], log_weights),
             converged=jnp.asarray(best.fit.converged),
         )
         appraisal = _appraisal(runs, best, coefficients, predictors)
         return appraisal.applied(model, self.uncertainty, key)
 
-    def _candidates(
-        self, start: Start, latent: str, fold: np.ndarray, effect: float
-    ) -> Iterator[_Candidate]:
+    def _candidates(self, start: Start, latent: str, fold: np.ndarray) -> Iterator[_Candidate]:
         """Lower sigma in warm-started steps, with a basis search and a cross-validation at each."""
         n = len(start.y)
         std = np.exp(start.log_std.fitted)
@@ -193,7 +195,7 @@ class SPCE(AbstractPolynomialSurrogate):
         values, log_weights = quadrature(latent, _FIT_NODES, self.max_latent_degree)
         higher = self.max_latent_degree - 1
         degrees, prices = [self.max_degree] * (2 + higher), [3.0, 4.0] + [6.0] * higher
-        rules = Rules(degrees, prices, chained=True, implied=start.implied, effect=effect)
+        rules = Rules(degrees, prices, chained=True, implied=start.implied)
         totals = []
         for sigma in sigmas:
             density = MixtureDensity(as_float(values), as_float(log_weights), as_float(sigma))
