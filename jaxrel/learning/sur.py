@@ -43,7 +43,8 @@ class SUR(AbstractStrategy):
             region. Less means more probes. With more than four inputs, the default tries only the
             tails of single inputs. It applies to a GP.
         estimator: `Auto()`, or any other that draws points.
-        surrogate: `GP(squash=True)`; or for a stochastic simulator `GLaM()`, or else `SPCE()`.
+        surrogate: `GP(squash=True)`; or for a stochastic simulator `Ensemble()`, or else
+            `GLaM()` or `SPCE()`.
     """
 
     target_cov: float | None
@@ -100,7 +101,7 @@ class SUR(AbstractStrategy):
         )
 
     def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:
-        surrogate, target_cov = self.surrogate or GLaM(), self.target_cov or 0.05
+        surrogate, target_cov = self.surrogate or Ensemble(), self.target_cov or 0.05
         if isinstance(surrogate, GP):
             raise TypeError(
                 "A GP drops the scatter of a StochasticProblem, which counts towards its Pf. Use "

@@ -12,9 +12,9 @@ from jaxrel.surrogates.ensemble.smoothing import Prior, smooth
 
 Vector = Float[np.ndarray, " n"]
 
-# The degrees of freedom that an idle group of terms keeps: few in the fit, and more in its draws,
+# An idle group of terms drops out of the fit, but keeps half a degree of freedom in its draws,
 # since a term that the runs do not show may still matter where Pf comes from.
-_FIT_FLOOR, _DRAW_FLOOR = 0.05, 0.5
+_SPARSE, _WIDE = (0.02, 0.7), (0.5, 1e-9)
 # The first prior variance of each part of `Features`.
 _FIRST_VARIANCES = np.array([100, 0.1, 1e-3, 1e-3, 1e-3, 1e-3, 0.05])
 _GRADIENT_ROWS = 400
@@ -70,7 +70,7 @@ class Search:
         root = np.sqrt(weights)
         scaled = self.design * root
         self.gram, self.moments, self.weights = scaled @ scaled.T, scaled @ (root * target), weights
-        self.ridge = smooth(self.gram, self.moments, self.prior, updates, _FIT_FLOOR)
+        self.ridge = smooth(self.gram, self.moments, self.prior, updates, _SPARSE)
         self.prior = self.ridge.prior
         return self.ridge.coefficients @ self.design
 
@@ -102,7 +102,7 @@ class Search:
 
     def result(self, draws: int, rng: np.random.Generator) -> Regression:
         """The draws leave the mean over the runs alone, since the residual's families price it."""
-        wide = smooth(self.gram, self.moments, self.prior, 8, _DRAW_FLOOR)
+        wide = smooth(self.gram, self.moments, self.prior, 14, _WIDE)
         changes = wide.root @ rng.standard_normal((len(wide.root), draws))
         changes += (wide.coefficients - self.ridge.coefficients)[:, None]
         changes[0] -= self.gram[0] @ changes / self.gram[0, 0]

@@ -50,14 +50,21 @@ def solve(gram: np.ndarray, moments: np.ndarray, prior: Prior) -> Ridge:
     return Ridge(std * white, std[:, None] * inverse, prior, complexity)
 
 
-def smooth(gram: np.ndarray, moments: np.ndarray, prior: Prior, steps: int, floor: float) -> Ridge:
-    """Each group keeps about `floor` degrees of freedom, even if the runs show no use for it."""
+def smooth(
+    gram: np.ndarray, moments: np.ndarray, prior: Prior, steps: int, hyperprior: tuple[float, float]
+) -> Ridge:
+    """After so many updates of the variances.
+
+    The `hyperprior` is a floor and a price, in degrees of freedom. A group keeps about the first
+    even if the runs show no use for it, and drops out if it cannot earn the second.
+    """
+    floor, price = hyperprior
     for _ in range(steps):
         found, (group, shared, own, free) = solve(gram, moments, prior), prior
         variance = np.maximum(shared * own, 1e-300)
         used = np.clip(1 - np.sum(found.root**2, axis=1) / variance, 0, 1)
         squares = found.coefficients**2 / variance
-        ratio = (np.bincount(group, squares) + floor + 1e-9) / (np.bincount(group, used) + 1e-9)
+        ratio = (np.bincount(group, squares) + floor) / (np.bincount(group, used) + price)
         shared = np.where(
             free, np.clip(shared * np.clip(ratio, 0.05, 20)[group], 1e-14, 30), shared
         )
