@@ -10,9 +10,9 @@ import pytest
 import jaxrel as rel
 from jaxrel import _devices
 from jaxrel.estimators import normal
-from jaxrel.surrogates import likelihood
 from jaxrel.surrogates.glam.density import LambdaDensity
 from jaxrel.surrogates.gp import training
+from jaxrel.surrogates.polynomials import likelihood
 from jaxrel.surrogates.spce.density import MixtureDensity, quadrature
 
 STORED = Path(__file__).parents[1] / "io" / "version_1"

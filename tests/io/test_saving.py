@@ -1,4 +1,4 @@
-"""Saved files. Those in `version_1` hold synthetic data, and are never written again."""
+"""Saved files. Those in `version_1` and `version_2` hold synthetic data, and are never rewritten."""
 
 import dataclasses
 import io
@@ -16,8 +16,9 @@ import jaxrel as rel
 from jaxrel.io import classes
 
 STORED = Path(__file__).parent / "version_1"
-FILES = sorted(STORED.glob("*.jaxrel"))
-EXPECTED = json.loads((STORED / "expected.json").read_text("utf-8")) if FILES else {}
+SECOND = STORED.with_name("version_2")
+FILES = sorted(STORED.parent.glob("version_*/*.jaxrel"))
+EXPECTED = json.loads((STORED / "expected.json").read_text("utf-8"))
 INPUTS = rel.Inputs({"<b>R</b>": rel.LogNormal(mean=5.0, std=0.8)})
 
 
@@ -34,8 +35,8 @@ def rewritten(path, change):
             archive.writestr(name, content)
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_a_version_1_file_opens_whole(path, tmp_path):
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_file_opens_whole(path, tmp_path):
     rel.save(tmp_path / "again", rel.load(path))
     assert members(tmp_path / "again") == members(path)
 
@@ -57,6 +58,18 @@ def test_a_stored_model_predicts_what_it_did(name):
     # Processors round differently, and the GP's covariance has a condition number of up to 1e11.
     rounding = 2**-52 * (1e11 if name == "gp" else 1e6)
     np.testing.assert_allclose(law.from_normal(1.0), EXPECTED[name], rtol=rounding)
+
+
+@pytest.mark.parametrize("name", ["ensemble", "glam", "spce", "pce", "pc_kriging"])
+def test_a_model_of_version_2_predicts_what_it_did(name):
+    expected = json.loads((SECOND / "expected.json").read_text("utf-8"))[name]
+    law = rel.load(SECOND / f"{name}.jaxrel")({"X": np.array([-1.0, 2.5])})
+    np.testing.assert_allclose(law.from_normal(3.0), expected, rtol=2**-52 * 1e10)
+
+
+def test_a_stored_return_level_has_the_interval_that_it_had():
+    expected = json.loads((SECOND / "expected.json").read_text("utf-8"))["interval"]
+    np.testing.assert_allclose(rel.load(SECOND / "others.jaxrel")["level"].interval(), expected)
 
 
 def test_stored_results_print_what_they_did():
@@ -124,7 +137,7 @@ def test_a_newer_file_a_foreign_class_and_a_pickle_are_refused(tmp_path):
 
     np.save(pickled := io.BytesIO(), np.array([{}]), allow_pickle=True)
     for change, message in [
-        (edit(b'"version": 1', b'"version": 2'), "newer.*Upgrade"),
+        (edit(b'"version": 1', b'"version": 3'), "newer.*Upgrade"),
         (edit(b"LogNormal", b"BlackBox"), "damaged"),
         (lambda parts: parts.update({"arrays/0.npy": pickled.getvalue()}), "damaged"),
     ]:

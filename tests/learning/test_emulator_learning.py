@@ -20,8 +20,10 @@ def margin(x, key):
 PROBLEM = rel.StochasticProblem(margin, INPUTS)
 
 
-def test_runs_go_where_failure_is_in_doubt_until_the_target_is_met():
-    result = rel.learn(PROBLEM, rel.SUR(target_cov=0.25), key=KEY, max_calls=500)
+@pytest.mark.parametrize("surrogate", [None, rel.GLaM()], ids=["Ensemble", "GLaM"])
+def test_runs_go_where_failure_is_in_doubt_until_the_target_is_met(surrogate):
+    strategy = rel.SUR(target_cov=0.25, surrogate=surrogate)
+    result = rel.learn(PROBLEM, strategy, key=KEY, max_calls=500)
     assert result.ok and result.cov <= 0.25 and abs(np.log(result.pf / PF)) < 4 * result.cov
     assert result.n_calls == len(result.y) == result.history.n_calls[-1] < 500
     assert result.history.pf[-1] == result.pf and result.fit_cov > result.sampling_cov

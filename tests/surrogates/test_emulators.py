@@ -1,6 +1,8 @@
 """GLaM and SPCE, mostly on Y = 1 + 2 X + Z / 2, whose every probability is known."""
 
+import dataclasses
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -142,7 +144,9 @@ def test_spce_takes_a_given_latent_and_sigma():
 def test_the_two_step_fit_needs_and_uses_replications():
     x = np.repeat(np.linspace(-2, 2, 20), 100)
     y = 1 + 2 * x + np.random.default_rng(0).normal(size=N) / 2
-    law = rel.fit(rel.GLaM(two_step=True), {"X": x}, y, key=KEY)({"X": 1.0})
+    # A hundred runs at a point say little of its tails, and the fit's own check sees that.
+    with pytest.warns(rel.ReliabilityWarning, match="poorly calibrated"):
+        law = rel.fit(rel.GLaM(two_step=True), {"X": x}, y, key=KEY)({"X": 1.0})
     assert isinstance(law, rel.GLD)
     assert abs(law.mean - 3) < 4 * 0.5 * np.sqrt(2 / N)
     assert abs(law.std / 0.5 - 1) < 4 * np.sqrt(1 / N)
@@ -200,3 +204,31 @@ def test_the_exceedance_curve_and_its_inverse():
     np.testing.assert_allclose(slopes, 2, atol=4 * 0.5 * np.sqrt(5 / N))
     with pytest.raises(ValueError, match="probability must lie"):
         rel.return_level(model, 1.0, key=KEY)
+
+
+def test_spce_sends_no_probability_far_past_the_runs():
+    # A bounded factor, whose shape changes where the runs are few.
+    rng = np.random.default_rng(3)
+    x = rng.gamma(3.0, size=N)
+    y = (0.3 + x) * rng.beta(1.2, 1 + 6 * np.exp(-x / 2)) ** 2 + 0.05 * x + 0.02
+    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+        model = rel.fit(rel.SPCE(), {"X": x}, y, key=KEY)
+    at = {"X": np.quantile(x, np.linspace(0.002, 0.998, 50))}
+    free = dataclasses.replace(model, envelope=None)
+    assert model(at).sf(10 * y.max()).max() < 1e-6 < free(at).sf(10 * y.max()).max()
+
+
+@BOTH
+def test_a_product_of_factors_gets_the_plain_logarithm_in_any_units(surrogate):
+    x, y = runs()
+    model = rel.fit(surrogate, x, 2e11 * np.exp(y / 8), inputs=normal(), key=KEY)
+    assert model.warp.bend * model.warp.centre / model.warp.spread == pytest.approx(1)
+
+
+def test_a_warped_glam_has_no_tail_heavier_than_a_power():
+    x, _ = runs()
+    y = np.exp(x["X"] / 2 + np.random.default_rng(1).standard_t(5, N) / 10)
+    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+        model = rel.fit(rel.GLaM(), x, y, inputs=normal(), key=KEY)
+    base = model({"X": np.linspace(-3, 3, 7)}).base
+    assert np.all(base.lambda4 >= 0) and np.all(base.lambda3 < 0)

@@ -273,3 +273,47 @@ def test_a_response_clipped_at_the_threshold_warns():
 def test_no_variance_is_split_far_from_failure(sparse):
     with pytest.raises(rel.ReliabilityError, match="near failure"):
         rel.variance_decomposition(sparse[0].problem(below=-1e3), rel.MonteCarlo(n=10_000), key=KEY)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"trend": "zero"}, {"trend": "linear"}, {"space": "normal"}], ids=str
+)
+def test_the_tinygp_process_has_the_same_likelihood_and_predictions(settings):
+    x, new = points(40), points(7, seed=1)
+    y = wavy(x) + 0.1 * np.random.default_rng(2).normal(size=len(x))
+    model = fitted(x, y, **settings)
+    process, ours = model.gaussian_process, model(table(new))
+    np.testing.assert_allclose(process.X, x, rtol=1e-9)
+    np.testing.assert_allclose(process.log_probability(y), model.log_likelihood, rtol=1e-7)
+    theirs = process.condition(y, new, diag=0.0).gp
+    np.testing.assert_allclose(theirs.mean, ours.mean, rtol=1e-7)
+    if settings == {"trend": "zero"}:
+        np.testing.assert_allclose(theirs.variance, ours.std**2, rtol=1e-7)
+    else:
+        assert np.all(theirs.variance < ours.std**2)
+
+
+def test_pc_kriging_follows_a_polynomial_beyond_the_runs_and_the_rest_among_them():
+    def f(x):
+        return x[:, 0] ** 2 - 2 * x[:, 0] * x[:, 1] + 0.3 * np.sin(x[:, 0] + x[:, 1])
+
+    x, new = points(60), 1.15 * points(200, seed=1)
+    surrogates = (rel.GP(trend=rel.PCE(max_degree=2)), rel.GP(), rel.PCE(max_degree=2))
+    both, *others = (rel.fit(s, table(x), f(x), inputs=INPUTS, key=KEY) for s in surrogates)
+    errors = [np.std(model(table(new)).mean - f(new)) for model in (both, *others)]
+    assert errors[0] < min(errors[1:]) and "polynomial trend" in str(both)
+    assert np.mean(np.abs(both(table(new)).to_normal(f(new))) < 3) > 0.9
+
+
+def test_a_search_that_does_not_converge_says_so():
+    class WrongSlope(kernels.Kernel):
+        def evaluate(self, X1, X2):
+            square = jnp.sum((X1 - X2) ** 2)
+            return jnp.exp(-0.5 * (2 * jax.lax.stop_gradient(square) - square))
+
+    x = points(40)
+    with pytest.warns(rel.ReliabilityWarning, match="did not converge"):
+        assert not fitted(x, wavy(x), kernel=WrongSlope()).converged
+    assert fitted(x, wavy(x)).converged
+    with pytest.raises(ValueError, match="no use for times"):
+        rel.fit(rel.GP(), table(x), wavy(x), key=KEY, times=np.arange(40))

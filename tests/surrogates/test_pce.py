@@ -62,3 +62,48 @@ def test_a_constant_response_and_repeated_points():
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         rel.PCE(**settings)
+
+
+@pytest.mark.parametrize("levels", [3, 4])
+def test_a_grid_that_the_fit_passes_through_is_not_ok(levels):
+    ranges = {"F": (5.0, 15.0), "b": (1.0, 2.0), "h": (1.0, 3.0)}
+    inputs = rel.Inputs({name: rel.Uniform(low=a, high=b) for name, (a, b) in ranges.items()})
+    grid = np.meshgrid(*(np.linspace(*ends, levels) for ends in ranges.values()))
+    x = {name: values.ravel() for name, values in zip(ranges, grid, strict=True)}
+    with pytest.warns(rel.ReliabilityWarning, match=f"h has {levels} values"):
+        model = rel.fit(rel.PCE(), x, x["F"] / x["b"] / x["h"] ** 3, inputs=inputs, key=KEY)
+    with pytest.warns(rel.ReliabilityWarning, match="too few values"):
+        assert rel.exceedance(model, 8.0, key=KEY).status == "few_levels"
+    # A plane leaves values to spare, which confirm it.
+    model = rel.fit(rel.PCE(), x, x["F"] - x["h"], inputs=inputs, key=KEY)
+    assert rel.exceedance(model, 13.0, key=KEY).ok
+
+
+def test_an_input_that_never_varied_is_named():
+    inputs = rel.Inputs({"R": rel.Normal(mean=5.0, std=0.8), "S": rel.Normal(mean=2.0, std=0.6)})
+    x = {"R": np.random.default_rng(0).normal(5, 0.8, 40), "S": np.full(40, 2.0)}
+    with pytest.warns(rel.ReliabilityWarning, match="S is always 2"):
+        model = rel.fit(rel.PCE(), x, x["R"] - 2, inputs=inputs, key=KEY)
+    with pytest.warns(rel.ReliabilityWarning, match="too few values"):
+        assert rel.exceedance(model, 0.0, below=True, key=KEY).status == "few_levels"
+    fixed = inputs.replace({"S": rel.Constant(2.0)})
+    assert rel.exceedance(model, 0.0, below=True, inputs=fixed, key=KEY).ok
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the model's data")
+def test_intervals_from_sixty_runs_allow_for_the_choice_of_terms():
+    means = {"b": (0.2, 0.01), "h": (0.4, 0.02), "E": (3e4, 3600.0), "F": (0.1, 0.02)}
+    inputs = rel.Inputs(
+        {"L": rel.Normal(mean=5.0, std=0.1)}
+        | {name: rel.LogNormal(mean=mean, std=std) for name, (mean, std) in means.items()},
+        copula=rel.GaussianCopula({("b", "h"): 0.8}, measure="spearman"),
+    )
+    misses = 0
+    for seed in range(15):
+        x = inputs.sample(60, key=jax.random.key(seed))
+        y = x["F"] * x["L"] ** 3 / (4 * x["E"] * x["b"] * x["h"] ** 3)
+        model = rel.fit(rel.PCE(), x, y, inputs=inputs, key=KEY)
+        low, high = rel.exceedance(model, 0.015, key=KEY).interval()
+        misses += not low < 2.179e-2 < high
+    # Of 15 true intervals, more than 3 miss once in 180.
+    assert misses <= 3

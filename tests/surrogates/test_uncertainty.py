@@ -1,6 +1,8 @@
 """The error of a fit and its diagnostics, mostly on Y = 1 + 2 X + Z / 2."""
 
+import dataclasses
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.surrogates.dependence import Blocks
 from jaxrel.surrogates.uncertainty.calibration import HeldOut
 from jaxrel.surrogates.uncertainty.nuts import Chains
 
@@ -34,19 +37,24 @@ def linear(surrogate):
     return rel.fit(surrogate, *runs(), inputs=INPUTS, key=KEY)
 
 
+def alone(surrogate):
+    """With the error of its own coefficients, and no rival tails."""
+    return dataclasses.replace(linear(surrogate), rivals=None)
+
+
 def estimated(model, above=LIMIT, method=None):
     return rel.estimate(model.problem(above=above), method, key=KEY)
 
 
 def test_with_the_basis_known_the_error_is_that_of_least_squares():
-    # The bend of a warp that was not fitted is in doubt too, and adds a little.
-    assert 1 - ROUGH < estimated(linear(LINE)).fit_cov / LOG_PF_ERROR < 1.3 + ROUGH
+    # The bend of a warp that was not fitted is uncertain too, and adds a little.
+    assert 1 - ROUGH < estimated(alone(LINE)).fit_cov / LOG_PF_ERROR < 1.3 + ROUGH
 
 
 @pytest.mark.parametrize("surrogate", [rel.GLaM(), rel.SPCE()], ids=["GLaM", "SPCE"])
 def test_the_choice_of_basis_adds_to_it_and_the_summary_shows_both_parts(surrogate):
     result = estimated(linear(surrogate))
-    assert estimated(linear(LINE)).fit_cov < result.fit_cov < 3 * LOG_PF_ERROR
+    assert estimated(alone(LINE)).fit_cov < result.fit_cov < 3 * LOG_PF_ERROR
     assert result.cov == pytest.approx(np.hypot(result.fit_cov, result.sampling_cov))
     low, high = result.interval()
     assert low < stats.norm.sf(2) < high
@@ -63,9 +71,9 @@ def test_intervals_cover_and_sampling_alone_does_not():
 
 
 def test_nuts_agrees_with_laplace_where_the_posterior_is_normal():
-    model = linear(rel.GLaM(max_degrees=(1, 0, 0, 0), warp=False, uncertainty="nuts"))
+    model = alone(rel.GLaM(max_degrees=(1, 0, 0, 0), warp=False, uncertainty="nuts"))
     assert model.chains.ok and model.chains.divergences == 0 and "R-hat" in str(model)
-    drawn, normal = estimated(model), estimated(linear(LINE))
+    drawn, normal = estimated(model), estimated(alone(LINE))
     assert drawn.pf == normal.pf
     draws = model.fit_uncertainty.draws[:, :2]
     np.testing.assert_allclose(
@@ -79,14 +87,15 @@ def test_nuts_agrees_with_laplace_where_the_posterior_is_normal():
 
 def test_poor_chains_warn():
     for r_hat, divergences in ((1.2, 0), (1.0, 50)):
-        with pytest.warns(rel.ReliabilityWarning, match="not sampled well.*divergences"):
-            Chains(np.array(r_hat), np.array(divergences), np.array(1024)).warn_if_poor(1)
+        chains = Chains(np.array(r_hat), np.array(divergences), np.array(1024))
+        (fault,) = dataclasses.replace(linear(LINE), chains=chains)._faults()
+        assert "not sampled well" in fault and "divergences" in fault
     with pytest.raises(ValueError, match='"laplace" or "nuts"'):
         rel.SPCE(uncertainty="bootstrap")
 
 
 def test_curves_and_levels_carry_the_same_error():
-    model = linear(LINE)
+    model = alone(LINE)
     direct = rel.estimate(model.problem(below=2 - LIMIT), key=KEY)
     curve = rel.exceedance(model, np.array([1.0, 2 - LIMIT]), key=KEY, below=True)
     # Each is a mean over 2,048 points of its own.
@@ -100,7 +109,8 @@ def test_curves_and_levels_carry_the_same_error():
 
 
 def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
-    result = estimated(linear(rel.PCE(max_degree=1)), 5.0, rel.MonteCarlo())
+    model = dataclasses.replace(linear(rel.PCE(max_degree=1)), refits=None)
+    result = estimated(model, 5.0, rel.MonteCarlo())
     exact = 0.5 / np.sqrt(N) * np.sqrt(1 + 2**2) / 2 * stats.norm.pdf(2) / stats.norm.sf(2)
     assert abs(result.fit_cov / exact - 1) < ROUGH
 
@@ -126,8 +136,9 @@ def test_failure_past_a_bounded_tail_warns():
     y = x["X"] / 20 + np.random.default_rng(1).beta(2, 2, N)
     model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
     narrow = rel.Inputs({"X": rel.Normal(mean=0.0, std=0.1)})
-    with pytest.warns(rel.ReliabilityWarning, match="bounded tail"):
+    with pytest.warns(rel.ReliabilityWarning, match="bounded tail|past the runs"):
         result = rel.estimate(model.problem(above=1.1, inputs=narrow), key=KEY)
+    assert result.status == "beyond_data" and result.interval()[0] < 1e-12
     assert "past the end of the fitted tail" in str(result)
 
 
@@ -136,11 +147,35 @@ def test_a_family_that_cannot_fit_the_runs_warns():
     y = y + 4 * (np.random.default_rng(1).random(N) < 0.3)
     with pytest.warns(rel.ReliabilityWarning, match="poorly calibrated"):
         model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
-    assert "held-out" in str(model) and "held-out" in str(estimated(model, 5.0))
+    with pytest.warns(rel.ReliabilityWarning, match="falls short"):
+        results = [estimated(model, limit) for limit in (1.5, 12.0)]
+    assert results[0].status == "miscalibrated" and not results[1].ok
+    assert "held-out" in str(model) and "held-out" in str(results[0])
 
 
 def test_the_held_out_check_sees_thin_tails_and_spares_a_true_model():
-    z = np.random.default_rng(0).normal(size=(50, N))
-    assert not any(HeldOut.of(stats.norm.cdf(row)).poor for row in z)
-    z[0, :60] = 4.0
-    assert HeldOut.of(stats.norm.cdf(z[0])).poor
+    x, *z = np.random.default_rng(0).normal(size=(51, N))
+
+    def poor(z):
+        return HeldOut.of(stats.norm.cdf(z), x[None], Blocks()).poor
+
+    assert not any(map(poor, z))
+    assert poor(np.where(np.arange(N) < 60, 2.5, z[0]))
+    assert poor(np.where(np.arange(N) < 12, 4.0, z[0]))
+    # Too few to show among all the runs, but all in one region.
+    assert poor(np.where((x > 1.5) & (np.arange(N) < 250), 2.5, z[0]))
+    assert not poor(np.where((x < 1.5) & (np.arange(N) < 16), 2.5, z[0]))
+
+
+def test_the_interval_of_a_glam_covers_tails_outside_its_family():
+    x, _ = runs()
+    scatter = stats.weibull_min(1.5)
+    model = rel.fit(
+        rel.GLaM(), x, x["X"] / 10 + scatter.rvs(N, random_state=0), inputs=INPUTS, key=KEY
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    exact = weights @ scatter.sf(5.2 - nodes / 10) / weights.sum()
+    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+        both, own = (estimated(m, 5.2) for m in (model, dataclasses.replace(model, rivals=None)))
+    assert both.pf == own.pf and both.interval()[0] < exact < both.interval()[1]
+    assert both.interval()[0] < own.interval()[0] and both.interval()[1] >= own.interval()[1]

@@ -19,7 +19,7 @@ ENDS, MIDDLES = np.array([0.1, 0.35, 0.65, 0.9]), np.array([0.05, 0.225, 0.5, 0.
 # The edges on each side of the median; the side of each; and the edge before it.
 EDGES = 24
 SIDE = np.repeat([-1.0, 1.0], [EDGES, EDGES + 1])
-INNER = np.r_[1 : EDGES + 1, EDGES, EDGES : 2 * EDGES]
+INNER = np.r_[1 : EDGES + 1, EDGES, EDGES : 2 * EDGES].astype(np.int32)
 # No step counts for more runs than this. The body would otherwise choose the tail's family.
 _MOST_RUNS = 1500
 # In chi-squared. The shape follows the location, unless another index is so much better.
