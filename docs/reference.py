@@ -21,8 +21,8 @@ TOPICS = {
     "errors": "Errors",
 }
 RETURNED = (
-    "ConditionalPf DesignDetails GLaMModel SPCEModel PCEModel GPModel ReturnLevel Calibration "
-    "HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum"
+    "ConditionalPf DesignDetails EnsembleModel GLaMModel SPCEModel PCEModel GPModel ReturnLevel "
+    "Calibration HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum"
 )
 
 
@@ -35,9 +35,9 @@ def call(name: str, function: Any) -> str:
 def prose(thing: Any) -> str:
     """A docstring, with its lists of arguments and attributes as Markdown's."""
     text = re.sub(r"^ {4}(\*?\w+): ", r"- `\1`: ", inspect.getdoc(thing) or "", flags=re.M)
-    return re.sub(
-        r"^ {4,}", "  ", re.sub(r"^(Args|Attributes):$", r"\1:\n", text, flags=re.M), flags=re.M
-    )
+    text = re.sub(r"^ {4}>>> (.*)", r"- `\1`", text, flags=re.M)
+    text = re.sub(r"^(Args|Attributes|Example):$", r"\1:\n", text, flags=re.M)
+    return re.sub(r"^ {4,}", "  ", text, flags=re.M)
 
 
 def members(kind: type) -> list[str]:
@@ -46,7 +46,7 @@ def members(kind: type) -> list[str]:
     for name in sorted(name for name in dir(kind) if not name.startswith("_")):
         owner = next(base for base in kind.__mro__ if name in vars(base) or base is object)
         member = inspect.getattr_static(kind, name, None)
-        internal = name in ("run", "sample", "first_try", "of", "bind", "with_fit", "warn_if_poor")
+        internal = name in ("run", "sample", "first_try", "of", "bind", "with_fit")
         internal = internal and "distributions" not in owner.__module__
         shared = owner.__name__.endswith("Distribution") and kind is not rel.Normal
         if internal or shared or not owner.__module__.startswith("jaxrel"):

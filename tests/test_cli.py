@@ -109,7 +109,8 @@ def test_a_return_period_of_a_record_with_dates_and_gaps(tmp_path, capsys):
     assert report["effective_rows"] < 200 and "depend on each other" in report["warnings"][0]
     main([*command, "--times", "when"])
     output = capsys.readouterr()
-    assert f"0.01-year level of load: {level['value']:.2g}" in output.out
+    value = float(re.search(r"0.01-year level of load: (\S+) \(95%", output.out)[1])
+    assert level["interval"][0] < value < level["interval"][1]
     assert "One row of 3 h in 29" in output.out and "Neighbouring" not in output.err
 
 

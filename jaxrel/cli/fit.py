@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxrel._checks import as_float
 from jaxrel._extras import imported
 from jaxrel.cli import period, report
 from jaxrel.cli.columns import input_columns
@@ -91,12 +92,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    side, years = "above" if arguments.below is None else "below", arguments.return_period
-    if (threshold := getattr(arguments, side)) is None and years is None:
+    side = "above" if arguments.below is None else "below"
+    threshold, years = (getattr(arguments, name) for name in (side, "return_period"))
+    if threshold is None and years is None:
         arguments.refuse("one of the arguments --return-period --above --below is required")
     _check_outputs(arguments)
     x, y, left_out, arrangement, seconds, joined = _read(arguments)
-    probability = None if seconds is None else period.probability(years, seconds)
+    probability = None if seconds is None else period.probability(arguments.return_period, seconds)
     if joined:
         _say(f"joined {joined}")
     _say(f"fitting an ensemble to {len(y):,} rows of {y.name}")
@@ -152,6 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
         save(arguments.save, model)
     if arguments.plot:
         _say(f"drawing {arguments.plot}")
+        assert threshold is not None
         report.draw(arguments.plot, model, x, y, side, threshold, key)
 
 
@@ -230,7 +233,7 @@ def _validated(model: Any, runs: Runs, key: PRNGKeyArray) -> tuple[Any, float, C
     )
     if not np.ptp(train.y):
         train = runs
-    response = Ensemble()._fit(train, key)(runs.domain.table(test.x))
+    response = Ensemble()._fit(train, key)(runs.domain.table(as_float(test.x)))
     pit = np.asarray(response.cdf(test.y), float)
     blocks = Blocks() if model.dependence is None else test.arrangement.blocks(pit)
     if (held_out := HeldOut.of(pit, test.x.T, blocks)).poor:

@@ -13,7 +13,7 @@ from jaxrel._compile import jit
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.estimators import summary
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
-from jaxrel.estimators.status import Status
+from jaxrel.estimators.status import Name, Status
 from jaxrel.problems.emulated import Diagnosis, FitError, Spread
 from jaxrel.problems.tally import Count
 
@@ -76,13 +76,14 @@ class Estimate(eqx.Module, Generic[Details]):
         if (found := self.diagnosis) is None:
             return self
         status, (down, up) = self.status, self._fit_stds()
-        for name, holds in (
-            ("few_levels", found.few_levels),
-            ("contradicted", found.contradicted),
-            ("miscalibrated", found.miscalibrated),
-            ("short_record", found.short_record),
-            ("beyond_data", down + up > _MEANINGLESS),
-        ):
+        findings: dict[Name, Array | None] = {
+            "few_levels": found.few_levels,
+            "contradicted": found.contradicted,
+            "miscalibrated": found.miscalibrated,
+            "short_record": found.short_record,
+            "beyond_data": down + up > _MEANINGLESS,
+        }
+        for name, holds in findings.items():
             status = status if holds is None else status.unless(name, holds)
         return dataclasses.replace(self, status=status)
 
@@ -90,7 +91,8 @@ class Estimate(eqx.Module, Generic[Details]):
         if self.fit_spread is not None:
             return self.fit_spread.down, self.fit_spread.up
         assert self.fit_cov is not None
-        return (jnp.sqrt(jnp.log1p(self.fit_cov**2)),) * 2
+        std = jnp.sqrt(jnp.log1p(self.fit_cov**2))
+        return std, std
 
     @property
     def sampling_cov(self) -> Float[Array, "*batch"]:

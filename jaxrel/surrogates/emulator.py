@@ -41,7 +41,7 @@ class AbstractEmulator(AbstractModel):
         dependence: If the rows depend on each other, how many independent ones they are worth.
     """
 
-    warp: eqx.AbstractVar[Warp]
+    warp: Warp
     held_out: HeldOut = eqx.field(kw_only=True, default=None)
     observed: ObservedCurve | None = eqx.field(kw_only=True, default=None)
     dependence: Dependence | None = eqx.field(kw_only=True, default=None)
@@ -111,7 +111,7 @@ class AbstractEmulator(AbstractModel):
 
 
 @filter_jit
-def _cdf(model: AbstractEmulator, x: Array, levels: Array) -> Float[Array, "levels n"]:
+def _cdf(model: AbstractEmulator, x: Any, levels: Any) -> Float[Array, "levels n"]:
     return model._response(x).cdf(levels[:, None])
 
 

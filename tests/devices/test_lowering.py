@@ -10,6 +10,10 @@ import pytest
 import jaxrel as rel
 from jaxrel import _devices
 from jaxrel.estimators import normal
+from jaxrel.surrogates.dependence import Blocks
+from jaxrel.surrogates.ensemble import averaging
+from jaxrel.surrogates.ensemble.counts import counted
+from jaxrel.surrogates.ensemble.families import members
 from jaxrel.surrogates.glam.density import LambdaDensity
 from jaxrel.surrogates.gp import training
 from jaxrel.surrogates.polynomials import likelihood
@@ -74,9 +78,19 @@ def test_an_emulator_with_its_error_and_as_a_guide():
     lowers(both, 0.0)
 
 
+def test_an_ensemble_and_the_fit_of_its_families():
+    model = rel.load(STORED.with_name("version_2") / "ensemble.jaxrel")
+    lowers(lambda p: rel.estimate_return_level(model, p, key=jax.random.key(0)).interval(), 0.01)
+    counts = counted(np.linspace(-2, 2, 100), np.arange(100) % 5, Blocks())
+    lowers(averaging._fit, *averaging._cast((members()[0], counts)))
+
+
 def test_the_likelihood_steps():
     values, log_weights = (np.float32(a) for a in quadrature("normal", 48, 3))
-    for density in (LambdaDensity(np.float32(0.01)), MixtureDensity(values, log_weights, 0.1)):
+    for density in (
+        LambdaDensity(*np.float32([0.01, 0.5])),
+        MixtureDensity(values, log_weights, 0.1),
+    ):
         shapes = ((48, 128), (128,), (128,), (4, 48), (4, 48, 96), (4, 1))
         arrays = [np.ones(shape, np.float32) for shape in shapes]
         lowers(functools.partial(likelihood._maximise, density), *arrays, 150)

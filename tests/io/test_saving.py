@@ -1,4 +1,4 @@
-"""Saved files. Those in `version_1` and `version_2` hold synthetic data, and are never rewritten."""
+"""Saved files. Those in the `version_` folders hold synthetic data, and are never rewritten."""
 
 import dataclasses
 import io

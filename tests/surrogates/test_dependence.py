@@ -44,10 +44,11 @@ def test_independent_rows_are_left_alone_in_any_order():
         assert estimated({"X": x["X"][order]}, y[order]).ok
 
 
+@pytest.mark.filterwarnings("ignore:.*record is too short")
 def test_intervals_cover_with_times_and_do_not_without():
     misses, order = np.zeros(2), np.random.default_rng(0).permutation(N)
     for seed in range(8):
-        x, y = record(0.95, seed)
+        x, y = record(0.9, seed)
         for k, times in enumerate([order, None]):
             low, high = estimated({"X": x["X"][order]}, y[order], times=times).interval()
             misses[k] += not low < PF < high
@@ -55,7 +56,9 @@ def test_intervals_cover_with_times_and_do_not_without():
     assert misses[0] <= 2 < misses[1]
 
 
-@pytest.mark.parametrize("surrogate", [rel.Ensemble(), rel.GLaM(), rel.PCE()], ids=repr)
+@pytest.mark.parametrize(
+    "surrogate", [rel.Ensemble(), rel.GLaM(), rel.PCE()], ids=["Ensemble", "GLaM", "PCE"]
+)
 def test_dependence_is_noticed_unasked(surrogate):
     fit = functools.partial(rel.fit, surrogate, *record(0.9), inputs=INPUTS, key=KEY)
     with pytest.warns(rel.ReliabilityWarning, match="depend on each other.*Pf is per row"):

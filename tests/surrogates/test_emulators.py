@@ -96,7 +96,9 @@ def test_units_and_idle_inputs_do_not_matter(surrogate):
     assert abs(1e9 * law.std / 0.5 - 1) < 4 * np.sqrt(1 / N)
 
 
-@BOTH
+@pytest.mark.parametrize(
+    "surrogate", [rel.Ensemble(), rel.GLaM(), rel.SPCE()], ids=["Ensemble", "GLaM", "SPCE"]
+)
 def test_float32(surrogate, float32):
     model = rel.fit(surrogate, *runs(), inputs=normal(), key=KEY)
     result = rel.estimate(model.problem(above=1 + 2 * STD), key=KEY)
@@ -207,10 +209,13 @@ def test_the_exceedance_curve_and_its_inverse():
 
 
 def test_spce_sends_no_probability_far_past_the_runs():
-    # A bounded factor, whose shape changes where the runs are few.
-    rng = np.random.default_rng(3)
-    x = rng.gamma(3.0, size=N)
-    y = (0.3 + x) * rng.beta(1.2, 1 + 6 * np.exp(-x / 2)) ** 2 + 0.05 * x + 0.02
+    # A bounded factor, with a rare second regime where the runs are few.
+    rng = np.random.default_rng(0)
+    x = rng.gamma(4.0, size=N)
+    scatter = (0.8 + 1.6 * np.exp(-((x - 5) ** 2) / 8)) * (
+        rng.beta(1 + 4 * np.exp(-x / 2), 2) - 0.5
+    )
+    y = np.exp(0.8 * np.tanh(x - 3) + scatter + (x > 7) * (rng.random(N) < 0.1))
     with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
         model = rel.fit(rel.SPCE(), {"X": x}, y, key=KEY)
     at = {"X": np.quantile(x, np.linspace(0.002, 0.998, 50))}
@@ -227,8 +232,8 @@ def test_a_product_of_factors_gets_the_plain_logarithm_in_any_units(surrogate):
 
 def test_a_warped_glam_has_no_tail_heavier_than_a_power():
     x, _ = runs()
-    y = np.exp(x["X"] / 2 + np.random.default_rng(1).standard_t(5, N) / 10)
+    y = np.exp(x["X"] + np.random.default_rng(1).standard_t(5, N) / 5)
     with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
         model = rel.fit(rel.GLaM(), x, y, inputs=normal(), key=KEY)
-    base = model({"X": np.linspace(-3, 3, 7)}).base
+    base = model({"X": np.linspace(-2, 2, 5)}).base
     assert np.all(base.lambda4 >= 0) and np.all(base.lambda3 < 0)

@@ -121,7 +121,7 @@ def _fit(every: Members, counts: Counts) -> tuple[Array, Array, Array]:
 
 @filter_jit
 def _draw(
-    drawn: Members, modes: Array, roots: Array, counts: Counts, noise: tuple[Array, Array]
+    drawn: Members, modes: Any, roots: Any, counts: Counts, noise: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
     """Crank-Nicolson steps (Cotter et al., 2013) around each mode's normal approximation."""
 

@@ -1,6 +1,6 @@
 """From runs to an ensemble: the location and the scale, and then the shape of what is left."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,11 +20,13 @@ from jaxrel.surrogates.runs import Runs
 
 DRAWS = 256
 # The location and the scale are fitted to so many rows at most. The shape is fitted to all.
-_MOST_ROWS, _CHUNK = 30_000, 8_192
-# Far from the runs, the scale stays within this factor, in logs, of its range among them.
-_SCALE_REACH = 1.0
+_MOST_ROWS = 30_000
+# With fewer runs than this for each input, leverage understates how closely a fit follows its own.
+_FEW_RUNS, _FOLDS = 40, 5
 # A warp also bends the location beyond the runs, so it must gain this much log evidence.
 _WARP_PRICE = 5.0
+# Of the response's standard deviation. The ridge leaves about so much of an exact function.
+_EXACT = 10 * LEAST_SCALE
 
 
 class Fitted(NamedTuple):
@@ -42,7 +44,6 @@ class _Residuals(NamedTuple):
 
     transform: Transform
     fit: LocationScale
-    limits: Float[np.ndarray, " 2"]
     values: Float[np.ndarray, " n"]
     options: Float[np.ndarray, "2+dim n"]
 
@@ -51,6 +52,9 @@ def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = 
     """For runs that `require_scatter` has passed."""
     rng = as_generator(key)
     found, blocks = _settled(runs, warp)
+    exact = np.mean(np.abs(found.values) * np.exp(found.options[1])) < _EXACT
+    if len(runs.y) < _FEW_RUNS * (runs.x.shape[1] + 1) and not exact:
+        found = found._replace(values=_cross_validated(runs, found, blocks, rng))
     low, centre, high = np.quantile(found.values, scipy.special.ndtr([-1, 0, 1]))
     # Where most runs are tied, the quantiles say nothing of the rest.
     spread = max((high - low) / 2, 0.05 * np.mean(np.abs(found.values - centre)), 1e-3)
@@ -72,13 +76,12 @@ def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = 
         found.transform.warp,
         found.fit.location.result(draws, rng),
         found.fit.scale.result(draws, rng),
-        found.limits,
+        found.fit.limits,
         centre,
         spread,
         # Draws need few digits, and without the rest a saved file is half the size.
         Shape(index, middles, table, tables.astype(np.float32)),
     )
-    exact = np.median(found.fit.log_scales) < np.log(2 * LEAST_SCALE)
     posterior = jax.tree.map(as_float, posterior)
     return Fitted(posterior, weights, scipy.special.ndtr(scores), blocks, bool(exact))
 
@@ -116,16 +119,23 @@ def _residuals(
     runs: Runs, rows: np.ndarray, transform: Transform, fit: LocationScale
 ) -> _Residuals:
     t = transform.scaling(runs.x, np)
-    limits = np.array([fit.log_scales.min() - _SCALE_REACH, fit.log_scales.max() + _SCALE_REACH])
-
-    def values(search: Any, t: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(t, -(-t.shape[1] // _CHUNK), axis=1)
-        return np.concatenate([search.ridge.coefficients @ search.features(c, np) for c in chunks])
-
-    location = values(fit.location, t)
-    log_scale = np.clip(values(fit.scale, np.vstack([t, location])), *limits)
+    location, log_scale = fit.at(t)
     e = (transform.warp.forward(runs.y, np)[0] - location) * np.exp(-log_scale)
     # A fit is drawn towards its own runs. This gives their residuals the true variance.
     middle = np.median(e)
     e[rows] = middle + (e[rows] - middle) / np.sqrt(1 - fit.leverage)
-    return _Residuals(transform, fit, limits, e, np.vstack([location, log_scale, t]))
+    return _Residuals(transform, fit, e, np.vstack([location, log_scale, t]))
+
+
+def _cross_validated(
+    runs: Runs, found: _Residuals, blocks: Blocks, rng: np.random.Generator
+) -> Float[np.ndarray, " n"]:
+    """The residuals about the medians of fits that have not seen them."""
+    y, t = found.transform.warp.forward(runs.y, np)[0], found.options[2:]
+    fold, gaps = blocks.folds(len(y), _FOLDS, rng), np.empty(len(y))
+    for k in np.unique(fold):
+        rows = rng.permutation(np.flatnonzero(fold != k))
+        location, log_scale = location_scale(t[:, rows], y[rows], blocks.effect).at(t)
+        e = (y - location) * np.exp(-log_scale)
+        gaps[fold == k] = ((e - np.median(e[rows])) * np.exp(log_scale))[fold == k]
+    return np.median(found.values) + gaps * np.exp(-found.options[1])

@@ -14,7 +14,11 @@ from jaxrel.surrogates.ensemble.regression import Search, Vector
 
 # Of the standardised response. A smaller scatter is rounding.
 LEAST_SCALE = 1e-6
+# Far from the runs, the scale stays within this factor, in logs, of its range among them.
+_REACH = 1.0
 _ROUNDS, _MOST_AXES, _MOST_LEVERAGE = 7, 10, 0.8
+# A weighted sum of the inputs would follow the noise with fewer runs than this for each weight.
+_RUNS_A_WEIGHT = 15
 
 
 class LocationScale(NamedTuple):
@@ -31,20 +35,31 @@ class LocationScale(NamedTuple):
     leverage: Vector
     evidence: float
 
+    def at(self, t: Float[np.ndarray, "dim m"]) -> tuple[np.ndarray, np.ndarray]:
+        """The location and the log scale."""
+        location = self.location.at(t)
+        return location, np.clip(self.scale.at(np.vstack([t, location])), *self.limits)
+
+    @property
+    def limits(self) -> Float[np.ndarray, " 2"]:
+        return np.array([self.log_scales.min() - _REACH, self.log_scales.max() + _REACH])
+
 
 def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> LocationScale:
     """For standardised runs in a random order, of which each counts as 1 / `effect`."""
     (dim, n), axes = t.shape, main_axes(t, y)
     several, share = dim > 1, np.full(n, 1 / effect)
+    active = int(n / effect / (_RUNS_A_WEIGHT * dim))
     location = Search(
-        t, axes, sums=min(dim, 3) * several, intervals=24, bumps=80 * several, quadratic=True
-    )
+        t, axes, sums=min(dim, 3) * several, active=active, intervals=24, bumps=80 * several,
+        quadratic=True,
+    )  # fmt: skip
     mu = location.step(y, 4 * share, 2)
     log_s = np.full(n, np.log(np.std(y - mu) + LEAST_SCALE))
     mu = location.step(y, share * np.exp(-2 * log_s))
     scale = Search(
-        np.vstack([t, mu]), np.append(axes, dim), sums=int(several), intervals=12, bumps=0,
-        quadratic=False,
+        np.vstack([t, mu]), np.append(axes, dim), sums=int(several), active=active // 2,
+        intervals=12, bumps=0, quadratic=False,
     )  # fmt: skip
     density, turn = _Density(), 0
     while True:
@@ -61,7 +76,9 @@ def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> L
             mu, z, density.means = mu + centre * np.exp(log_s), z - centre, density.means - centre
         information, last = np.mean((psi * z - 1) ** 2), log_s
         target = log_s + np.clip((psi * z - 1) / information, -5, 5)
-        log_s = np.maximum(scale.step(target, share * information), np.log(LEAST_SCALE))
+        # With few runs for each input, a changing scale would let the location pass through some.
+        log_s = scale.step(target, share * information, price=2 * _RUNS_A_WEIGHT * dim / n)
+        log_s = np.maximum(log_s, np.log(LEAST_SCALE))
         if (turn := turn + 1) == _ROUNDS:
             break
         location.turn(afresh=turn == 1, bumps=turn in (1, 4))
@@ -70,7 +87,7 @@ def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> L
         target = mu + np.exp(log_s) * shrunk * psi / information
         mu = location.step(target, share * information * np.exp(-2 * log_s))
     evidence = share @ (density.logs - last) - location.ridge.complexity - scale.ridge.complexity
-    return LocationScale(location, scale, log_s, leverage, evidence)
+    return LocationScale(location, scale, log_s, leverage, float(evidence))
 
 
 def main_axes(t: Float[np.ndarray, "dim n"], y: Vector) -> Int[np.ndarray, " axes"]:

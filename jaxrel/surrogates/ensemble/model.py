@@ -16,7 +16,7 @@ from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
 from jaxrel.surrogates.runs import NO_SCATTER, Runs, require_scatter
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.support import Support
-from jaxrel.surrogates.warp import Warp, Warped
+from jaxrel.surrogates.warp import Warped
 
 
 @final
@@ -31,10 +31,6 @@ class EnsembleModel(AbstractEmulator):
     support: Support
     weights: Float[Array, " families"]
     names: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def warp(self) -> Warp:
-        return self.posterior.warp
 
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
         return self.posterior.response(x)
@@ -85,6 +81,7 @@ class Ensemble(AbstractSurrogate):
         model = EnsembleModel(
             runs.inputs,
             runs.domain,
+            found.posterior.warp,
             found.posterior,
             Support.of(runs.x),
             as_float(found.weights),

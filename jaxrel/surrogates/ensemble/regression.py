@@ -17,7 +17,7 @@ Vector = Float[np.ndarray, " n"]
 _SPARSE, _WIDE = (0.02, 0.7), (0.5, 1e-9)
 # The first prior variance of each part of `Features`.
 _FIRST_VARIANCES = np.array([100, 0.1, 1e-3, 1e-3, 1e-3, 1e-3, 0.05])
-_GRADIENT_ROWS = 400
+_GRADIENT_ROWS, _CHUNK = 400, 8_192
 
 
 @final
@@ -36,6 +36,8 @@ class Search:
         t: The standardised inputs.
         axes: Those that get a spline each.
         sums: The number of weighted sums of all inputs that get one too.
+        active: How many of those the runs can afford. The others are zero, as are the bumps if
+            all are, so that fits to any number of runs share their compiled code.
         quadratic: Whether squares and products are terms.
     """
 
@@ -45,11 +47,12 @@ class Search:
         axes: Int[np.ndarray, " axes"],
         *,
         sums: int,
+        active: int,
         intervals: int,
         bumps: int,
         quadratic: bool,
     ) -> None:
-        dim, self.intervals = len(t), intervals
+        dim, self.intervals, self.active = len(t), intervals, min(active, sums)
         directions = np.vstack([np.eye(dim)[axes], np.zeros((sums, dim))])
         idle = np.zeros((sums, intervals + 1)), np.zeros((dim, dim)), np.zeros((bumps, dim))
         knots = knots_of(directions @ t, intervals)
@@ -65,14 +68,23 @@ class Search:
         """To these values of the inputs."""
         self.t, self.design = t, self.features(t, np)
 
-    def step(self, target: Vector, weights: Vector, updates: int = 6) -> Vector:
-        """Fit to values whose precisions are `weights`, and return the fitted ones."""
+    def step(self, target: Vector, weights: Vector, updates: int = 6, price: float = 0.0) -> Vector:
+        """Fit to values whose precisions are `weights`, and return the fitted ones.
+
+        A group of terms must earn at least `price` degrees of freedom.
+        """
         root = np.sqrt(weights)
         scaled = self.design * root
         self.gram, self.moments, self.weights = scaled @ scaled.T, scaled @ (root * target), weights
-        self.ridge = smooth(self.gram, self.moments, self.prior, updates, _SPARSE)
+        hyperprior = _SPARSE[0], max(_SPARSE[1], price)
+        self.ridge = smooth(self.gram, self.moments, self.prior, updates, hyperprior)
         self.prior = self.ridge.prior
         return self.ridge.coefficients @ self.design
+
+    def at(self, t: Float[np.ndarray, "dim m"]) -> Float[np.ndarray, " m"]:
+        """The fitted function."""
+        chunks = np.array_split(t, -(-t.shape[1] // _CHUNK), axis=1)
+        return np.concatenate([self.ridge.coefficients @ self.features(c, np) for c in chunks])
 
     def leverage(self) -> Vector:
         """The weight of each run in its own fitted value."""
@@ -81,8 +93,9 @@ class Search:
     def turn(self, *, afresh: bool = False, bumps: bool = False) -> None:
         """A Gauss-Newton step of the directions; or `afresh`, the main axes of the gradient."""
         f, t, c = self.features, self.t, self.ridge.coefficients
-        if not (sums := len(f.slopes)):
+        if not self.active:
             return
+        sums = len(f.slopes)
         directions, slopes, metric, centres = f.directions.copy(), f.slopes, f.metric, f.centres
         if afresh:
             gradients = self._gradients()
@@ -93,6 +106,7 @@ class Search:
             directions[-sums:] += c[self.part == terms.TURNS].reshape(sums, -1)
             splines = c[self.part == terms.SPLINES].reshape(len(directions), -1)
             slopes = np.column_stack([c[self.part == terms.SQUARES], splines])[-sums:]
+        directions[len(directions) - sums + self.active :] = 0.0
         directions[-sums:] /= (directions[-sums:] @ t).std(axis=1)[:, None] + 1e-12
         if bumps:
             metric, centres = _bumps(t, self._gradients(), len(centres))

@@ -4,11 +4,11 @@ A group of terms shares a variance, on which each term has a heavy-tailed factor
 idle input drops out, and a spline can bend at a kink and stay straight elsewhere.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.linalg import lapack
 
 # The degrees of freedom of Student's t prior of a term.
 _DOF = 1.0
@@ -42,6 +42,7 @@ def solve(gram: np.ndarray, moments: np.ndarray, prior: Prior) -> Ridge:
     std = np.sqrt(prior.shared * prior.own)
     matrix = std[:, None] * gram * std
     matrix[np.diag_indices(len(std))] += 1 + 1e-13 * np.diag(matrix)
+    lapack: Any = scipy.linalg.lapack
     factor = lapack.dpotrf(matrix, lower=False)[0]
     inverse = lapack.dtrtri(factor)[0]
     white = inverse @ ((std * moments) @ inverse)

@@ -42,6 +42,6 @@ class PolynomialTrend(eqx.Module):
 def trend_terms(trend: str | PolynomialTrend, z: Array | np.ndarray) -> Float[Array, "terms n"]:
     """The trend's basis. The zero trend has one term that is zero, to keep the shapes regular."""
     if isinstance(trend, PolynomialTrend):
-        return trend.terms.coefficients * trend.terms.basis(z + trend.offset)
+        return trend.terms.coefficients * trend.terms.basis(trend.offset + z)
     first = jnp.full((1, len(z)), trend != "zero", z.dtype)
     return jnp.concatenate([first, z.T]) if trend == "linear" else first

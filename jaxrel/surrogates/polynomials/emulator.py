@@ -56,7 +56,6 @@ class AbstractPolynomialEmulator(AbstractEmulator):
         converged: Whether the search found the maximum of the likelihood.
     """
 
-    warp: Warp
     fit_uncertainty: FitUncertainty = eqx.field(kw_only=True, default=None)
     chains: Chains | None = eqx.field(kw_only=True, default=None)
     rivals: EnsemblePosterior | None = eqx.field(kw_only=True, default=None)

@@ -1,6 +1,6 @@
 """Checks of a model's distributions against runs that it has not seen."""
 
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ class HeldOut(eqx.Module):
         n, (low, high) = len(pit), np.quantile(along, [_REGION, 1 - _REGION], axis=1, keepdims=True)
         regions, everywhere = np.vstack([along <= low, along >= high]), np.ones((1, n), bool)
 
-        def shares(tail: float, regions: np.ndarray, factor: float) -> tuple[np.ndarray, bool]:
+        def shares(tail: float, regions: np.ndarray, factor: float) -> tuple[Any, Any]:
             """Of the runs beyond each quantile in each region, and whether any is too large."""
             beyond = np.stack([pit < tail, pit > 1 - tail])
             runs, due = beyond.astype(float) @ regions.T, tail * regions.sum(axis=1)
