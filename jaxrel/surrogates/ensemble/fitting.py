@@ -23,8 +23,9 @@ DRAWS = 256
 _MOST_ROWS = 30_000
 # With fewer runs than this for each input, leverage understates how closely a fit follows its own.
 _FEW_RUNS, _FOLDS = 40, 5
-# A warp also bends the location beyond the runs, so it must gain this much log evidence.
-_WARP_PRICE = 5.0
+# A warp also bends the location beyond the runs, so it must gain this much log evidence; and more
+# with the root of their number, as it also gains where three normals fit a skewed scatter poorly.
+_WARP_PRICE, _PRICE_OF_ROOT = 4.0, 0.13
 # Of the response's standard deviation. The ridge leaves about so much of an exact function.
 _EXACT = 10 * LEAST_SCALE
 
@@ -111,7 +112,7 @@ def _fitted(
 ) -> tuple[float, Transform, LocationScale]:
     y, log_slope = transform.warp.forward(runs.y[rows], np)
     fit = location_scale(transform.scaling(runs.x[rows], np), y, effect)
-    price = _WARP_PRICE * bool(transform.warp.bend)
+    price = (_WARP_PRICE + _PRICE_OF_ROOT * np.sqrt(len(rows) / effect)) * bool(transform.warp.bend)
     return fit.evidence + log_slope.sum() / effect - price, transform, fit
 
 
