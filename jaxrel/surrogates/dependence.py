@@ -20,7 +20,7 @@ from jaxrel._extras import imported
 _WINDOW, _LEAST_BLOCKS = 5.0, 8
 # Unasked, neighbours must correlate by so many standard errors, and have so large an effect.
 _SURE, _MATTERS = 4.0, 1.5
-_MOST_PAIRS = 4096
+_MOST_PAIRS, _STRETCHES = 4096, 6
 
 
 class Blocks(NamedTuple):
@@ -45,6 +45,25 @@ class Blocks(NamedTuple):
         """A random fold for each row, which is that of its whole block."""
         labels = np.arange(n) if self.labels is None else self.labels
         return rng.permutation(labels.max() + 1)[labels] % count
+
+    def effect_along(
+        self, residuals: Float[np.ndarray, " n"], t: Float[np.ndarray, "k n"]
+    ) -> float:
+        """That of the difference between one stretch of a variable and the rest, at its greatest.
+
+        It governs the shape of a regression, and is less than `effect` if the inputs change faster
+        than the residuals.
+        """
+        if self.labels is None:
+            return 1.0
+        z, effects = _scores(residuals), []
+        for values in t:
+            stretch = np.searchsorted(
+                np.quantile(values, np.arange(1, _STRETCHES) / _STRETCHES), values
+            )
+            inside = (stretch == k for k in np.unique(stretch))
+            effects.append(np.mean([self.effect_on(z * (a - a.mean())) for a in inside]))
+        return float(max(effects))
 
     def effect_on(self, values: np.ndarray) -> float:
         """The design effect of the mean of these values, one a row. It is never below one."""
@@ -76,8 +95,7 @@ class Arrangement(NamedTuple):
 
     def blocks(self, residuals: Float[np.ndarray, " n"]) -> Blocks:
         """Those that the residuals of a fit call for, in their sign or in their size."""
-        n = len(residuals)
-        z = scipy.special.ndtri(scipy.stats.rankdata(residuals) / (n + 1))
+        n, z = len(residuals), _scores(residuals)
 
         def measured(labels: np.ndarray) -> Blocks:
             effect = max(Blocks(labels).effect_on(values) for values in (z, np.abs(z)))
@@ -96,6 +114,10 @@ class Arrangement(NamedTuple):
                 break
             count = max(int(count / 1.5), _LEAST_BLOCKS)
         return found if self.declared or found.effect > _MATTERS else Blocks()
+
+
+def _scores(values: np.ndarray) -> np.ndarray:
+    return scipy.special.ndtri(scipy.stats.rankdata(values) / (len(values) + 1))
 
 
 def arranged(y: Float[np.ndarray, " n"], times: Any, groups: Any) -> Arrangement:

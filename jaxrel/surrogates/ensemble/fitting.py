@@ -95,23 +95,24 @@ def _settled(runs: Runs, warp: bool) -> tuple[_Residuals, Blocks]:
     transforms, effect = candidates(runs.x, runs.y, rows, warp), 1.0
     if arrangement.declared and len(rows) == n:
         # A flexible first fit could take the effect of each group for that of its inputs.
-        effect = arrangement.blocks(transforms[-1].residuals[np.argsort(rows)]).effect
-    for tries in range(3, 0, -1):
+        residuals = transforms[-1].residuals[np.argsort(rows)]
+        effect = arrangement.blocks(residuals).effect_along(residuals, runs.x.T)
+    tries = 0
+    while True:
         thinned = 1 + (effect - 1) * len(rows) / n
         fits = [_fitted(runs, rows, transform, thinned) for transform in transforms]
         found = _residuals(runs, rows, *max(fits, key=lambda fit: fit[0])[1:])
-        blocks = arrangement.blocks(found.values)
-        if abs(np.log(blocks.effect / effect)) < 0.3 or tries == 1:
+        blocks, assumed = arrangement.blocks(found.values), effect
+        effect = blocks.effect_along(found.values, runs.x.T)
+        if abs(np.log(effect / assumed)) < 0.3 or (tries := tries + 1) == 3:
             return found, blocks
-        effect = blocks.effect
-    raise AssertionError
 
 
 def _fitted(
     runs: Runs, rows: np.ndarray, transform: Transform, effect: float
 ) -> tuple[float, Transform, LocationScale]:
     y, log_slope = transform.warp.forward(runs.y[rows], np)
-    fit = location_scale(transform.scaling(runs.x[rows], np), y, effect)
+    fit = location_scale(transform.scaling(runs.x[rows], np), y, effect, bool(transform.warp.bend))
     price = (_WARP_PRICE + _PRICE_OF_ROOT * np.sqrt(len(rows) / effect)) * bool(transform.warp.bend)
     return fit.evidence + log_slope.sum() / effect - price, transform, fit
 
@@ -134,9 +135,10 @@ def _cross_validated(
     """The residuals about the medians of fits that have not seen them."""
     y, t = found.transform.warp.forward(runs.y, np)[0], found.options[2:]
     fold, gaps = blocks.folds(len(y), _FOLDS, rng), np.empty(len(y))
+    effect, warped = blocks.effect_along(found.values, t), bool(found.transform.warp.bend)
     for k in np.unique(fold):
         rows = rng.permutation(np.flatnonzero(fold != k))
-        location, log_scale = location_scale(t[:, rows], y[rows], blocks.effect).at(t)
+        location, log_scale = location_scale(t[:, rows], y[rows], effect, warped).at(t)
         e = (y - location) * np.exp(-log_scale)
         gaps[fold == k] = ((e - np.median(e[rows])) * np.exp(log_scale))[fold == k]
     return np.median(found.values) + gaps * np.exp(-found.options[1])

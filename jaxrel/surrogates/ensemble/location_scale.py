@@ -16,6 +16,8 @@ from jaxrel.surrogates.ensemble.regression import Search, Vector
 LEAST_SCALE = 1e-6
 # Far from the runs, the scale stays within this factor, in logs, of its range among them.
 _REACH = 1.0
+# So many independent runs cannot show a scale.
+_STRAY_RUNS = 15
 _ROUNDS, _MOST_AXES, _MOST_LEVERAGE = 7, 10, 0.8
 # A weighted sum of the inputs would follow the noise with fewer runs than this for each weight.
 _RUNS_A_WEIGHT = 15
@@ -26,26 +28,25 @@ class LocationScale(NamedTuple):
 
     Attributes:
         leverage: The weight of each run, with those that depend on it, in its fitted location.
+        limits: Of the log scale.
         evidence: The log marginal likelihood, by which fits are compared.
     """
 
     location: Search
     scale: Search
-    log_scales: Vector
     leverage: Vector
     evidence: float
+    limits: Float[np.ndarray, " 2"]
 
     def at(self, t: Float[np.ndarray, "dim m"]) -> tuple[np.ndarray, np.ndarray]:
         """The location and the log scale."""
         location = self.location.at(t)
         return location, np.clip(self.scale.at(np.vstack([t, location])), *self.limits)
 
-    @property
-    def limits(self) -> Float[np.ndarray, " 2"]:
-        return np.array([self.log_scales.min() - _REACH, self.log_scales.max() + _REACH])
 
-
-def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> LocationScale:
+def location_scale(
+    t: Float[np.ndarray, "dim n"], y: Vector, effect: float, warped: bool
+) -> LocationScale:
     """For standardised runs in a random order, of which each counts as 1 / `effect`."""
     (dim, n), axes = t.shape, main_axes(t, y)
     several, share = dim > 1, np.full(n, 1 / effect)
@@ -87,7 +88,15 @@ def location_scale(t: Float[np.ndarray, "dim n"], y: Vector, effect: float) -> L
         target = mu + np.exp(log_s) * shrunk * psi / information
         mu = location.step(target, share * information * np.exp(-2 * log_s))
     evidence = share @ (density.logs - last) - location.ridge.complexity - scale.ridge.complexity
-    return LocationScale(location, scale, log_s, leverage, float(evidence))
+    # Under a logarithm, a scale that kept rising where the runs thin out would make the response
+    # rise as the exponential of an exponential.
+    top = (
+        np.quantile(log_s, 1 - min(_STRAY_RUNS * effect / n, 0.1))
+        if warped
+        else log_s.max() + _REACH
+    )
+    limits = np.array([log_s.min() - _REACH, top])
+    return LocationScale(location, scale, leverage, float(evidence), limits)
 
 
 def main_axes(t: Float[np.ndarray, "dim n"], y: Vector) -> Int[np.ndarray, " axes"]:

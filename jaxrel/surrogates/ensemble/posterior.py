@@ -69,7 +69,7 @@ class EnsemblePosterior(eqx.Module):
         level, sign = self.warp.forward(threshold)[0], -1.0 if above else 1.0
 
         def log_pf(shift: Array, factor: Array, table: Array) -> Array:
-            moved = jnp.clip(log_scale + factor, *self.limits)
+            moved = jnp.clip(log_scale + factor, self.limits[0], self.limits[1] + 1)
             z = self._tabulated(location + shift, moved, stratum, table).to_normal(level)
             return logsumexp(points.log_weights + log_ndtr(sign * z))
 

@@ -12,9 +12,10 @@ from jaxrel.surrogates.ensemble.smoothing import Prior, smooth
 
 Vector = Float[np.ndarray, " n"]
 
-# An idle group of terms drops out of the fit, but keeps half a degree of freedom in its draws,
-# since a term that the runs do not show may still matter where Pf comes from.
-_SPARSE, _WIDE = (0.02, 0.7), (0.5, 1e-9)
+# In degrees of freedom. An idle group of terms keeps little in the fit, and with several inputs
+# drops out unless it earns its price. It keeps more in the draws, since a term that the runs do not
+# show may still matter where Pf comes from.
+_FIT_FLOOR, _PRICE, _DRAW_FLOOR = 0.03, 0.7, 0.5
 # The first prior variance of each part of `Features`.
 _FIRST_VARIANCES = np.array([100, 0.1, 1e-3, 1e-3, 1e-3, 1e-3, 0.05])
 _GRADIENT_ROWS, _CHUNK = 400, 8_192
@@ -53,6 +54,7 @@ class Search:
         quadratic: bool,
     ) -> None:
         dim, self.intervals, self.active = len(t), intervals, min(active, sums)
+        self.several = sums > 0
         directions = np.vstack([np.eye(dim)[axes], np.zeros((sums, dim))])
         idle = np.zeros((sums, intervals + 1)), np.zeros((dim, dim)), np.zeros((bumps, dim))
         knots = knots_of(directions @ t, intervals)
@@ -76,7 +78,7 @@ class Search:
         root = np.sqrt(weights)
         scaled = self.design * root
         self.gram, self.moments, self.weights = scaled @ scaled.T, scaled @ (root * target), weights
-        hyperprior = _SPARSE[0], max(_SPARSE[1], price)
+        hyperprior = _FIT_FLOOR, max(_PRICE * self.several, price, 1e-9)
         self.ridge = smooth(self.gram, self.moments, self.prior, updates, hyperprior)
         self.prior = self.ridge.prior
         return self.ridge.coefficients @ self.design
@@ -116,7 +118,7 @@ class Search:
 
     def result(self, draws: int, rng: np.random.Generator) -> Regression:
         """The draws leave the mean over the runs alone, since the residual's families price it."""
-        wide = smooth(self.gram, self.moments, self.prior, 14, _WIDE)
+        wide = smooth(self.gram, self.moments, self.prior, 14, (_DRAW_FLOOR, 1e-9))
         changes = wide.root @ rng.standard_normal((len(wide.root), draws))
         changes += (wide.coefficients - self.ridge.coefficients)[:, None]
         changes[0] -= self.gram[0] @ changes / self.gram[0, 0]
