@@ -135,13 +135,15 @@ OUTPUTS = [[i, i * 1.5, 7.5] for i in range(1, 7)]
     [
         ([["run", "load", "power"], *OUTPUTS[::-1]], "on run"),
         ([["Case ID", "load", "power"], *OUTPUTS[::-1]], "on Case ID"),
+        ([["RUN", "load", "power"], *OUTPUTS[::-1], *OUTPUTS], "on RUN"),
         ([["load", "power"], *(row[1:] for row in OUTPUTS)], "row by row"),
+        ([["seed", "load", "power"], *([7 - row[0], *row[1:]] for row in OUTPUTS)], "row by row"),
     ],
 )
 def test_sheets_are_joined_by_their_ids_or_row_by_row(tmp_path, inputs, outputs, way):
     path = workbook(tmp_path, inputs=INPUT_SHEET, outputs=outputs)
     table, joined = read_runs(path, [], ["load"], inputs, header=None)
-    assert joined.endswith(way) and "power" not in table
+    assert way in joined and "power" not in table
     np.testing.assert_array_equal(table["load"], 6 * table["wind"])
 
 
@@ -149,7 +151,7 @@ def test_sheets_are_joined_by_their_ids_or_row_by_row(tmp_path, inputs, outputs,
     "outputs, message",
     [
         ([["run", "load", "power"], *OUTPUTS[1:]], "only one of the sheets"),
-        ([["run", "load", "power"], *OUTPUTS[1:], OUTPUTS[1]], "cannot be paired"),
+        ([["run", "load", "power"], *([f"r{i}", a, b] for i, a, b in OUTPUTS)], "only one of"),
         ([["load", "power"], *(row[1:] for row in OUTPUTS[1:])], "cannot be paired"),
         ([["run", "loads", "power"], *OUTPUTS], "Did you mean"),
     ],

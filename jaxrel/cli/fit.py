@@ -27,7 +27,7 @@ from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates import Ensemble, estimate_return_level
 from jaxrel.surrogates.base import warn_of_faults
 from jaxrel.surrogates.dependence import Arrangement, Blocks, arranged, as_times
-from jaxrel.surrogates.runs import Runs, gather, require_scatter
+from jaxrel.surrogates.runs import MIN_RUNS, Runs, gather, require_scatter
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
 
 # A second fit, to four fifths of the rows or as many as a check needs, predicts the others.
@@ -207,9 +207,10 @@ def _read(arguments: argparse.Namespace) -> _Table:
     require_scatter(y := table[response].to_numpy())
     times, seconds = as_times(column) if arguments.times else None, None
     if arguments.return_period is not None:
-        if times is None and not arguments.row_duration and not joined:
+        if times is None and not arguments.row_duration:
             sheet = next(iter(arguments.sheet), None)
-            times = period.dates_in(read_table(path, sheet=sheet, **options) if named else table)
+            whole = read_table(path, sheet=sheet, **options) if named and not joined else table
+            times = period.dates_in(whole)
         seconds = arguments.row_duration or period.usual_step(times)
     arrangement = arranged(
         y, times if arguments.times else None, column if arguments.groups else None
@@ -224,14 +225,14 @@ def _validated(model: Any, runs: Runs, key: PRNGKeyArray) -> tuple[Any, float, C
     if model.dependence is not None:
         units = ranks * _STRETCHES // n if groups is None and ranks is not None else groups
     assert units is not None
-    rows = np.argsort(rng.permutation(units.max() + 1)[units], kind="stable")
+    order = rng.permutation(units.max() + 1)[units]
+    unseen = order >= np.sort(order)[n * 4 // 5]
     train, test = (
-        runs.rows(np.sort(rng.permutation(part)[:most]))
-        for part, most in zip(
-            np.split(rows, [n * 4 // 5]), (_MOST_FITTED, _MOST_SCORED), strict=True
-        )
+        runs.rows(np.sort(rng.permutation(np.flatnonzero(part))[:most]))
+        for part, most in ((~unseen, _MOST_FITTED), (unseen, _MOST_SCORED))
     )
-    if not np.ptp(train.y):
+    # One group may hold most rows, or all that differ. Its model is then not `ok` in any case.
+    if len(train.y) < MIN_RUNS or not np.ptp(train.y):
         train = runs
     response = Ensemble()._fit(train, key)(runs.domain.table(as_float(test.x)))
     pit = np.asarray(response.cdf(test.y), float)

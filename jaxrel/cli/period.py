@@ -43,12 +43,16 @@ def dates_in(table: Any) -> np.ndarray | None:
 
 def usual_step(times: np.ndarray | None) -> float:
     """The median time from one row to the next, in seconds, which gaps do not move."""
-    if times is None or times.dtype.kind != "M" or len(steps := np.diff(np.unique(times))) == 0:
+    steps = np.zeros(1)
+    if times is not None and times.dtype.kind == "M":
+        steps = np.diff(np.sort(times)) / np.timedelta64(1, "s")
+    # Where many dates repeat, they do not say how long a row is.
+    if not np.quantile(steps, 0.25) > 0:
         raise ValueError(
-            "--return-period needs the time that one row stands for. Give a column of dates with "
-            "--times, or say it, as in --row-duration 10min."
+            "--return-period needs the time that one row stands for. Give a column of distinct "
+            "dates with --times, or say it, as in --row-duration 10min."
         )
-    return float(np.median(steps / np.timedelta64(1, "s")))
+    return float(np.median(steps))
 
 
 def probability(years: float, seconds: float) -> float:

@@ -42,6 +42,8 @@ def read_runs(
     for sheet in others:
         table, way = _joined(table, read(sheet, not wanted), home, sheet)
         ways.append(f"the sheets {home!r} and {sheet!r} {way}")
+    if others and not wanted:
+        ways.append(f"took the inputs from {others[0]!r}")
     return table, ", and ".join(ways) or None
 
 
@@ -53,7 +55,7 @@ def _find(name: str, known: Sequence[str]) -> str | None:
 
 
 def _may_join(name: str, sheet: str, names: dict[str, list[str]], used: Sequence[str]) -> bool:
-    shared = any(name in names[other] for other in used if other != sheet)
+    shared = any(_find(name, names[other]) for other in used if other != sheet)
     return len(used) > 1 and (shared or is_id(name))
 
 
@@ -61,28 +63,52 @@ def _refuse(path: Path, response: str, names: dict[str, list[str]], homes: list[
     if not homes:
         matching(response, [name for each in names.values() for name in each])
     found = f"{homes} all have {response!r}" if homes[1:] else f"{list(names)} all hold numbers"
-    remedy = "Name one with --sheet" if homes[1:] else "Name two with --sheet, or give --inputs"
+    remedy = (
+        "Name one with --sheet, or put all the runs on one"
+        if homes[1:]
+        else "Name two with --sheet, or give --inputs"
+    )
     raise ValueError(f"in {path}, the sheets {found}. {remedy}.")
 
 
 def _joined(first: Any, second: Any, one: str, other: str) -> tuple[Any, str]:
-    """On the columns that they share, or on an id of each; or else row by row."""
-    keys = [name for name in first.columns if name in second.columns]
-    ids = [[n for n in t.columns if is_id(n) and t[n].is_unique] for t in (first, second)]
+    """On an id of each, or on the columns that they share; or else row by row."""
+    second = second.rename(columns={n: _find(n, first.columns) or n for n in second.columns})
+    shared = [name for name in first.columns if name in second.columns]
+    ids = [[n for n in t.columns if _names_runs(n) and t[n].nunique() > 1] for t in (first, second)]
+    keys = [name for name in shared if name in ids[0]]
     if not keys and all(len(found) == 1 for found in ids):
         second, keys = second.rename(columns={ids[1][0]: ids[0][0]}), ids[0]
-    if len(first) == len(second) and first[keys].equals(second[keys]):
-        way = f"on {', '.join(keys)}" if keys else "row by row"
-        return second.join(first.drop(columns=keys)), way
-    if not keys or first.duplicated(keys).any() or second.duplicated(keys).any():
+    keys = keys or [name for name in shared if first[name].nunique() > 1]
+    first = first.drop(columns=[name for name in shared if name not in keys])
+    labels = [_labels(table, keys) for table in (first, second)]
+    if labels[0] == labels[1] and (keys or not all(ids)):
+        return second.join(
+            first.drop(columns=keys)
+        ), f"on {', '.join(keys)}" if keys else "row by row"
+    # Several runs may share one row of inputs, as replications do.
+    places = {label: row for row, label in enumerate(labels[1])}
+    if not keys or len(places) < len(second):
         raise ValueError(
             f"the {len(first):,} rows of the sheet {one!r} cannot be paired with the "
-            f"{len(second):,} of {other!r}. Give both a column of ids with one name."
+            f"{len(second):,} of {other!r}. Give both a column named id, with no repeats on {other!r}."
         )
-    table = second.merge(first, on=keys, how="outer", indicator="_paired")
-    if len(alone := table[table.pop("_paired") != "both"]):
+    if alone := sorted(places.keys() ^ set(labels[0])):
         raise ValueError(
-            f"{len(alone):,} runs are on only one of the sheets {one!r} and {other!r}, such as "
-            f"{alone[keys].iloc[0].to_dict()}. Remove them, or complete them."
+            f"{len(alone):,} values of {', '.join(keys)} are on only one of the sheets {one!r} and "
+            f"{other!r}, such as {', '.join(alone[0])}. Remove those runs, or complete them."
         )
-    return second.merge(first, on=keys), f"on {', '.join(keys)}"
+    paired = second.iloc[[places[label] for label in labels[0]]].reset_index(drop=True)
+    return paired.join(first.drop(columns=keys)), f"on {', '.join(keys)}"
+
+
+def _names_runs(name: str) -> bool:
+    return is_id(name) and "seed" not in name.casefold()
+
+
+def _labels(table: Any, keys: Sequence[str]) -> list[tuple[str, ...]]:
+    """Each row's values in these columns, as text."""
+    return [
+        tuple(str(cell).strip().removesuffix(".0") for cell in row)
+        for row in table[keys].to_numpy()
+    ]

@@ -67,8 +67,9 @@ SHORT: dict[Name, str] = {
     ),
     "unfinished": "the learner still asks for runs, so even the interval may be too narrow.",
     "contradicted": (
-        "the runs pass this threshold far more or far less often than the model says, so even the "
-        "interval may be wrong. Count them, and try another emulator."
+        "the runs pass this threshold far more or far less often than the model says, or many "
+        "are tied near it, so even the interval may be wrong. Count them, and give the responses "
+        "unrounded and uncapped if you can."
     ),
     "short_record": (
         "the record is too short, or has too few groups, to measure how much its rows depend on "

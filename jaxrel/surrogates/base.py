@@ -150,5 +150,5 @@ def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
 
 def warn_of_faults(model: AbstractModel, runs: Runs) -> None:
     """Tell the caller of `fit` what the model's own checks have found."""
-    for message in (*(model._levels or Levels.of(runs.x)).faults(runs), *model._faults()):
+    for message in (*(model._levels or Levels.of(runs.x, 1)).faults(runs), *model._faults()):
         warnings.warn(message, ReliabilityWarning, stacklevel=4)

@@ -159,7 +159,7 @@ class _Curve(eqx.Module):
     def uncertain(self, p: Float[Array, ""]) -> ReturnLevel:
         (level, fixed_level, slope), thresholds, band = self._inverse(p), None, None
         if isinstance(self.model, AbstractEmulator):
-            thresholds = fixed_level - as_float(RUNGS) / slope
+            thresholds = fixed_level - as_float(RUNGS) * (1 - jax.lax.stop_gradient(p)) / slope
             band = derivative.constant(lambda: jax.lax.map(self.at, thresholds))
             result = jax.tree.map(lambda a: a[len(RUNGS) // 2], band)
         else:

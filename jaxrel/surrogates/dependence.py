@@ -4,6 +4,7 @@ They are put in blocks that are all but independent. The design effect of a sum 
 variance between blocks, over the variance that independent rows would give (Kish, 1965).
 """
 
+import re
 import warnings
 from typing import Any, NamedTuple, final
 
@@ -99,7 +100,9 @@ class Arrangement(NamedTuple):
 
         def measured(labels: np.ndarray) -> Blocks:
             effect = max(Blocks(labels).effect_on(values) for values in (z, np.abs(z)))
-            return Blocks(labels, effect, self.declared, labels.max() + 1 < _LEAST_BLOCKS)
+            # Blocks of unequal size count as fewer. Even ones differ by a row, hence the rounding.
+            count = np.round(n**2 / np.sum(np.bincount(labels) ** 2.0))
+            return Blocks(labels, effect, self.declared, bool(count < _LEAST_BLOCKS))
 
         if self.groups is not None:
             return measured(self.groups)
@@ -143,6 +146,8 @@ def as_times(values: np.ndarray) -> np.ndarray:
     """Numbers as they are, and dates as `datetime64`."""
     if values.dtype.kind in "iufmM":
         return values
+    if re.fullmatch(r"\d\d?:\d\d[\d:.]* ?([ap]m)?", str(values[0]).strip(), re.I):
+        raise ValueError(f"times must have their dates too, but row 0 has only {str(values[0])!r}.")
     pd = imported("pandas", "data")
     # Year first is never ambiguous. Of the rest, the reading with the most even steps wins.
     forms: list[dict[str, Any]] = [{"format": "%Y-%m-%d-%H"}, {"format": "ISO8601"}]

@@ -25,10 +25,13 @@ from jaxrel.surrogates.runs import Runs, checked
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
 from jaxrel.surrogates.uncertainty.levels import Levels
+from jaxrel.surrogates.uncertainty.misfit import smooth_share
 from jaxrel.surrogates.uncertainty.observed import ObservedCurve
 from jaxrel.surrogates.warp import Warp
 
 _CHUNK = 512
+# So few values of an input cannot show the shape of a response between them.
+_FEW_LEVELS = 4
 
 
 class AbstractEmulator(AbstractModel):
@@ -39,12 +42,18 @@ class AbstractEmulator(AbstractModel):
         held_out: How well it predicts each of its runs from the others.
         observed: The exceedance curve of its runs, against which each Pf is checked.
         dependence: If the rows depend on each other, how many independent ones they are worth.
+        levels: The inputs with too few values in the runs to test it, as those of a grid.
     """
 
     warp: Warp
     held_out: HeldOut = eqx.field(kw_only=True, default=None)
     observed: ObservedCurve | None = eqx.field(kw_only=True, default=None)
     dependence: Dependence | None = eqx.field(kw_only=True, default=None)
+    levels: Levels | None = eqx.field(kw_only=True, default=None)
+
+    @property
+    def _levels(self) -> Levels | None:
+        return self.levels
 
     @abc.abstractmethod
     def _fit_error(self, g: "EmulatedLimitState", points: effect.Points, pf: Array) -> FitError:
@@ -59,9 +68,11 @@ class AbstractEmulator(AbstractModel):
         chunks = np.resize(np.arange(n), (-(-n // _CHUNK), _CHUNK))
         cdf = [_cdf(bare, runs.x[rows].astype(dtype), levels) for rows in chunks]
         cdf = np.concatenate(cdf, axis=1, dtype=float)[:, :n]
+        smooth = smooth_share(runs.x, pit - 0.5) if runs.blocks.labels is None else 0.0
         return dataclasses.replace(
             self,
-            held_out=HeldOut.of(pit, np.vstack([cdf.sum(axis=0), runs.x.T]), runs.blocks),
+            held_out=HeldOut.of(pit, np.vstack([cdf.sum(axis=0), runs.x.T]), runs.blocks, smooth),
+            levels=Levels.of(runs.x, _FEW_LEVELS),
             observed=ObservedCurve.of(runs, cdf),
             dependence=Dependence.of(runs.blocks),
         )
@@ -92,7 +103,7 @@ class AbstractEmulator(AbstractModel):
         poor = [
             f"The emulator is poorly calibrated on held-out runs ({self.held_out}), so even its "
             "intervals may be wrong. Check the runs for ties and outliers, and compare with "
-            "another emulator."
+            "another emulator. If the simulator is deterministic, fit a GP()."
         ] * bool(self.held_out.poor)
         dependent = [] if self.dependence is None else self.dependence._faults()
         return dependent + poor + self._search_faults()
@@ -169,12 +180,10 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
         pf: Float[Array, ""],
     ) -> FitError:
         model = self.model
-        points, domain = effect.Points(model.domain.matrix(x), log_weights, log_s), model.domain
-        error, fixed = (
-            model._fit_error(self, points, pf),
-            Levels(domain.low[:, None], domain.low == domain.high),
-        )
-        findings = {"miscalibrated": model.held_out.poor, "few_levels": fixed.matter(points)}
+        points = effect.Points(model.domain.matrix(x), log_weights, log_s)
+        error, findings = model._fit_error(self, points, pf), {"miscalibrated": model.held_out.poor}
+        if model.levels is not None:
+            findings["few_levels"] = model.levels.matter(points)
         if model.observed is not None:
             error = model.observed.applied(error, self.threshold, self.above, pf, self.own_inputs)
         if model.dependence is not None:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+from jax.scipy.special import logit, ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete
@@ -17,7 +17,7 @@ from jaxrel.estimators.status import NAMES
 
 Values = Float[Array, "*batch"]
 
-# The band of the exceedance curve is found at these multiples of `scale` from the level.
+# The band of the exceedance curve is found where the fit's log odds would change by these.
 _STEPS = np.array([0.03, 0.12, 0.35, 0.8, 1.5, 2.4, 3.6, 5.5, 9.0, 16.0, 40.0, 150.0])
 RUNGS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 
@@ -82,7 +82,7 @@ class ReturnLevel(eqx.Module):
             fields = (self.probability, self.value, *self.interval())
             fields += (self.fit_std, self.sampling_std)
         line = (
-            "Level at {:.3g}: {:.5g} (95% interval {:.5g} to {:.5g}); standard error {:.3g} from "
+            "Level at {:.5g}: {:.5g} (95% interval {:.5g} to {:.5g}); standard error {:.3g} from "
             "the model's fit and {:.3g} from sampling"
         )
         lines = [line.format(*row) for row in zip(*map(np.ravel, fields), strict=True)]
@@ -105,7 +105,10 @@ def _inverted(thresholds: Array, ends: tuple[Array, Array], p: Values) -> tuple[
         before = jnp.maximum(before, 0.0)
         return jnp.where(passed.any(-1), a + (b - a) * before / (before - after), (b - a) * jnp.inf)
 
-    middle, (low, high) = len(_STEPS), (jnp.clip(jnp.log(a / p[..., None]), -9, 9) for a in ends)
+    middle, (low, high) = (
+        len(_STEPS),
+        (jnp.clip(logit(a) - logit(p[..., None]), -9, 9) for a in ends),
+    )
     likelier = crossing(thresholds[..., middle::-1], -low[..., middle::-1])
     rarer = crossing(thresholds[..., middle:], high[..., middle:])
     return jnp.minimum(likelier, rarer), jnp.maximum(likelier, rarer)

@@ -191,7 +191,8 @@ class PCE(AbstractSurrogate):
             as_float(best.q_norm),
             jnp.asarray(len(best.indices)),
             *self._uncertainty(runs, basis, best),
-            Levels.of(runs.x, best.indices[large].max(axis=0, initial=0)),
+            # A degree passes through one value more than itself, and by symmetry through another.
+            Levels.of(runs.x, best.indices[large].max(axis=0, initial=0) + 2),
             None if exact else jackknife.refits(runs, basis, best, as_generator(key)),
             Dependence.of(runs.blocks),
         )

@@ -80,6 +80,8 @@ def test_groups_count_as_their_number():
 def test_a_record_that_is_too_short_is_not_ok():
     with pytest.warns(rel.ReliabilityWarning, match="record is too short"):
         assert estimated(*record(0.998), times=np.arange(N)).status == "short_record"
+        groups = np.maximum(np.arange(N), N - 100)
+        assert estimated(*record(0.0), groups=groups).status == "short_record"
 
 
 @pytest.mark.parametrize(
@@ -96,6 +98,7 @@ def test_dates_are_read_as_people_write_them(form):
         ({"times": "when"}, "one value for each of the 2,000 rows, got the name"),
         ({"times": np.where(np.arange(N) == 7, np.nan, 1.0)}, "no value in 1 rows, first 7"),
         ({"times": ["soon"] * N}, "numbers or dates"),
+        ({"times": ["09:30"] * N}, "their dates too"),
         ({"groups": np.zeros(N)}, "one value"),
         ({"groups": np.arange(N), "times": np.arange(N)}, "not both"),
     ],

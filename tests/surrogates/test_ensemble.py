@@ -37,7 +37,7 @@ def exact(name, level):
 
 
 def level_of(name, pf):
-    return optimize.brentq(lambda level: exact(name, level) - pf, 0, 100)
+    return optimize.brentq(lambda level: exact(name, level) - pf, -10, 100)
 
 
 @functools.cache
@@ -113,6 +113,8 @@ def test_the_interval_of_a_level_inverts_the_band_of_pf():
     low, high = found.interval()
     assert low < level_of("Gumbel", 1e-4) < high and high - found.value > found.value - low
     assert found.interval(0.5)[0] > low and found.interval(0.9999)[0] > 0
+    common = rel.estimate_return_level(model, 0.99, key=KEY)
+    assert -6 < common.interval()[0] < level_of("Gumbel", 0.99) < common.interval()[1] < -2
     with pytest.warns(rel.ReliabilityWarning, match="so far past the runs"):
         ends = [estimated(model, level).interval() for level in (low, high, 40.0)]
     # Each end is a mean over 2,048 points, between two rungs.
@@ -163,3 +165,22 @@ def test_runs_without_scatter_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             rel.fit(rel.Ensemble(), table, response, inputs=INPUTS, key=KEY)
+
+
+@pytest.mark.parametrize(
+    "design, response, level, status",
+    [
+        (lambda x: 3 * np.round(x / 3), lambda x, z: mean(x) + z / 2, 3.5, "few_levels"),
+        (lambda x: x, lambda x, z: np.round(x + z), 3.0, "contradicted"),
+        (lambda x: x, lambda x, z: np.minimum(x + z / 2, 2.5), 2.8, "contradicted"),
+        (lambda x: x, lambda x, z: np.abs(x) + np.sin(3 * x), 1.0, "miscalibrated"),
+    ],
+    ids=["grid", "rounded", "capped", "deterministic"],
+)
+@pytest.mark.filterwarnings("ignore::jaxrel.ReliabilityWarning")
+def test_runs_that_break_its_assumptions_are_not_ok(design, response, level, status):
+    x, z = np.random.default_rng(0).normal(size=(2, N))
+    model = rel.fit(
+        rel.Ensemble(), {"X": design(x)}, response(design(x), z), inputs=INPUTS, key=KEY
+    )
+    assert estimated(model, level).status == status

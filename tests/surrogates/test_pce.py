@@ -74,9 +74,13 @@ def test_a_grid_that_the_fit_passes_through_is_not_ok(levels):
         model = rel.fit(rel.PCE(), x, x["F"] / x["b"] / x["h"] ** 3, inputs=inputs, key=KEY)
     with pytest.warns(rel.ReliabilityWarning, match="too few values"):
         assert rel.exceedance(model, 8.0, key=KEY).status == "few_levels"
-    # A plane leaves values to spare, which confirm it.
-    model = rel.fit(rel.PCE(), x, x["F"] - x["h"], inputs=inputs, key=KEY)
-    assert rel.exceedance(model, 13.0, key=KEY).ok
+    if levels == 4:
+        # A plane leaves two values to spare, which confirm it. With one, a curve may be symmetric.
+        model = rel.fit(rel.PCE(), x, x["F"] - x["h"], inputs=inputs, key=KEY)
+        assert rel.exceedance(model, 13.0, key=KEY).ok
+    else:
+        with pytest.warns(rel.ReliabilityWarning, match="F has 3 values"):
+            rel.fit(rel.PCE(), x, np.tanh(x["F"] - 10), inputs=inputs, key=KEY)
 
 
 def test_an_input_that_never_varied_is_named():

@@ -14,7 +14,7 @@ from jaxrel.surrogates.dependence import Blocks
 # A fault must be both this unlikely by chance, and large enough to matter.
 _CHANCE, _LARGE_GAP, _TAIL, _TOO_MANY = 1e-3, 0.05, 0.01, 2.0
 # A region is this share of the runs, at either end of an input or of the fitted response.
-_REGION = 0.15
+_REGION, _MOSTLY = 0.15, 0.5
 
 
 @final
@@ -65,16 +65,22 @@ class HeldOut(eqx.Module):
         poor: Whether these, the runs beyond the 0.1% quantiles, or those of some region are both
             too far off for chance, and far enough to matter.
         regional: The greater of `tails`, in the region of the inputs where it is greatest.
+        smooth: The share of the residuals' variance that nearest runs have in common. That is
+            misfit and not scatter, and if it is over one half the fit is `poor` too.
     """
 
     distance: Float[Array, ""]
     tails: Float[Array, " 2"]
     poor: Bool[Array, ""]
     regional: Float[Array, ""] | None = None
+    smooth: Float[Array, ""] | None = None
 
     @staticmethod
     def of(
-        pit: Float[np.ndarray, " n"], along: Float[np.ndarray, "k n"], blocks: Blocks
+        pit: Float[np.ndarray, " n"],
+        along: Float[np.ndarray, "k n"],
+        blocks: Blocks,
+        smooth: float = 0.0,
     ) -> "HeldOut":
         """For runs whose regions lie at the ends of each row of `along`."""
         n, (low, high) = len(pit), np.quantile(along, [_REGION, 1 - _REGION], axis=1, keepdims=True)
@@ -95,12 +101,24 @@ class HeldOut(eqx.Module):
         many_far = shares(_TAIL / 10, everywhere, 2 * _TOO_MANY)[1]
         body = Calibration.of(pit, np.zeros(0), blocks.effect)
         distance, unlikely = body.distance, body.p_value < _CHANCE
-        poor = many or many_there or many_far or (unlikely and distance > _LARGE_GAP)
+        poor = (
+            smooth > _MOSTLY
+            or many
+            or many_there
+            or many_far
+            or (unlikely and distance > _LARGE_GAP)
+        )
         return HeldOut(
-            as_float(distance), as_float(tails[:, 0]), jnp.asarray(poor), as_float(regional.max())
+            as_float(distance),
+            as_float(tails[:, 0]),
+            jnp.asarray(poor),
+            as_float(regional.max()),
+            as_float(smooth),
         )
 
     def __repr__(self) -> str:
+        if self.smooth is not None and self.smooth > _MOSTLY:
+            return f"{self.smooth:.0%} of what it takes for scatter is a function of the inputs"
         return (
             f"probabilities off by up to {self.distance:.3f}; {self.tails[0]:.1%} of the runs "
             f"below the 1% quantile and {self.tails[1]:.1%} above the 99% one"

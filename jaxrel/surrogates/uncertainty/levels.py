@@ -25,10 +25,10 @@ class Levels(eqx.Module):
     untested: Bool[Array, " dim"]
 
     @staticmethod
-    def of(x: Float[np.ndarray, "n dim"], degrees: np.ndarray | int = 0) -> "Levels":
-        """A polynomial of such a degree in each input passes through one more value than that."""
+    def of(x: Float[np.ndarray, "n dim"], most: np.ndarray | int) -> "Levels":
+        """For a fit that `most` values of each input, or fewer, cannot test."""
         values = [np.unique(column) for column in x.T]
-        untested = np.array([len(v) for v in values]) <= np.minimum(degrees + 1, _MOST)
+        untested = np.array([len(v) for v in values]) <= np.minimum(most, _MOST)
         return Levels(as_float([np.resize(v, _MOST) for v in values]), jnp.asarray(untested))
 
     def excludes(self, x: Float[Array, "n dim"]) -> Bool[Array, " n"]:

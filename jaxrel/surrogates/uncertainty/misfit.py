@@ -28,7 +28,7 @@ class Misfit(eqx.Module):
         fitted: Float[np.ndarray, " n"],
         residuals: Float[np.ndarray, " n"],
     ) -> "Misfit":
-        n, order, smooth = len(x), np.argsort(fitted), _smooth_share(x, residuals)
+        n, order, smooth = len(x), np.argsort(fitted), smooth_share(x, residuals)
         ranks = np.geomspace(1, n / 2, _NODES).astype(int) - 1
         levels, stds = [], []
         for rank in np.append(ranks, n - 1 - ranks[::-1]):
@@ -43,7 +43,7 @@ class Misfit(eqx.Module):
         return jnp.interp(level, self.levels, self.stds)
 
 
-def _smooth_share(x: Float[np.ndarray, "n dim"], residuals: Float[np.ndarray, " n"]) -> float:
+def smooth_share(x: Float[np.ndarray, "n dim"], residuals: Float[np.ndarray, " n"]) -> float:
     """The correlation of a residual's sign with that of the nearest run, which noise lacks."""
     z = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
     rows = np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]

@@ -16,6 +16,8 @@ from jaxrel.surrogates.uncertainty import effect
 _NODES = 20
 # A gap must be both this unlikely by chance, and this large a factor.
 _CHANCE, _FACTOR = 1e-3, 1.25
+# So many tied responses make a step, if the curve falls by this factor there.
+_TIES, _STEP = 6, 1.5
 
 
 @final
@@ -90,7 +92,9 @@ def _tail(runs: Runs, y: np.ndarray, levels: np.ndarray, s: np.ndarray) -> np.nd
     least = np.minimum(least, fewest / _FACTOR) / n
     most = np.maximum(effects * gamma.isf(_CHANCE, many / effects + 1), many * _FACTOR) / n
     means = s.mean(axis=1)
-    wrong = (means < least) | (means > most)
+    # A smooth curve cannot follow a step, as that of rounded or capped responses.
+    step = (many - fewest >= _TIES) & (many > _STEP * fewest)
+    wrong = (means < least) | (means > most) | step
     variances = s.var(axis=1) * [blocks.effect_on(row) for row in s] / (n * means**2 + 1e-300)
     # Each stretch lies between its own level and the one before, or has no upper end.
     before = np.maximum(np.arange(len(levels)) - 1, 0)
