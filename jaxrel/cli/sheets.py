@@ -91,7 +91,8 @@ def _joined(first: Any, second: Any, one: str, other: str) -> tuple[Any, str]:
     if not keys or len(places) < len(second):
         raise ValueError(
             f"the {len(first):,} rows of the sheet {one!r} cannot be paired with the "
-            f"{len(second):,} of {other!r}. Give both a column named id, with no repeats on {other!r}."
+            f"{len(second):,} of {other!r}. Give both a column named id, with no repeats on "
+            f"{other!r}."
         )
     if alone := sorted(places.keys() ^ set(labels[0])):
         raise ValueError(

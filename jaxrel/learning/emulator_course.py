@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -49,11 +48,10 @@ class EmulatorCourse(AbstractCourse):
 
     def assess(self) -> Row:
         surrogate = self.plan.surrogate
-        if isinstance(surrogate, Ensemble):
-            self._fit(surrogate._fit)
-        else:
-            # Rival tails, and posterior sampling if it was asked for, are for the last fit alone.
-            self._fit(eqx.tree_at(lambda s: s.uncertainty, surrogate, "laplace")._fit_family)
+        if _samples(surrogate):
+            # Posterior sampling is for the last fit alone.
+            surrogate = eqx.tree_at(lambda s: s.uncertainty, surrogate, "laplace")
+        self._fit(surrogate)
         self.outlook = outlook(self.problem.g, self.runs.inputs, self._key())
         found = self.outlook.population
         terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
@@ -89,8 +87,8 @@ class EmulatorCourse(AbstractCourse):
 
     def result(self, ending: Name) -> Learned:
         study, plan = self.runs, self.plan
-        if not isinstance(plan.surrogate, Ensemble):
-            self._fit(plan.surrogate._fit)
+        if _samples(plan.surrogate):
+            self._fit(plan.surrogate)
         found = quietly(self.problem, plan.estimator, self._key())
         pf, cov, error = float(found.pf), float(found.cov), found.error
         change, slack = self._undefined()
@@ -131,10 +129,10 @@ class EmulatorCourse(AbstractCourse):
     def _key(self) -> PRNGKeyArray:
         return jax.random.key(self.rng.integers(2**31))
 
-    def _fit(self, fit: Callable[..., Any]) -> None:
+    def _fit(self, surrogate: Any) -> None:
         study = self.runs
         x, y = study.columns(study.x[study.valued]), study.y[study.valued]
-        self.model: Any = fit(gather(x, y, study.inputs), self._key())
+        self.model: Any = surrogate._fit(gather(x, y, study.inputs), self._key())
         self.problem: Any = self.model.problem()
 
     def _undefined(self) -> tuple[float, float]:
@@ -143,6 +141,10 @@ class EmulatorCourse(AbstractCourse):
         u = np.asarray(found.u, float)[:, study.random]
         weights, chance = (np.exp(np.asarray(a, float)) for a in found[1:3])
         return undefined.by_nearest(study, ~study.valued, u, weights, chance)
+
+
+def _samples(surrogate: Any) -> bool:
+    return not isinstance(surrogate, Ensemble) and surrogate.uncertainty == "nuts"
 
 
 def _width(dim: int, beta: float) -> float:

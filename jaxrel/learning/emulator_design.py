@@ -66,13 +66,14 @@ def outlook(g: EmulatedLimitState, inputs: Inputs, key: PRNGKeyArray) -> Outlook
     positions = (jnp.arange(_CANDIDATES) + 0.5) / _CANDIDATES
     u = found.u[systematic(jnp.exp(scores - scores.max()), positions)]
     points = effect.Points(matrix(found.u), found.log_weights, found.log_values)
+    cov = model._fit_error(g, points, jnp.ones(())).cov
     if not isinstance(model, AbstractPolynomialEmulator):
-        return Outlook(found, model._fit_error(g, points, jnp.ones(())).cov, u, None)
+        return Outlook(found, cov, u, None)
     uncertainty, x = model.fit_uncertainty, matrix(u)
     effects = effect.effects(uncertainty, functools.partial(model._moved, g), points.thinned())
     gains = gains_of(model._family, model.warp, model._parameters(x))
     worth = Worth(effects, uncertainty.terms.basis(x), gains)
-    return Outlook(found, effect.as_cov(jnp.sum(effects**2)), u, worth)
+    return Outlook(found, cov, u, worth)
 
 
 def choose(

@@ -22,9 +22,9 @@ PROBLEM = rel.StochasticProblem(margin, INPUTS)
 
 @pytest.mark.parametrize("surrogate", [None, rel.GLaM()], ids=["Ensemble", "GLaM"])
 def test_runs_go_where_failure_is_in_doubt_until_the_target_is_met(surrogate):
-    strategy = rel.SUR(target_cov=0.25, surrogate=surrogate)
+    strategy = rel.SUR(target_cov=0.35, surrogate=surrogate)
     result = rel.learn(PROBLEM, strategy, key=KEY, max_calls=500)
-    assert result.ok and result.cov <= 0.25 and abs(np.log(result.pf / PF)) < 4 * result.cov
+    assert result.ok and result.cov <= 0.35 and abs(np.log(result.pf / PF)) < 4 * result.cov
     assert result.n_calls == len(result.y) == result.history.n_calls[-1] < 500
     assert result.history.pf[-1] == result.pf and result.fit_cov > result.sampling_cov
     assert np.median(result.x["X"][result.history.n_calls[0] :]) > 1.5

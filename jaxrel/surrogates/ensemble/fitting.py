@@ -26,8 +26,8 @@ _FEW_RUNS, _FOLDS = 40, 5
 # A warp also bends the location beyond the runs, so it must gain this much log evidence; and more
 # with the root of their number, as it also gains where three normals fit a skewed scatter poorly.
 _WARP_PRICE, _PRICE_OF_ROOT = 4.0, 0.13
-# Of the response's standard deviation. The ridge leaves about so much of an exact function.
-_EXACT = 10 * LEAST_SCALE
+# Of the response's standard deviation. The ridge leaves less than this of an exact quadratic.
+_EXACT = 1e-3
 
 
 class Fitted(NamedTuple):
@@ -53,7 +53,8 @@ def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = 
     """For runs that `require_scatter` has passed."""
     rng = as_generator(key)
     found, blocks = _settled(runs, warp)
-    exact = np.mean(np.abs(found.values) * np.exp(found.options[1])) < _EXACT
+    rest = np.mean(np.abs(found.values) * np.exp(found.options[1]))
+    exact = np.std(found.transform.residuals) < LEAST_SCALE and rest < _EXACT
     if len(runs.y) < _FEW_RUNS * (runs.x.shape[1] + 1) and not exact:
         found = found._replace(values=_cross_validated(runs, found, blocks, rng))
     low, centre, high = np.quantile(found.values, scipy.special.ndtr([-1, 0, 1]))

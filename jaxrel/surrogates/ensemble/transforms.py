@@ -81,9 +81,11 @@ class _Quadratic:
         rest = y - self.linear @ (y @ self.linear)
         parts, kept = rest @ self.curved, self.ratios / (1 + self.ratios)
         squares = np.maximum(rest @ rest - kept @ parts**2, 1e-14 * len(y))
-        deviances = len(y) * np.log(squares) + np.log1p(self.ratios).sum(axis=1)
+        # Restricted to what the linear terms leave, or few runs would always be passed through.
+        free = len(y) - self.linear.shape[1]
+        deviances = free * np.log(squares) + np.log1p(self.ratios).sum(axis=1)
         residuals = rest - self.curved @ (kept[deviances.argmin()] * parts)
-        deviance = deviances.min() - 2 * log_slope.sum() + price
+        deviance = deviances.min() - 2 * free * log_slope.mean() + price
         return Transform(deviance, self.scaling, warp, residuals)
 
     def best(self, price: float) -> Transform:
