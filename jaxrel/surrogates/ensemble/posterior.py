@@ -20,7 +20,7 @@ from jaxrel.surrogates.warp import Warp, Warped
 # The 95% interval of log Pf is wider than that of the draws by these shares, downwards and upwards.
 # The draws do not know that the basis was chosen on the same runs, and they seldom level off where
 # too few runs show it. With these, the generated simulators are missed about as often on each side.
-_WIDER, _FURTHEST = (0.45, 0.3), 4.0
+_WIDER, _FURTHEST = (0.4, 0.2), 4.0
 
 
 @final
