@@ -1,7 +1,7 @@
 """Intervals that include the error of an emulator's fit, and the methods that build on them.
 
     python benchmarks/uncertainty.py intervals          # R-S and beam; N = 500 and 5,000
-    python benchmarks/uncertainty.py intervals --sizes 500 --nuts
+    python benchmarks/uncertainty.py intervals --sizes 500 --nuts --only GLaM SPCE
     python benchmarks/uncertainty.py intervals --sizes 1000 --problems wavy two_sided skewed
     python benchmarks/uncertainty.py learn              # beside a Latin hypercube of 500 runs
     python benchmarks/uncertainty.py turbine
@@ -25,7 +25,7 @@ from stochastic_held_out import named
 
 import jaxrel as rel
 
-SURROGATES = {"GLaM": rel.GLaM, "SPCE": rel.SPCE}
+SURROGATES = {"Ensemble": rel.Ensemble, "GLaM": rel.GLaM, "SPCE": rel.SPCE}
 # The turbine's load that one run in 100,000 exceeds.
 LOAD = 14.049
 
@@ -61,7 +61,7 @@ def summary(results: Sequence[Any], exact: float) -> str:
 def intervals(arguments: argparse.Namespace) -> None:
     for problem, n, name in itertools.product(arguments.problems, arguments.sizes, arguments.only):
         entry, start = named(problem), time.perf_counter()
-        surrogate = SURROGATES[name](uncertainty="nuts" if arguments.nuts else "laplace")
+        surrogate = SURROGATES[name](**{"uncertainty": "nuts"} if arguments.nuts else {})
         pairs = [estimated(surrogate, entry.problem, n, seed) for seed in seeds(arguments)]
         models, results = zip(*pairs, strict=True)
         line = f"{problem} {n} {name}: {summary(results, entry.pf)}"
