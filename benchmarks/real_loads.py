@@ -31,10 +31,10 @@ def simulated(path: str) -> None:
         for block in range(len(y) // BLOCK):
             inside, key = np.arange(len(y)) // BLOCK == block, jax.random.key(block)
             model = rel.fit(surrogate, x[inside], y[inside], key=key)
-            (coverage,) = model.calibration(x[~inside], y[~inside], levels=[0.9]).coverage
+            bands = model.calibration(x[~inside], y[~inside], levels=[0.9, 0.99]).coverage
             probabilities.append(float(rel.exceedance(model, THRESHOLD, key=key).pf))
             print(
-                f"{name} block {block + 1}: 90% band covers {coverage:.1%}, score "
+                f"{name} block {block + 1}: 90% and 99% bands cover {bands.round(3)}, score "
                 f"{model.score(x[~inside], y[~inside]):.3f}, exceedance {probabilities[-1]:.3%}",
                 flush=True,
             )
@@ -62,7 +62,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Emulators on real wind turbine loads.")
     parser.add_argument("kind", choices=("simulated", "measured"))
     parser.add_argument("paths", nargs="+")
+    parser.add_argument("--only", nargs="+", choices=SURROGATES, default=list(SURROGATES))
     arguments = parser.parse_args()
+    for name in SURROGATES.keys() - set(arguments.only):
+        del SURROGATES[name]
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("always", rel.ReliabilityWarning)
     {"simulated": simulated, "measured": measured}[arguments.kind](*arguments.paths)

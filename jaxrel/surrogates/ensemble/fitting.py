@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy
 from jaxtyping import Float, PRNGKeyArray
+from threadpoolctl import threadpool_limits
 
 from jaxrel._checks import as_float
 from jaxrel.problems.arguments import as_generator
@@ -52,11 +53,13 @@ class _Residuals(NamedTuple):
 def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = DRAWS) -> Fitted:
     """For runs that `require_scatter` has passed."""
     rng = as_generator(key)
-    found, blocks = _settled(runs, warp)
-    rest = np.mean(np.abs(found.values) * np.exp(found.options[1]))
-    exact = np.std(found.transform.residuals) < LEAST_SCALE and rest < _EXACT
-    if len(runs.y) < _FEW_RUNS * (runs.x.shape[1] + 1) and not exact:
-        found = found._replace(values=_cross_validated(runs, found, blocks, rng))
+    # The many products of small matrices take twice as long with several threads.
+    with threadpool_limits(1, "blas"):
+        found, blocks = _settled(runs, warp)
+        rest = np.mean(np.abs(found.values) * np.exp(found.options[1]))
+        exact = np.std(found.transform.residuals) < LEAST_SCALE and rest < _EXACT
+        if len(runs.y) < _FEW_RUNS * (runs.x.shape[1] + 1) and not exact:
+            found = found._replace(values=_cross_validated(runs, found, blocks, rng))
     low, centre, high = np.quantile(found.values, scipy.special.ndtr([-1, 0, 1]))
     # Where most runs are tied, the quantiles say nothing of the rest.
     spread = max((high - low) / 2, 0.05 * np.mean(np.abs(found.values - centre)), 1e-3)
