@@ -20,6 +20,10 @@ from jaxrel.surrogates.ensemble.transforms import Transform, candidates
 from jaxrel.surrogates.runs import Runs
 
 DRAWS = 256
+# The draws do not know that the basis was chosen on the same runs, and seldom level off where too
+# few runs show it. So intervals are wider by these shares, down and up; and with fewer runs than
+# enough, by up to so many times more. The figures were set on generated simulators.
+_WIDER, _ENOUGH_RUNS, _MOST_WIDER = np.array([0.4, 0.2]), 2500, 2.25
 # The location and the scale are fitted to so many rows at most. The shape is fitted to all.
 _MOST_ROWS = 30_000
 # With fewer runs than this for each input, leverage understates how closely a fit follows its own.
@@ -86,6 +90,7 @@ def fit_ensemble(runs: Runs, key: PRNGKeyArray, warp: bool = True, draws: int = 
         spread,
         # Draws need few digits, and without the rest a saved file is half the size.
         Shape(index, middles, table, tables.astype(np.float32)),
+        _WIDER * np.clip(np.sqrt(_ENOUGH_RUNS * blocks.effect / len(e)), 1, _MOST_WIDER),
     )
     posterior = jax.tree.map(as_float, posterior)
     return Fitted(posterior, weights, scipy.special.ndtr(scores), blocks, bool(exact))

@@ -17,10 +17,8 @@ from jaxrel.surrogates.ensemble.transforms import Scaling
 from jaxrel.surrogates.uncertainty.effect import Points
 from jaxrel.surrogates.warp import Warp, Warped
 
-# The 95% interval of log Pf is wider than that of the draws by these shares, downwards and upwards.
-# The draws do not know that the basis was chosen on the same runs, and they seldom level off where
-# too few runs show it. With these, the generated simulators are missed about as often on each side.
-_WIDER, _FURTHEST = (0.4, 0.2), 4.0
+# In log Pf: the most by which the highest draws are taken to lie above their median, for widening.
+_FURTHEST = 4.0
 
 
 @final
@@ -42,7 +40,12 @@ class Shape(eqx.Module):
 
 @final
 class EnsemblePosterior(eqx.Module):
-    """The warped response is `location + centre * scale` plus `spread * scale` times a residual."""
+    """The warped response is `location + centre * scale` plus `spread * scale` times a residual.
+
+    Attributes:
+        limits: Of the log scale.
+        wider: The shares by which an interval of log Pf passes that of the draws, down and up.
+    """
 
     scaling: Scaling
     warp: Warp
@@ -52,6 +55,7 @@ class EnsemblePosterior(eqx.Module):
     centre: Any
     spread: Any
     shape: Shape
+    wider: Float[Any, " 2"]
 
     def response(self, x: Float[Array, "*batch dim"]) -> Warped:
         """The distribution of the response at each point."""
@@ -81,7 +85,7 @@ class EnsemblePosterior(eqx.Module):
         low, middle, high = jnp.quantile(logs[1:], as_float([0.025, 0.5, 0.975]))
         # Where most draws have no tail left, their median is no guide to the highest.
         reach = jnp.stack([low - middle, jnp.minimum(high - middle, _FURTHEST)])
-        low, high = jnp.stack([low, high]) + as_float(_WIDER) * reach
+        low, high = jnp.stack([low, high]) + self.wider * reach
         # The fit is a draw too, if a likely one, so it does not lie at an end.
         down, up = logs[0] + reach / 2
         return jnp.stack([jnp.minimum(low, down), jnp.maximum(high, up)])
