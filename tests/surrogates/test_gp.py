@@ -131,7 +131,8 @@ def test_units_do_not_matter(sparse):
 @pytest.mark.parametrize("noise", [0, "learn"])
 def test_repeated_points_and_a_constant_input(noise):
     x = np.array([[0.0, 7.0], [1.0, 7.0], [1.0, 7.0], [2.0, 7.0]])
-    law = fitted(x, x[:, 0], noise=noise)({"a": 1.0, "b": 7.0})
+    with pytest.warns(rel.ReliabilityWarning, match="b is always 7"):
+        law = fitted(x, x[:, 0], noise=noise)({"a": 1.0, "b": 7.0})
     assert float(law.mean) == pytest.approx(1.0, abs=1e-4)
 
 

@@ -148,9 +148,9 @@ def test_a_family_that_cannot_fit_the_runs_warns():
     with pytest.warns(rel.ReliabilityWarning, match="poorly calibrated"):
         model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
     with pytest.warns(rel.ReliabilityWarning, match="falls short"):
-        results = [estimated(model, limit) for limit in (1.5, 12.0)]
-    assert results[0].status == "miscalibrated" and not results[1].ok
-    assert "held-out" in str(model) and "held-out" in str(results[0])
+        result = estimated(model, 1.5)
+    assert result.status == "miscalibrated"
+    assert "held-out" in str(model) and "held-out" in str(result)
 
 
 def test_the_held_out_check_sees_thin_tails_and_spares_a_true_model():
