@@ -3,6 +3,8 @@
     python benchmarks/rare_events.py catalog     # Auto, once on every problem
     python benchmarks/rare_events.py coverage    # each sampler, where it is recommended
     python benchmarks/rare_events.py calls       # Auto beside subset simulation
+    python benchmarks/rare_events.py generated   # Auto, once on each of many generated problems
+    python benchmarks/rare_events.py shapes      # Auto on a sum, a shell and many parts
 
 Bias, scatter and coverage are over all the seeds, whether or not a run was `ok`.
 """
@@ -10,10 +12,12 @@ Bias, scatter and coverage are over all the seeds, whether or not a run was `ok`
 import argparse
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import limit_states
 import numpy as np
 
 import jaxrel as rel
@@ -93,12 +97,48 @@ def calls(arguments: argparse.Namespace) -> None:
         )
 
 
+def generated(arguments: argparse.Namespace) -> None:
+    rows = []
+    for seed in range(arguments.first, arguments.first + arguments.seeds):
+        name, problem, exact = limit_states.generated(seed)
+        with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+            result = rel.estimate(problem, key=jax.random.key(seed))
+        (low, high), ratio = result.interval(), float(result.pf) / exact
+        rows.append((low <= exact <= high, bool(result.ok), ratio, result.n_calls))
+        print(
+            f"{seed:6} {name:38}{exact:9.1e}{ratio:7.2f}{result.cov:7.1%}{result.n_calls:11,} "
+            f"{result.status}{' MISSES' * (not rows[-1][0])}",
+            flush=True,
+        )
+    covers, ok, ratios, counts = np.array(rows, float).T
+    print(
+        f"{covers.mean():.1%} cover and {ok.mean():.1%} are ok. Of those, the worst is off by a "
+        f"factor of {np.exp(np.abs(np.log(ratios[ok > 0])).max()):.2f}. Calls: median "
+        f"{np.median(counts):,.0f}, 90% under {np.quantile(counts, 0.9):,.0f}, mean "
+        f"{counts.mean():,.0f}."
+    )
+
+
+def shapes(arguments: argparse.Namespace) -> None:
+    for name, (problem, exact) in limit_states.named().items():
+        results = runs(problem, None, arguments.seeds)[0]
+        (low, high), ratios, counts = results.interval(), results.pf / exact, results.n_calls
+        print(
+            f"{name:18} covers {np.mean((low <= exact) & (exact <= high)):.0%}, bias "
+            f"{ratios.mean() - 1:+.1%}, scatter {ratios.std():.1%}, calls: median "
+            f"{np.median(counts):,.0f}, most {counts.max():,}",
+            flush=True,
+        )
+
+
 def main() -> None:
     studies: dict[str, Callable[[argparse.Namespace], None]]
     studies = {"catalog": whole_catalog, "coverage": coverage, "calls": calls}
+    studies |= {"generated": generated, "shapes": shapes}
     parser = argparse.ArgumentParser(description="Accuracy and cost of the estimators.")
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="seed of a generated problem")
     parser.add_argument("--only", nargs="+", choices=RECOMMENDED, default=list(RECOMMENDED))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -1,78 +1,83 @@
 """Failure probabilities, their uncertainty and their derivatives, in JAX."""
 
-from jaxrel import catalog, plot
-from jaxrel.design import optimize, sensitivity
-from jaxrel.distributions import (
-    GEV,
-    GLD,
-    Beta,
-    Constant,
-    Empirical,
-    Exponential,
-    Gamma,
-    GaussianCopula,
-    Gumbel,
-    Inputs,
-    LogNormal,
-    Normal,
-    Rayleigh,
-    Truncated,
-    Uniform,
-    Weibull,
-)
-from jaxrel.errors import ReliabilityError, ReliabilityWarning
-from jaxrel.estimators import (
-    FORM,
-    NAIS,
-    SORM,
-    Auto,
-    CrossEntropy,
-    Estimate,
-    ImportanceSampling,
-    LineSampling,
-    MonteCarlo,
-    StochasticImportanceSampling,
-    SubsetSimulation,
-    conditional_pf,
-    estimate,
-)
-from jaxrel.io import load, read_table, save
-from jaxrel.learning import (
-    AK,
-    EFF,
-    SUR,
-    UN,
-    Learner,
-    OnBetaBounds,
-    OnBudget,
-    OnCoV,
-    OnCriterion,
-    U,
-    VbAGP,
-    learn,
-    variance_decomposition,
-)
-from jaxrel.problems import (
-    BlackBox,
-    Command,
-    NoisyProblem,
-    Problem,
-    StochasticProblem,
-    parallel,
-    series,
-    simulate,
-)
-from jaxrel.surrogates import (
-    GP,
-    PCE,
-    SPCE,
-    Ensemble,
-    GLaM,
-    estimate_return_level,
-    exceedance,
-    fit,
-    return_level,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxrel import catalog, plot
+    from jaxrel.design import optimize, sensitivity
+    from jaxrel.distributions import (
+        GEV,
+        GLD,
+        Beta,
+        Constant,
+        Empirical,
+        Exponential,
+        Gamma,
+        GaussianCopula,
+        Gumbel,
+        Inputs,
+        LogNormal,
+        Normal,
+        Rayleigh,
+        Truncated,
+        Uniform,
+        Weibull,
+    )
+    from jaxrel.errors import ReliabilityError, ReliabilityWarning
+    from jaxrel.estimators import (
+        FORM,
+        NAIS,
+        SORM,
+        AbstractMethod,
+        Auto,
+        CrossEntropy,
+        DirectionalSampling,
+        Estimate,
+        ImportanceSampling,
+        LineSampling,
+        MonteCarlo,
+        StochasticImportanceSampling,
+        SubsetSimulation,
+        conditional_pf,
+        estimate,
+    )
+    from jaxrel.io import load, read_table, save
+    from jaxrel.learning import (
+        AK,
+        EFF,
+        SUR,
+        UN,
+        Learner,
+        OnBetaBounds,
+        OnBudget,
+        OnCoV,
+        OnCriterion,
+        U,
+        VbAGP,
+        learn,
+        variance_decomposition,
+    )
+    from jaxrel.problems import (
+        NoisyProblem,
+        Problem,
+        StochasticProblem,
+        parallel,
+        series,
+        simulate,
+    )
+    from jaxrel.simulators import BlackBox, Command
+    from jaxrel.surrogates import (
+        GP,
+        PCE,
+        SPCE,
+        Ensemble,
+        GLaM,
+        estimate_return_level,
+        exceedance,
+        fit,
+        return_level,
+    )
 
 __all__ = [
     "AK",
@@ -87,12 +92,14 @@ __all__ = [
     "SPCE",
     "SUR",
     "UN",
+    "AbstractMethod",
     "Auto",
     "Beta",
     "BlackBox",
     "Command",
     "Constant",
     "CrossEntropy",
+    "DirectionalSampling",
     "Empirical",
     "Ensemble",
     "Estimate",
@@ -144,3 +151,23 @@ __all__ = [
     "simulate",
     "variance_decomposition",
 ]
+
+# A name is imported when it is first used, from the first of these packages that exports it.
+_PACKAGES = (
+    *("errors", "distributions", "simulators", "problems", "estimators"),
+    *("surrogates", "learning", "design", "io"),
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("catalog", "plot"):
+        return importlib.import_module(f"jaxrel.{name}")
+    for package in _PACKAGES if name in __all__ else ():
+        module = importlib.import_module(f"jaxrel.{package}")
+        if name in module.__all__:
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

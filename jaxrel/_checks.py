@@ -24,6 +24,11 @@ def as_float(value: Any) -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def filled(shape: int | tuple[int, ...], value: float = 0.0) -> Any:
+    """An array of JAX's default float type, made by NumPy, which compiles nothing for it."""
+    return np.full(shape, value, jnp.result_type(float))
+
+
 def show(value: Any) -> str:
     """A short rendering of a parameter, for messages and reprs."""
     known = concrete(value)

@@ -32,11 +32,24 @@ def _is_offered() -> bool:
     return True
 
 
+@functools.cache
+def _outermost_state() -> Any:
+    with jax.core.eval_context():
+        return jax.extend.core.get_opaque_trace_state()
+
+
 def is_outermost() -> bool:
     """Whether the caller is under no transformation, such as `jit`, `grad` or `vmap`."""
-    state = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() == _outermost_state()
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on these arrays can run at once. Under `jit` even a constant is traced."""
+    return not is_traced(tree) and (is_outermost() or not is_traced(jax.device_put(0)))
 
 
 def _choosing(
@@ -55,6 +68,33 @@ def _choosing(
 def jit(function: Callable[_P, _T], static_argnums: int | tuple[int, ...] = ()) -> Callable[_P, _T]:
     """As `jax.jit`."""
     return _choosing(jax.jit, function, static_argnums=static_argnums)
+
+
+def jit_with_static(*argnums: int) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+    """The same as a decorator, for a function with static arguments at these places."""
+    return lambda function: jit(function, argnums)
+
+
+def bound(function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
+    """`function` with its first arguments given, compiled, and cheap to call many times.
+
+    What is no array in `trees` is static. Only the latest programs are kept.
+    """
+    leaves, structure = jax.tree.flatten(trees)
+    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    return functools.partial(_compiled(function, structure, static), arrays)
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], structure: Any, static: tuple[Any, ...]) -> Any:
+    def run(arrays: list[Any], *args: Any) -> Any:
+        given = iter(arrays)
+        leaves = [next(given) if leaf is None else leaf for leaf in static]
+        return function(*jax.tree.unflatten(structure, leaves), *args)
+
+    run.__name__ = function.__name__
+    return jit(run)
 
 
 def filter_jit(function: Callable[_P, _T]) -> Callable[_P, _T]:

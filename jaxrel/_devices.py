@@ -1,9 +1,11 @@
 """How work is laid out on devices: the size of its chunks, and their rows over a mesh."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 _T = TypeVar("_T")
@@ -19,6 +21,19 @@ def on_cpu() -> bool:
 def chunk_size(on_a_cpu: int) -> int:
     """It does not depend on the number of devices, so neither does a result."""
     return on_a_cpu if on_cpu() else _ACCELERATOR_SCALE * on_a_cpu
+
+
+def unfused(compute: Callable[[], _T], always: Any) -> _T:
+    """`compute()`, in loops of its own. `always` must hold, in a way that XLA cannot see.
+
+    XLA would repeat it for each use of its result, or fuse it into code that stops it being
+    vectorised. It cannot fuse through a branch. On an accelerator that would wait for the host.
+    """
+    if not on_cpu():
+        return compute()
+    compute = jax.jit(compute)
+    zeros = jax.tree.map(jnp.zeros_like, compute.eval_shape())
+    return jax.lax.cond(always, compute, lambda: zeros)
 
 
 def as_mesh(mesh: object) -> Mesh | None:

@@ -1,5 +1,7 @@
 """The library's own error and warning."""
 
+__all__ = ["ReliabilityError", "ReliabilityWarning"]
+
 
 class ReliabilityError(RuntimeError):
     """An analysis has no valid result. The message names the cause and the way out."""

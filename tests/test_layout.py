@@ -14,6 +14,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxrel"
 LAYERS = [
     ("errors", "_checks", "_compile", "_devices", "_extras", "_html", "_progress"),
     ("distributions",),
+    ("simulators",),
     ("problems",),
     ("estimators",),
     ("surrogates",),

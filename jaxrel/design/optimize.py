@@ -18,7 +18,7 @@ from jaxrel._compile import jit
 from jaxrel.design.steps import Reading, descend
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
-from jaxrel.estimators.driver import as_method
+from jaxrel.estimators.estimation import as_method
 from jaxrel.estimators.outcome import warn_if_extrapolated
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key

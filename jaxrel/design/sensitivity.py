@@ -1,6 +1,7 @@
 """The derivative of Pf in every parameter of the inputs."""
 
 import dataclasses
+import functools
 from typing import Any, final
 
 import equinox as eqx
@@ -11,13 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel import _html
 from jaxrel._checks import concrete, count
+from jaxrel._compile import is_eager
 from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs
-from jaxrel.estimators import AbstractMethod, Estimate, estimate
-from jaxrel.estimators.driver import as_method, check_estimable
+from jaxrel.estimators import AbstractMethod, Estimate
+from jaxrel.estimators.estimation import as_method, check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
-from jaxrel.problems import AbstractProblem
+from jaxrel.problems import AbstractEmulatedLimitState, AbstractProblem
 from jaxrel.problems.arguments import as_key
-from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.standard import StandardLimitState
 
 Parameters = dict[str, dict[str, Array]]
@@ -118,15 +119,11 @@ def sensitivity(
     }
     if not parameters:
         raise ValueError("No input has parameters of its own. Use jax.grad for those of g.")
-    slopes, estimates = _runs(problem, method, parameters, keys)
-    spoiled = concrete(
-        jnp.isnan(
-            estimates.pf + sum(s.reshape(len(keys), -1).sum(1) for s in jax.tree.leaves(slopes))
-        )
-    )
-    if spoiled is not None and spoiled.any():
-        # Outside jit, the same run raises with its cause.
-        _run(problem, method, parameters, keys[spoiled.argmax()])
+    run = functools.partial(_run, problem, method, parameters)
+    if is_eager((StandardLimitState.of(problem), method, keys)):
+        slopes, estimates = jax.tree.map(lambda *a: jnp.asarray(np.stack(a)), *map(run, keys))
+    else:
+        slopes, estimates = jax.lax.map(run, keys)
     warn_if_short(estimates)
     means = jax.tree.map(lambda s: s.mean(axis=0), slopes)
     errors = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(keys) ** 0.5, slopes)
@@ -136,7 +133,7 @@ def sensitivity(
 def _laws(problem: AbstractProblem) -> dict[tuple[str, str, str], Any]:
     """Each entry by the field that holds it, its name, and its label in the result."""
     laws = {("inputs", name, name): problem.inputs[name] for name in problem.inputs}
-    if problem.latent is not None and StandardLimitState(problem).emulator is None:
+    if problem.latent is not None and not isinstance(problem.g, AbstractEmulatedLimitState):
         for name in problem.latent:
             label = f"latent {name}" if name in problem.inputs.names else name
             laws["latent", name, label] = problem.latent[name]
@@ -180,14 +177,7 @@ def _run(
         # Through `replace`, so that a copula given by Pearson's correlation follows the marginals.
         inputs: list[Inputs] = [getattr(problem, f).replace(laws) for f, laws in changed.items()]
         moved = eqx.tree_at(lambda p: [getattr(p, field) for field in changed], problem, inputs)
-        result = estimate(moved, method, key=key)
+        result = quietly(moved, method, key)
         return result.pf, result
 
     return jax.grad(pf, has_aux=True)(parameters)
-
-
-@fresh_jit
-def _runs(
-    problem: AbstractProblem, method: AbstractMethod, parameters: Parameters, keys: PRNGKeyArray
-) -> tuple[Parameters, Estimate[Any]]:
-    return jax.lax.map(lambda key: _run(problem, method, parameters, key), keys)

@@ -1,17 +1,21 @@
 """Numerics shared by the families with a tail probability of the form exp(-exp(t))."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import factorial, zeta
 
 from jaxrel.distributions.special import log1mexp, log_ndtr
 
 _POWERS = np.arange(2, 30)
-_LOG_GAMMA_TERMS = zeta(_POWERS) * (-1.0) ** _POWERS / _POWERS
+
+
+def _log_gamma_terms() -> np.ndarray:
+    return scipy.special.zeta(_POWERS) * (-1.0) ** _POWERS / _POWERS
 
 
 def log_hazard(u: Array) -> Array:
@@ -50,7 +54,7 @@ def _quotient(x: Array, terms: Sequence[float], direct: Callable[[Array], Array]
 @jax.jit
 def expm1_ratio(x: Array) -> Array:
     """(exp(x) - 1) / x."""
-    return _quotient(x, (1 / factorial(np.arange(1, 12))).tolist(), lambda v: jnp.expm1(v) / v)
+    return _quotient(x, [1 / math.factorial(k) for k in range(1, 12)], lambda v: jnp.expm1(v) / v)
 
 
 @jax.jit
@@ -62,14 +66,14 @@ def log1p_ratio(x: Array) -> Array:
 @jax.jit
 def log_mean_ratio(a: Array) -> Array:
     """log E[W^a] / a, for a unit exponential W."""
-    terms = [-np.euler_gamma, *_LOG_GAMMA_TERMS[:18].tolist()]
+    terms = [-np.euler_gamma, *_log_gamma_terms()[:18].tolist()]
     return _quotient(a, terms, lambda v: jax.lax.lgamma(1 + v) / v)
 
 
 @jax.jit
 def log_spread_ratio(a: Array) -> Array:
     """log(E[W^2a] / E[W^a]^2) / a^2, for a unit exponential W."""
-    terms = (_LOG_GAMMA_TERMS * (2.0**_POWERS - 2)).tolist()
+    terms = (_log_gamma_terms() * (2.0**_POWERS - 2)).tolist()
     return _quotient(
         a, terms, lambda v: (jax.lax.lgamma(1 + 2 * v) - 2 * jax.lax.lgamma(1 + v)) / v**2
     )

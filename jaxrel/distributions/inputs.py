@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
 from jaxrel._compile import filter_jit
-from jaxrel.distributions._learn import learn_inputs
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
 from jaxrel.distributions.empirical import Empirical
@@ -80,6 +79,8 @@ class Inputs(eqx.Module):
         mixture fitted to the normal scores, with its size chosen by AIC, so it follows curved and
         fan-shaped dependence that one correlation cannot. The same rows give the same result.
         """
+        from jaxrel.distributions._learn import learn_inputs  # SciPy is slow to import.
+
         return cls(*learn_inputs(table))
 
     @property

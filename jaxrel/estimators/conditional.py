@@ -10,23 +10,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import concrete, real, require, show
+from jaxrel._compile import bound
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
-from jaxrel.estimators import derivative
-from jaxrel.estimators.auto import Auto
-from jaxrel.estimators.driver import as_method, estimate
-from jaxrel.estimators.importance import ImportanceSampling
+from jaxrel.estimators.derivatives import rules
+from jaxrel.estimators.derivatives.gradients import with_gradient
+from jaxrel.estimators.drivers import LaxDriver
+from jaxrel.estimators.estimation import as_method, estimate
 from jaxrel.estimators.method import AbstractMethod
-from jaxrel.estimators.monte_carlo import MonteCarlo
-from jaxrel.estimators.outcome import void_if_invalid
+from jaxrel.estimators.methods.auto import Auto
+from jaxrel.estimators.methods.importance import ImportanceSampling
+from jaxrel.estimators.methods.monte_carlo import MonteCarlo
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.sobol import sobol_points
+from jaxrel.estimators.sampling.sobol import sobol_points
 from jaxrel.estimators.status import Status
 from jaxrel.problems import AbstractProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_key
-from jaxrel.problems.cache import fresh_jit
-from jaxrel.problems.standard import StandardLimitState, Table
+from jaxrel.problems.standard import Points, StandardLimitState, Table
 
 _PILOT = 2048
 _NO_DERIVATIVE = (
@@ -109,7 +110,8 @@ def conditional_pf(
         )
     if given not in ("inputs", "latent"):
         raise ValueError(f'given must be "inputs" or "latent", not {given!r}.')
-    if given == "latent" and StandardLimitState(problem).emulator is not None:
+    whole = rules.refusing(with_gradient(StandardLimitState.of(problem)), _NO_DERIVATIVE)
+    if given == "latent" and whole.emulator is not None:
         raise ValueError(
             "An emulator knows the response at each input, but not how one run varies between "
             'inputs, so it has no view given="latent". Use given="inputs", or the simulator.'
@@ -117,24 +119,15 @@ def conditional_pf(
     n, methods = as_count(n, "n"), () if method is None else (as_method(method),)
     overall_key, key = jax.random.split(as_key(key))
     overall = estimate(problem, Auto(target_cov=0.02), key=overall_key)
-    samples, points, status = _samples(problem, given, n, methods, key)
+    samples, points, status = bound(_samples, whole, given, n, methods)(key)
     _report(status)
     return ConditionalPf(samples, points, status, overall, given)
 
 
-@fresh_jit
 def _samples(
-    problem: StochasticProblem, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
-) -> tuple[Array, Table, Status]:
-    run = derivative.lift(lambda: _draw(problem, given, n, methods, key))
-    return derivative.refusing(run, _NO_DERIVATIVE)()
-
-
-def _draw(
-    problem: StochasticProblem, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
+    whole: StandardLimitState, given: str, n: int, methods: tuple[AbstractMethod, ...], key: Array
 ) -> tuple[Array, Table, Status]:
     outer_key, inner_key = jax.random.split(key)
-    whole = StandardLimitState(problem)
     points = _outer_points(whole, given, n, outer_key)
     if whole.emulator is not None:
         samples = jnp.exp(whole.log_s(whole.emulator, points))
@@ -145,11 +138,10 @@ def _draw(
 
     def one(row: tuple[Table, Array]) -> tuple[Array, Status]:
         fixed_key, key = jax.random.split(row[1])
-        limit_state = StandardLimitState(_inner(problem, given, row[0], fixed_key)).inspected()
+        limit_state = StandardLimitState.of(_inner(whole, given, row[0], fixed_key))
 
         def attempt(method: AbstractMethod, *others: AbstractMethod) -> tuple[Array, Status]:
-            run = method.run(limit_state, key)
-            result = void_if_invalid(run.result, run.nans)
+            result = method._solve(limit_state, key).result
             found = (result.pf, result.status)
             return (
                 jax.lax.cond(result.ok, lambda: found, lambda: attempt(*others))
@@ -166,15 +158,16 @@ def _draw(
 def _outer_points(whole: StandardLimitState, given: str, n: int, key: PRNGKeyArray) -> Table:
     """Sobol points, turned so that their first axis follows the trend of G in a pilot sample.
 
-    Any turn leaves the normal law unchanged. This one stratifies what moves the quantiles most.
+    Any turn leaves the normal distribution unchanged. This one stratifies what moves the quantiles most.
     """
-    inputs = whole.problem.inputs
-    outer = inputs if given == "inputs" else whole.problem.latent
+    inputs = whole.space.inputs
+    outer = inputs if given == "inputs" else whole.space.latent
     if outer is None:
         return {}
     pilot_key, seed_key, key = jax.random.split(key, 3)
     pilot = sobol_points(pilot_key, 0, _PILOT, whole.dim)
-    values = whole(pilot, whole.seeds(seed_key, _PILOT), tolerant=True)
+    driver = LaxDriver(whole, seed_key, False)
+    values = driver.evaluate(pilot, driver.draw(_PILOT).seeds, tolerant=True).values
     trend = (
         jax.scipy.special.ndtri((jnp.arange(_PILOT) + 0.5) / _PILOT) @ pilot[jnp.argsort(values)]
     )
@@ -185,16 +178,19 @@ def _outer_points(whole: StandardLimitState, given: str, n: int, key: PRNGKeyArr
     return outer.from_normal(u - 2 * jnp.outer(u @ normal, normal) / (normal @ normal))
 
 
-def _inner(problem: StochasticProblem, given: str, point: Table, key: Array) -> AbstractProblem:
-    g, latent, on_nan = problem.g, problem.latent, problem.on_nan
+def _inner(whole: StandardLimitState, given: str, point: Table, key: Array) -> AbstractProblem:
+    inputs, latent = whole.space.inputs, whole.space.latent
+
+    def g(x: Any, z: Any, key: Array) -> Array:
+        seeds = jax.random.key_data(key)[-2:] if whole.keyed else None
+        return whole.g(Points(x, z, seeds, jnp.zeros(()), jnp.asarray(False)))[0]
+
     if given == "latent":
-        fixed = key if latent is None else {name: point[name] for name in latent}
-        return Problem(lambda x: g(x, fixed), problem.inputs, on_nan=on_nan)
-    x = {name: point[name] for name in problem.inputs}
+        return Problem(lambda x: g(x, point, key), inputs)
     if latent is None:
-        constants = Inputs({name: Constant(value) for name, value in x.items()})
-        return StochasticProblem(g, constants, on_nan=on_nan)
-    return Problem(lambda z: g(x, z), latent, on_nan=on_nan)
+        constants = Inputs({name: Constant(point[name]) for name in inputs})
+        return StochasticProblem(lambda x, key: g(x, {}, key), constants)
+    return Problem(lambda z: g(point, z, key), latent)
 
 
 def _report(status: Status) -> None:

@@ -1,14 +1,18 @@
 """Confidence intervals for a failure probability, in pure JAX."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import logsumexp, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, real, require
-from jaxrel._compile import jit
+from jaxrel._compile import is_traced, jit
 
 Values = Float[Array, "*batch"]
 
@@ -44,10 +48,28 @@ def tail_of(level: ArrayLike) -> Float[Array, "..."]:
     return require((value > 0) & (value < 1), (1 - value) / 2, message)
 
 
-@jit
 def bounds(error: ErrorModel, pf: Values, cov: Values, tail: ArrayLike) -> tuple[Values, Values]:
     """The interval that leaves the probability `tail` on each side."""
-    return jnp.vectorize(_bounds)(pf, cov, error.trials, error.dof, error.slack, tail)
+    numbers = (pf, cov, error.trials, error.dof, error.slack, tail)
+    if is_traced(numbers):
+        return _traced_bounds(*numbers)
+    # SciPy's quantiles spare a second of compilation when a result is first printed.
+    with np.errstate(all="ignore"):
+        ends = _bounds(np, _logit_quantiles, *(np.asarray(a, float) for a in numbers))
+    return as_float(ends[0]), as_float(ends[1])
+
+
+@jit
+def _traced_bounds(*numbers: Any) -> tuple[Values, Values]:
+    def quantiles(a: Array, b: Array, tail: Array) -> tuple[Array, Array]:
+        return jax.vmap(_beta_logit_quantile, (0, 0, None))(a, b, tail), ndtri(tail)
+
+    return jnp.vectorize(functools.partial(_bounds, jnp, quantiles))(*numbers)
+
+
+def _logit_quantiles(a: Any, b: Any, tail: Any) -> tuple[Any, Any]:
+    odds = scipy.special.betaincinv(a, b, tail) / scipy.special.betainccinv(b, a, tail)
+    return np.log(odds), scipy.special.ndtri(tail)
 
 
 @jit
@@ -64,26 +86,25 @@ def widened(
     return jnp.where(pf > 0, low, ends[0]), jnp.where(pf > 0, high, ends[1])
 
 
-def _bounds(
-    pf: Array, cov: Array, trials: Array, dof: Array, slack: Array, tail: Array
-) -> tuple[Array, Array]:
+def _bounds(xp: Any, quantiles: Any, *numbers: Any) -> tuple[Any, Any]:
+    pf, cov, trials, dof, slack, tail = xp.broadcast_arrays(*numbers)
     # Every branch gets harmless arguments where it is unused, to keep NaN out of derivatives.
     counted = trials > 0
     failed, survived = pf * trials, (1 - pf) * trials
-    half_dof = jnp.where(jnp.isfinite(dof), dof, 2.0) / 2
-    a = jnp.stack([jnp.maximum(failed, 0.5), jnp.maximum(survived, 0.5), half_dof])
-    b = jnp.stack([survived + 1, failed + 1, half_dof])
-    low, high, student = jax.vmap(_beta_logit_quantile, (0, 0, None))(a, b, tail)
-    low = jnp.where(failed > 0.99, jax.nn.sigmoid(low), 0.0)
-    high = jnp.where(survived > 0.99, jax.nn.sigmoid(-high), 1.0)
+    half_dof = xp.where(xp.isfinite(dof), dof, 2.0) / 2
+    a = xp.stack([xp.maximum(failed, 0.5), xp.maximum(survived, 0.5), half_dof])
+    (low, high, student), normal = quantiles(
+        a, xp.stack([survived + 1, failed + 1, half_dof]), tail
+    )
+    low = xp.where(failed > 0.99, 1 / (1 + xp.exp(-low)), 0.0)
+    high = xp.where(survived > 0.99, 1 / (1 + xp.exp(high)), 1.0)
 
-    student = jnp.sqrt(2 * half_dof) * jnp.sinh(student / 2)
-    quantile = jnp.where(jnp.isfinite(dof), student, ndtri(tail))
-    factor = jnp.exp(quantile * jnp.sqrt(jnp.log1p(jnp.where(counted, 1.0, cov) ** 2)))
-    low = jnp.where(counted, low, pf * factor)
-    high = jnp.where(counted, high, jnp.where(factor == 0, 1.0, pf / factor))
-    invalid = jnp.where(jnp.isnan(pf), jnp.nan, 0.0)
-    return jnp.maximum(low - slack, 0.0) + invalid, jnp.minimum(high + slack, 1.0) + invalid
+    quantile = xp.where(xp.isfinite(dof), xp.sqrt(2 * half_dof) * xp.sinh(student / 2), normal)
+    factor = xp.exp(quantile * xp.sqrt(xp.log1p(xp.where(counted, 1.0, cov) ** 2)))
+    low = xp.where(counted, low, pf * factor)
+    high = xp.where(counted, high, xp.where(factor == 0, 1.0, pf / factor))
+    invalid = xp.where(xp.isnan(pf), xp.nan, 0.0)
+    return xp.maximum(low - slack, 0.0) + invalid, xp.minimum(high + slack, 1.0) + invalid
 
 
 def _beta_logit_quantile(a: Array, b: Array, tail: Array) -> Array:

@@ -1,27 +1,35 @@
-"""What an estimation method must provide."""
+"""What an estimation method must provide, and what it gets in return."""
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel.estimators import boundary, derivative, score
-from jaxrel.estimators.failures import Failures
-from jaxrel.estimators.result import Estimate
-from jaxrel.problems import differences
-from jaxrel.problems.characteristic import Characteristic
+from jaxrel._compile import bound, is_traced, jit
+from jaxrel.estimators.budget import MAX_CALLS, Budget
+from jaxrel.estimators.counters import Nans
+from jaxrel.estimators.derivatives import boundary, rules, score
+from jaxrel.estimators.derivatives.gradients import with_gradient
+from jaxrel.estimators.drivers import Driver, LaxDriver, drive
+from jaxrel.estimators.parts import parts_of
+from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.sampling import roots
+from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average
+from jaxrel.estimators.status import NAMES, Status
 from jaxrel.problems.emulated import AbstractFittedLimitState, AbstractUncertainLimitState
-from jaxrel.problems.kinds import AbstractProblem
-from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import NanTally
+from jaxrel.problems.standard import Space, StandardLimitState
+from jaxrel.simulators import log
+from jaxrel.simulators.batch import MOST_COMPONENTS
 
 
-class Run(NamedTuple):
-    """A method's result.
+class Outcome(NamedTuple):
+    """An estimate, and what an error about it would need.
 
     Attributes:
         nans: The points that gave NaN. With none, its point is that of any other invalid status.
@@ -29,87 +37,138 @@ class Run(NamedTuple):
     """
 
     result: Estimate[Any]
-    nans: NanTally
-    differentiable: Bool[Array, ""]
+    nans: Nans
+    differentiable: Any = np.True_
 
-    def with_derivative(self, factor: derivative.Factor) -> "Run":
-        """The run whose Pf is multiplied by this factor of one."""
-        fields = (self.result.pf * factor.value, self.result.calls.add(factor.calls))
-        result = eqx.tree_at(lambda r: (r.pf, r.calls), self.result, fields)
-        return Run(result, self.nans, self.differentiable & factor.sound)
+    def times(self, factor: rules.Factor) -> "Outcome":
+        """With Pf multiplied by this factor of one, which carries a derivative."""
+        pf, calls, sound = _times(self.result.pf, self.result.calls, self.differentiable, factor)
+        return Outcome(dataclasses.replace(self.result, pf=pf, calls=calls), self.nans, sound)
 
 
 class AbstractMethod(eqx.Module):
-    """The settings of one way to estimate Pf."""
+    """The settings of one way to estimate Pf. To write a method, subclass this and define `run`.
+
+    It then works under `jit`, `vmap` and `grad`, on a mesh, and on black boxes and systems.
+    """
+
+    # Whether to compile all of `run` even outside `jit`, and whether it takes gradients of `g`.
+    _fused: ClassVar[bool] = False
+    _differentiates: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
-        """Estimate Pf in pure JAX, with a derivative rule from `derivative.py`.
+    def run(self, driver: Driver) -> Run:
+        """Estimate Pf in standard normal space, and return what `average` gives.
 
-        `estimate` compiles this, voids the result if a NaN was tallied, and raises or warns.
-        A method only sets the status.
+        `driver.dim` is the dimension. `driver.draw(n)` gives random numbers: standard normal points
+        `u`, and a `uniform` number for each. `driver.evaluate(u, mask=)` gives the margins of `g`
+        as its `values`. `driver.loop` and `driver.cond` are as `while_loop` and `cond` in `jax.lax`.
         """
 
-    def first_try(self, limit_state: StandardLimitState) -> "AbstractMethod | None":
-        """A method that is quicker to compile, and whose result, if it is `ok`, is this one's."""
-        return None
+    @staticmethod
+    def average(
+        driver: Driver,
+        draw: Any,
+        *,
+        n: int | None = None,
+        target_cov: Any = None,
+        max_calls: int = MAX_CALLS,
+        chunk: int = CHUNK,
+        cost: int = 1,
+    ) -> Run:
+        """Pf as the mean of independent weights: of `n`, or until `target_cov` or `max_calls`.
 
+        `draw(mask)` makes `chunk` draws, of which those in `mask` count and may take `cost` calls
+        each. For each it returns a point of the failure region, and the log of its weight, which is
+        -inf if it found none. The weighted points must follow the inputs' distribution there.
+        """
+        plan = Plan.of(Budget(n, target_cov, max_calls), 4 * chunk, 0.0, cost)
+        return average(driver, lambda mask: Sample(*draw(mask)), plan, chunk)
 
-class AbstractSampler(AbstractMethod):
-    """A method that leaves weighted samples of the failure region, which give its derivative."""
+    @staticmethod
+    def segments(
+        driver: Driver, origins: Array, directions: Array, grid: Array, mask: Array
+    ) -> roots.Segments:
+        """Cut the lines `origins + t * directions` where `g` changes sign.
 
-    @abc.abstractmethod
-    def sample(
-        self, limit_state: StandardLimitState, key: PRNGKeyArray
-    ) -> tuple[Estimate[Any], NanTally, Failures]:
-        """Estimate Pf, with no regard for derivatives."""
+        `grid` has a column of rising, evenly spaced values of t for each line. The result has the
+        same shape: the `low` and `high` end of a piece around each of them, whether it `fails`, and
+        `log_seen`, the log of the chance that a randomly shifted grid meets so short a piece.
+        """
+        return roots.segments(driver, origins, directions, grid, mask)
 
-    def run(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Run:
-        result, nans, failures = derivative.constant(lambda: self.sample(limit_state, key))
-        result = with_extrapolation(result, limit_state, failures.u, failures.weights)
-        run, point = Run(result, nans, jnp.asarray(True)), (failures.u[0], failures.seeds[0])
+    def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
+        moving = is_traced(eqx.filter(limit_state, eqx.is_inexact_array))
+        fixed, method = rules.held_constant((limit_state, self))
+        fixed = with_gradient(fixed) if self._differentiates else fixed
+        keeps = moving or fixed.fitted is not None or fixed.components is not None
+        run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
+        outcome = Outcome(run.result, nans)
+        return method._differentiated(outcome, limit_state, run, key) if moving else outcome
+
+    def _differentiated(
+        self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
+    ) -> Outcome:
+        """With the derivative that the failed samples give."""
         if limit_state.opaque or limit_state.keyed:
-            density = derivative.lift(lambda u: score.log_density(limit_state, u), point[0])
-            run = run.with_derivative(derivative.factor(score.mean_score, density, failures))
+            outcome = outcome.times(rules.factor(score.mean_score, limit_state, key, run.failures))
             limit_state = score.without_scored(limit_state)
-
-        def plain(u: Array, seed: Array, used: Array) -> Array:
-            return limit_state(u[None], seed[None], used[None], tolerant=True)[0]
-
-        evidence = boundary.Evidence(
-            failures,
-            result.pf,
-            result.calls.as_float(),
-            jax.random.fold_in(key, 2**31 - 1),
-            derivative.held_constant(derivative.lift(plain, *point, jnp.asarray(True))),
-            differences.smooth_cost(limit_state),
-            limit_state.mesh,
-        )
-        smooth = derivative.lift(lambda u, seed: differences.smooth(limit_state, u, seed), *point)
-        return run.with_derivative(derivative.factor(boundary.flow, smooth, evidence))
+        evidence = (run.failures, run.result.pf, run.result.calls)
+        return outcome.times(rules.factor(boundary.flow, limit_state, key, evidence))
 
 
-def with_extrapolation(
-    result: Estimate[Any],
-    limit_state: StandardLimitState,
-    u: Float[Array, "n dim"],
-    shares: Float[Array, " n"],
+def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:
+    """Run a method, and add what does not depend on which one it is."""
+    limit_state, run = driver.limit_state, method.run(driver)
+    result, failures = dataclasses.replace(run.result, calls=driver.count), run.failures
+    if limit_state.fitted is not None:
+        share = bound(_extrapolated, limit_state.fitted, limit_state.space)(failures)
+        result = dataclasses.replace(result, extrapolated=share)
+    if isinstance(limit_state.model, AbstractUncertainLimitState) and not result.approximate:
+        result = bound(_with_fit_error, limit_state.model, limit_state.space)(result, driver.key)
+    traced = isinstance(driver, LaxDriver)
+    if (system := limit_state.components) is not None:
+        names = system.names or (None if traced else log.current().names)
+        if names is not None and (system.names or len(names) <= MOST_COMPONENTS):
+            parts = parts_of(system.structure, names, failures.components, failures.log_weights)
+            result = dataclasses.replace(result, parts=parts)
+    nans = Nans(np.int32(0), run.point)  # pyright: ignore[reportArgumentType]
+    if traced:
+        nans = driver.counters.nans
+        first = nans.first if run.point is None else jnp.where(nans.any, nans.first, run.point)
+        result, nans = voided(result, nans.any), Nans(nans.number, first)
+    return run._replace(result=result), nans
+
+
+def on_emulator(driver: Any, result: Estimate[Any]) -> Outcome:
+    """Conclude a mean of s(x), which is traced whole, and which autodiff goes straight through."""
+    limit_state, nans = driver.limit_state, driver.counters.nans
+    if result.fit_cov is None and isinstance(limit_state.model, AbstractUncertainLimitState):
+        result = _with_fit_error(limit_state.model, limit_state.space, result, driver.key)
+    return Outcome(voided(result._judged(), nans.any), nans)
+
+
+def voided(result: Estimate[Any], is_nan: Array) -> Estimate[Any]:
+    """Make `pf` and `cov` NaN where there is no valid result, and their derivatives too."""
+    status = Status(jnp.where(is_nan, jnp.int32(NAMES.index("nan")), result.status.code))
+    factor, sampled = jnp.where(status.invalid, jnp.nan, 1.0), result.sampled_cov
+    sampled = None if sampled is None else sampled * factor
+    return dataclasses.replace(
+        result, pf=result.pf * factor, cov=result.cov * factor, status=status, sampled_cov=sampled
+    )
+
+
+def _extrapolated(g: AbstractFittedLimitState, space: Space, failures: Sample) -> Float[Array, ""]:
+    return jnp.sum(failures.weights * g.outside_data(space.physical(failures.u)[0]))
+
+
+def _with_fit_error(
+    g: AbstractUncertainLimitState, space: Space, result: Estimate[Any], key: PRNGKeyArray
 ) -> Estimate[Any]:
-    """On a fitted model, with the share of Pf that these points put outside its data."""
-    g = limit_state.problem.g
-    g = g.g if isinstance(g, Characteristic) else g
-    if not isinstance(g, AbstractFittedLimitState):
-        return result
-    outside = derivative.constant(lambda: g.outside_data(limit_state.physical(u)[0]))
-    return dataclasses.replace(result, extrapolated=jnp.sum(shares * outside))
+    g, inputs, pf = rules.held_constant((g, space.inputs, result.pf))
+    return result.with_fit(g.fit_error(inputs, pf, jax.random.fold_in(key, 2**31 - 2)))._judged()
 
 
-def with_fit_error(
-    result: Estimate[Any], problem: AbstractProblem, key: PRNGKeyArray
-) -> Estimate[Any]:
-    """On a model that knows its own error, the result whose CoV and interval include it."""
-    g, settled = problem.g, result.approximate or result.fit_cov is not None
-    if settled or not isinstance(g, AbstractUncertainLimitState):
-        return result
-    pf, key = jax.lax.stop_gradient(result.pf), jax.random.fold_in(key, 2**31 - 2)
-    return result.with_fit(derivative.constant(lambda: g.fit_error(problem.inputs, pf, key)))
+@jit
+def _times(pf: Array, calls: Any, sound: Array, factor: rules.Factor) -> tuple[Array, Any, Array]:
+    return pf * factor.value, calls.add(factor.calls), sound & (factor.sound > 0)

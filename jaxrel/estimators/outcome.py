@@ -3,20 +3,16 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxrel._checks import concrete
 from jaxrel.errors import ReliabilityError, ReliabilityWarning
-from jaxrel.estimators.method import Run
+from jaxrel.estimators.method import Outcome
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import INVALID, NAMES, SHORT, Name, Status
-from jaxrel.problems.log import Log
-from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import NanTally, describe, raise_if_all_crashed, raise_nan
+from jaxrel.estimators.status import INVALID, NAMES, SHORT, Name
+from jaxrel.problems.standard import Space
+from jaxrel.problems.undefined import describe, raise_nan
 
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
 _NO_DERIVATIVE = (
@@ -35,34 +31,18 @@ _CUT_OFF = (
 )
 
 
-def void_if_invalid(result: Estimate[Any], nans: NanTally) -> Estimate[Any]:
-    """Make `pf` and `cov` NaN where there is no valid result, and their derivatives too."""
-    status = Status(jnp.where(nans.any, jnp.int32(NAMES.index("nan")), result.status.code))
-    factor = jnp.where(status.invalid, jnp.nan, 1.0)
-    # An unresolved Pf has no upper bound to offer.
-    cov = jnp.where(status == "unresolved", jnp.inf, result.cov)
-    fields = (result.pf * factor, cov * factor, status)
-    result = eqx.tree_at(lambda r: (r.pf, r.cov, r.status), result, fields)
-    if result.sampled_cov is None:
-        return result
-    sampled = jnp.where(status == "unresolved", jnp.inf, result.sampled_cov)
-    return eqx.tree_at(lambda r: r.sampled_cov, result, sampled * factor)
-
-
-def raise_if_invalid(
-    run: Run, point: list[Array], limit_state: StandardLimitState, log: Log
-) -> None:
+def raise_if_invalid(outcome: Outcome, space: Space) -> None:
     """Raise for one invalid estimate, unless its status is traced."""
-    raise_if_all_crashed(log)
-    code, differentiable = concrete(run.result.status.code), concrete(run.differentiable)
-    if code is None:
+    result, nans, differentiable = outcome
+    if (code := concrete(result.status.code)) is None:
         return
     name = NAMES[code]
     if name == "nan":
-        raise_nan(limit_state, point, int(run.nans.count.value), int(run.result.n_calls), log)
+        raise_nan(space, space.physical(nans.first), int(nans.number), int(result.n_calls))
     if name in INVALID:
-        raise ReliabilityError(INVALID[name].format(point=describe(limit_state, point)))
-    if differentiable is not None and not differentiable:
+        point = describe(space, space.physical(nans.first))
+        raise ReliabilityError(INVALID[name].format(point=point))
+    if concrete(differentiable) is not None and not differentiable:
         raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 

@@ -2,20 +2,23 @@
 
 import dataclasses
 import math
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
 
-from jaxrel._compile import jit
+from jaxrel._checks import as_float
+from jaxrel._compile import is_traced, jit
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.estimators import summary
+from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
+from jaxrel.estimators.parts import Parts
 from jaxrel.estimators.status import Name, Status
 from jaxrel.problems.emulated import Diagnosis, FitError, Spread
-from jaxrel.problems.tally import Count
 
 Details = TypeVar("Details", bound=eqx.Module, covariant=True)
 
@@ -40,6 +43,7 @@ class Estimate(eqx.Module, Generic[Details]):
             would round away.
         diagnosis: On an emulator or a PCE, further reasons to distrust `pf`.
         fit_spread: On an emulator, the error of the fit below `pf` and above it.
+        parts: For a problem with `system=`, each component's and each cut set's share of `pf`.
     """
 
     pf: Float[Array, "*batch"]
@@ -54,6 +58,7 @@ class Estimate(eqx.Module, Generic[Details]):
     sampled_cov: Float[Array, "*batch"] | None = None
     diagnosis: Diagnosis | None = None
     fit_spread: Spread | None = None
+    parts: Parts | None = None
 
     def with_fit(self, fit: FitError) -> "Estimate[Details]":
         """The estimate whose CoV and interval include the error of its model."""
@@ -106,7 +111,9 @@ class Estimate(eqx.Module, Generic[Details]):
     @property
     def beta(self) -> Float[Array, "*batch"]:
         """The reliability index, -Phi^-1(pf)."""
-        return _beta(self.pf)
+        if is_traced(self.pf):
+            return _beta(self.pf)
+        return as_float(-scipy.special.ndtri(np.asarray(self.pf, float)))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -131,6 +138,21 @@ class Estimate(eqx.Module, Generic[Details]):
 
     def _repr_html_(self) -> str | None:
         return summary.html(self)
+
+
+class Run(NamedTuple):
+    """What a method returns.
+
+    Attributes:
+        failures: A `Sample` of the failure region, if the driver keeps one.
+        extra: What else the method itself needs of the run.
+        point: The point in standard normal space that an error should name.
+    """
+
+    result: Estimate[Any]
+    failures: Any
+    extra: Any = None
+    point: Any = None
 
 
 @jit

@@ -18,7 +18,7 @@ import numpy as np
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.io.manifest import Reader, Writer
 
-_FORMAT, _VERSION, _MANIFEST = "jaxrel", 2, "manifest.json"
+_FORMAT, _VERSION, _MANIFEST = "jaxrel", 3, "manifest.json"
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(LookupError, ValueError, TypeError, AttributeError),

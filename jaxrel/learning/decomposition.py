@@ -14,7 +14,7 @@ from jaxrel.learning.predictor import Points, Predictor, blocks
 from jaxrel.learning.samplers import sampler_of
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
-from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.gp.margin import Margin
 
 _PATHS = 8192

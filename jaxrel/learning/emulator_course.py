@@ -12,7 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel.errors import ReliabilityWarning
-from jaxrel.estimators.driver import quietly
+from jaxrel.estimators.counters import Count
+from jaxrel.estimators.estimation import quietly
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.status import NAMES, SHORT, Name, Status
@@ -23,7 +24,6 @@ from jaxrel.learning.result import Learned
 from jaxrel.learning.sample import LEAST_PF
 from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
 from jaxrel.learning.study import Asking, Study
-from jaxrel.problems.tally import Count
 from jaxrel.surrogates import Ensemble
 from jaxrel.surrogates.runs import MIN_RUNS, gather
 

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel.distributions import Inputs
-from jaxrel.estimators.failures import systematic
-from jaxrel.estimators.population import Population, towards
-from jaxrel.problems.cache import fresh_jit
+from jaxrel.estimators.sampling.population import Population, towards
+from jaxrel.estimators.sampling.sample import systematic
+from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.emulator import EmulatedLimitState
 from jaxrel.surrogates.polynomials.emulator import AbstractPolynomialEmulator
 from jaxrel.surrogates.uncertainty import effect

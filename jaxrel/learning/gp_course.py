@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._checks import as_float
+from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.status import NAMES, SHORT, Name, Status
@@ -23,7 +24,6 @@ from jaxrel.learning.stopping import OnBudget, Step
 from jaxrel.learning.strategy import AbstractStrategy
 from jaxrel.learning.study import Asking, Told
 from jaxrel.learning.wariness import Wariness
-from jaxrel.problems.tally import Count
 from jaxrel.surrogates.gp.settings import warn_if_rounded
 
 # The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.

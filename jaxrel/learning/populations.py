@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel._checks import as_float
-from jaxrel._compile import filter_jit
-from jaxrel.estimators import MonteCarlo
-from jaxrel.estimators.adaptive import AbstractAdaptive, Batch
-from jaxrel.estimators.proposal import AbstractProposal
+from jaxrel.estimators import NAIS, CrossEntropy, MonteCarlo
+from jaxrel.estimators.drivers import PythonDriver
+from jaxrel.estimators.methods.cross_entropy import MIXTURES
+from jaxrel.estimators.methods.nais import KERNELS
+from jaxrel.estimators.sampling import adaptive, normal, proposal
+from jaxrel.estimators.sampling.sample import Sample as Batch
 from jaxrel.learning.predictor import Points, Predictor, Values
 from jaxrel.learning.sample import Sample, Sampler
 from jaxrel.surrogates.gp.trajectories import SURE_BEYOND
@@ -20,7 +22,7 @@ from jaxrel.surrogates.gp.trajectories import SURE_BEYOND
 _FIRST = 10_000
 # Points so many standard deviations from the limit state are predicted at one fit in `_TURNS`.
 _SURE, _TURNS = 8.0, 8
-_MAX_LEVELS, _DRIFT = 24, 2.0
+_DRIFT = 2.0
 
 
 class Plain(Sampler):
@@ -70,7 +72,7 @@ class Plain(Sampler):
 class Adaptive(Sampler):
     """NAIS or the cross-entropy method. The samples of all levels are candidates for a run."""
 
-    def __init__(self, method: AbstractAdaptive, dim: int, rng: np.random.Generator) -> None:
+    def __init__(self, method: NAIS | CrossEntropy, dim: int, rng: np.random.Generator) -> None:
         super().__init__(method.budget, dim, rng)
         self.method, self.size = method, 4 * method.n
         self.proposal: Any = None
@@ -94,28 +96,32 @@ class Adaptive(Sampler):
 
     def _adapt(self, predictor: Predictor) -> Points:
         """Walk the proposal to the failure region, and return the points on the way."""
-        method, n = self.method, self.method.n
-        nothing = Batch(*map(as_float, (np.zeros((n, self.dim)), np.zeros(n), np.full(n, -np.inf))))
-        (self.proposal, memory), seen, arrivals = _start(method, nothing), [], 0
-        while arrivals < 2 and len(seen) < _MAX_LEVELS:
-            u, log_weights = self._chunk()
+        method, seen = self.method, []
+
+        def sample(density: Any) -> tuple[Batch, Any]:
+            u, log_weights = self._chunk(density)
+            seen.append(u)
             mean, std = predictor.moments(u)
             # So a point passes a level with the chance that the GP gives it (Menz et al., 2020).
-            values = mean + std * self.rng.standard_normal(n)
-            limit = max(np.quantile(values, method.level_probability), 0.0)
-            batch = Batch(*map(as_float, (u, values, log_weights)))
-            self.proposal, memory = _refit(method, memory, batch, as_float(limit))
-            seen.append(u)
-            arrivals += limit == 0
+            values = as_float(mean + std * self.rng.standard_normal(method.n))
+            return Batch(as_float(u), as_float(log_weights), None, values), as_float(np.inf)
+
+        family = KERNELS if isinstance(method, NAIS) else MIXTURES
+        self.proposal = adaptive.adapted(
+            family, self.dim, method.n, method.level_probability, sample, PythonDriver.loop
+        )
         return np.concatenate(seen)
 
     def _fresh(self, predictor: Predictor, n: int) -> Sample:
-        chunks = [self._chunk() for _ in range(-(-n // self.method.n))]
+        chunks = [self._chunk(self.proposal) for _ in range(-(-n // self.method.n))]
         u, log_weights = (np.concatenate(a)[:n] for a in zip(*chunks, strict=True))
         return Sample.of(predictor, u, np.exp(log_weights) / n)
 
-    def _chunk(self) -> tuple[Points, Values]:
-        u, log_weights = _draw(self.proposal, seed_of(self.rng), self.method.n)
+    def _chunk(self, density: Any) -> tuple[Points, Values]:
+        drawn = normal.draws(
+            key_of(seed_of(self.rng)), np.uint32(1), self.method.n, self.dim, False
+        )
+        u, log_weights, *_ = proposal.proposed(density, drawn)
         return np.asarray(u, float), np.asarray(log_weights, float)
 
 
@@ -126,21 +132,3 @@ def seed_of(rng: np.random.Generator) -> np.ndarray:
 
 def key_of(seed: Array | np.ndarray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
-
-
-@filter_jit
-def _start(method: AbstractAdaptive, nothing: Batch) -> tuple[AbstractProposal, Any]:
-    return method._start(nothing)
-
-
-@filter_jit
-def _refit(
-    method: AbstractAdaptive, memory: Any, batch: Batch, limit: Array
-) -> tuple[AbstractProposal, Any]:
-    return method._refit(memory, batch, limit)
-
-
-@filter_jit
-def _draw(proposal: AbstractProposal, seed: np.ndarray, n: int) -> tuple[Array, Array]:
-    u = proposal.draw(key_of(seed), n)
-    return u, proposal.log_weight(u)

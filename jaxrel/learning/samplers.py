@@ -3,13 +3,14 @@
 import numpy as np
 
 from jaxrel.estimators import (
+    NAIS,
     AbstractMethod,
     Auto,
+    CrossEntropy,
     ImportanceSampling,
     MonteCarlo,
     SubsetSimulation,
 )
-from jaxrel.estimators.adaptive import AbstractAdaptive
 from jaxrel.learning.focused import Focused
 from jaxrel.learning.populations import Adaptive, Plain
 from jaxrel.learning.sample import Sampler
@@ -24,7 +25,7 @@ def sampler_of(method: object, dim: int, rng: np.random.Generator) -> Sampler:
         return Plain(method, dim, rng)
     if isinstance(method, SubsetSimulation):
         return Subset(method, dim, rng)
-    if isinstance(method, AbstractAdaptive):
+    if isinstance(method, NAIS | CrossEntropy):
         return Adaptive(method, dim, rng)
     raise TypeError(
         "The estimator must be one that draws points: Auto(), MonteCarlo(), SubsetSimulation(), "

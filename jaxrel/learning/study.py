@@ -12,8 +12,8 @@ from jaxrel._checks import as_float
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
 from jaxrel.learning.predictor import Points, Values, blocks
-from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, OnNan, Problem
+from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.runs import Domain
 

@@ -113,7 +113,7 @@ def limit_state(
         raise TypeError("This picture is of a result of learn, a fitted model or a Problem.")
     plane = _Plane.of(subject.inputs, along, at, x)
     if isinstance(subject, Problem):
-        g, edges = StandardLimitState(subject).at_physical(plane.table, {}), []  # pyright: ignore
+        g, edges = StandardLimitState.of(subject).at(plane.table, {}), []  # pyright: ignore
     else:
         g, *edges = subject(plane.table).from_normal(np.array([[0.0], [-1.96], [1.96]]))
     ax, g = plane.axes(ax), np.nan_to_num(plane.shaped(g), posinf=1e30, neginf=-1e30)

@@ -1,7 +1,5 @@
 """Limit states with their inputs, and runs of them."""
 
-from jaxrel.problems.blackbox import BlackBox
-from jaxrel.problems.command import Command
 from jaxrel.problems.emulated import AbstractEmulatedLimitState
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, Problem, StochasticProblem
 from jaxrel.problems.runs import simulate
@@ -10,8 +8,6 @@ from jaxrel.problems.systems import parallel, series
 __all__ = [
     "AbstractEmulatedLimitState",
     "AbstractProblem",
-    "BlackBox",
-    "Command",
     "NoisyProblem",
     "Problem",
     "StochasticProblem",

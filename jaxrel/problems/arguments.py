@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel.simulators.structure import SEVERAL
+
 
 def as_key(key: Any) -> PRNGKeyArray:
     """One typed PRNG key, from a typed or a legacy one."""
@@ -41,7 +43,7 @@ def as_count(value: Any, name: str) -> int:
 def as_margin(value: object) -> Float[Array, ""]:
     """What a limit state returned for one point, which must be one real number."""
     if not (eqx.is_array_like(value)):
-        raise TypeError(f"g must return one real number, but returned {type(value).__name__}.")
+        raise TypeError(f"g must return one real number, not {type(value).__name__}. {SEVERAL}")
     array = jnp.asarray(value)
     if array.dtype == bool:
         raise TypeError(
@@ -52,7 +54,6 @@ def as_margin(value: object) -> Float[Array, ""]:
         raise TypeError("g returned a complex number. Return its real part or its modulus.")
     if array.shape != ():
         raise ValueError(
-            f"g must return a scalar for one point, but returned shape {array.shape}. "
-            "If any one of several margins means failure, combine them with series."
+            f"g must return a scalar for one point, but returned shape {array.shape}. {SEVERAL}"
         )
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float
@@ -69,9 +69,8 @@ class Characteristic(eqx.Module):
         if latent is None:
             keys = jax.random.split(self.key, self.n)
             return jax.vmap(lambda key: as_margin(self.g(x, key)))(keys)
-        from scipy.stats import qmc  # Slow to import.
-
-        points = qmc.Sobol(latent.dim, rng=0).random_base2((self.n - 1).bit_length())[: self.n]
+        sequence = scipy.stats.qmc.Sobol(latent.dim, rng=0)
+        points = sequence.random_base2((self.n - 1).bit_length())[: self.n]
         # The middle of each slice, so that a single latent variable gets the midpoint rule.
         u = scipy.special.ndtri((points.argsort(axis=0).argsort(axis=0) + 0.5) / self.n)
         return jax.vmap(lambda u: as_margin(self.g(x, latent.from_normal(u))))(as_float(u))

@@ -8,8 +8,10 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxrel.distributions import Inputs
-from jaxrel.problems.blackbox import BlackBox
 from jaxrel.problems.characteristic import Characteristic
+from jaxrel.problems.systems import System
+from jaxrel.simulators import BlackBox
+from jaxrel.simulators.structure import Rule, Structure
 
 OnNan = Literal["raise", "fail", "safe"]
 
@@ -30,6 +32,9 @@ class Problem(AbstractProblem):
         g: `g(x)` for one point, in JAX. It reads `x["name"]` and returns one real number.
         inputs: The distribution of `x`.
         on_nan: What a NaN from `g` counts as: an error (`"raise"`), `"fail"` or `"safe"`.
+        system: With it, `g` returns a dict or an array of margins. The system fails if any does
+            (`"series"`), if all do (`"parallel"`), or if all of one cut set do, as in
+            `[["a", "b"], ["c"]]`. `problem.g` is then the margin of the whole system.
     """
 
     g: Callable[..., Any]
@@ -37,9 +42,16 @@ class Problem(AbstractProblem):
     latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
-    def __init__(self, g: Callable[..., Any], inputs: Inputs, *, on_nan: OnNan = "raise") -> None:
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        inputs: Inputs,
+        *,
+        on_nan: OnNan = "raise",
+        system: Rule | None = None,
+    ) -> None:
         _check_call(g, "Problem", ("x",), "For a g with randomness inside, use StochasticProblem.")
-        self.g = g
+        self.g = g if system is None else System(g, Structure.of(system))
         self.inputs = _checked_inputs(inputs, "inputs")
         self.latent = None
         self.on_nan = _checked_on_nan(on_nan)
@@ -53,6 +65,7 @@ class StochasticProblem(AbstractProblem):
         inputs: The distribution of `x`.
         latent: The distribution of `z`, which is independent of `x`.
         on_nan: What a NaN from `g` counts as: an error (`"raise"`), `"fail"` or `"safe"`.
+        system: How several margins from `g` make one, as in `Problem`.
     """
 
     g: Callable[..., Any]
@@ -67,10 +80,11 @@ class StochasticProblem(AbstractProblem):
         latent: Inputs | None = None,
         *,
         on_nan: OnNan = "raise",
+        system: Rule | None = None,
     ) -> None:
         arguments = ("x", "key" if latent is None else "z")
         _check_call(g, "StochasticProblem", arguments, "For a deterministic g(x), use Problem.")
-        self.g = g
+        self.g = g if system is None else System(g, Structure.of(system))
         self.inputs = _checked_inputs(inputs, "inputs")
         self.latent = None if latent is None else _checked_inputs(latent, "latent")
         self.on_nan = _checked_on_nan(on_nan)

@@ -1,17 +1,16 @@
 """Run a problem's simulator on a space-filling design."""
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel._checks import concrete
+from jaxrel._compile import filter_jit
 from jaxrel.problems.arguments import as_count, as_key
-from jaxrel.problems.cache import fresh_jit
 from jaxrel.problems.kinds import AbstractProblem, check_problem
-from jaxrel.problems.log import finished, watching
-from jaxrel.problems.standard import StandardLimitState, Table
-from jaxrel.problems.tally import raise_if_all_crashed, raise_nan, warn_of_outage
+from jaxrel.problems.standard import Space, StandardLimitState, Table
+from jaxrel.problems.undefined import raise_nan
 
 
 def simulate(
@@ -30,30 +29,26 @@ def simulate(
         raises (under `jit` it stays), or is -inf with `on_nan="fail"` and +inf with `"safe"`.
     """
     check_problem(problem)
-    limit_state = StandardLimitState(problem)
     n, replications = as_count(n, "n"), as_count(replications, "replications")
-    with watching(problem) as log:
-        x, z, y = finished(_run(limit_state, n, replications, as_key(key)))
-    raise_if_all_crashed(log)
-    warn_of_outage(log, problem.on_nan, 2)
-    x = {name: x[name] for name in problem.inputs.names}
-    is_nan = jnp.isnan(y)
-    if not isinstance(is_nan, jax.core.Tracer) and is_nan.any():
-        rows = np.flatnonzero(is_nan)
-        latent_names = () if problem.latent is None else problem.latent.names
-        columns = [*x.values(), *(z[name] for name in latent_names)]
-        point = [jax.lax.stop_gradient(column[rows[0]]) for column in columns]
-        raise_nan(limit_state, point, len(rows), len(y), log)
-    return x, y
+    key, limit_state = as_key(key), StandardLimitState.of(problem)
+    x, z, seeds = _design(limit_state.space, limit_state.keyed, n, replications, key)
+    with limit_state.recording() as log:
+        y = limit_state.at(x, z, seeds)
+        log.raise_if_all_crashed()
+        log.warn_of_outage(problem.on_nan, 2)
+        known = concrete(jax.lax.stop_gradient(y))
+        if known is not None and len(rows := np.flatnonzero(np.isnan(known))):
+            point = jax.tree.map(lambda column: column[rows[0]], (x, z))
+            raise_nan(limit_state.space, point, len(rows), len(y))
+    return {name: x[name] for name in problem.inputs.names}, y
 
 
-@fresh_jit
-def _run(
-    limit_state: StandardLimitState, n: int, replications: int, key: PRNGKeyArray
-) -> tuple[Table, Table, Float[Array, " runs"]]:
+@filter_jit
+def _design(
+    space: Space, keyed: bool, n: int, replications: int, key: PRNGKeyArray
+) -> tuple[Table, Table, Array | None]:
     design_key, inner_key = jax.random.split(key)
-    problem, runs = limit_state.problem, n * replications
-    design = problem.inputs.latin_hypercube(n, key=design_key)
+    design, runs = space.inputs.latin_hypercube(n, key=design_key), n * replications
     x = {name: jnp.repeat(column, replications, axis=0) for name, column in design.items()}
-    z = {} if problem.latent is None else problem.latent.sample(runs, key=inner_key)
-    return x, z, limit_state.at_physical(x, z, limit_state.seeds(inner_key, runs))
+    z = {} if space.latent is None else space.latent.sample(runs, key=inner_key)
+    return x, z, jax.random.bits(inner_key, (runs, 2), jnp.uint32) if keyed else None

@@ -1,165 +1,279 @@
-"""A problem as estimators see it: one batched function of standard normal points."""
+"""A problem as estimators see it: a batched function of standard normal points."""
 
+import contextlib
 import functools
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar, final
 
 import equinox as eqx
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrel import _devices
+from jaxrel._compile import bound, filter_jit, is_eager, is_outermost
+from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.problems.arguments import as_margin
-from jaxrel.problems.blackbox import BlackBox
-from jaxrel.problems.emulated import AbstractEmulatedLimitState
-from jaxrel.problems.kinds import AbstractProblem, Problem
+from jaxrel.problems.characteristic import Characteristic
+from jaxrel.problems.emulated import AbstractEmulatedLimitState, AbstractFittedLimitState
+from jaxrel.problems.kinds import AbstractProblem, OnNan, Problem
+from jaxrel.problems.systems import Components, System
+from jaxrel.problems.tracing import Traced, traced_repeatably
+from jaxrel.simulators import BlackBox, journal, log
 
 Table = dict[str, Array]
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-class StandardLimitState(eqx.Module):
-    """G(u), where the columns of `u` are the inputs and then the latent variables.
+class Points(NamedTuple):
+    """What `g` is called with, at one point or with a row a point.
 
     Attributes:
-        opaque: Whether `g` calls a black box, as `inspected` finds out.
-        mesh: The devices over which the rows of a batch are split.
+        seeds: The data of a PRNG key, if `g` takes one.
+        fill: Zero, or else what stands for the margin: NaN at a NaN input, and +inf at padding.
+        halt: Whether a black box's crash is going to be an error, and so ends the batch.
     """
 
-    problem: AbstractProblem
-    opaque: bool = eqx.field(static=True, default=False)
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    x: Table
+    z: Table
+    seeds: UInt32[Array, "*n 2"] | None
+    fill: Float[Array, "*n"]
+    halt: Bool[Array, "*n"]
 
-    def inspected(self) -> "StandardLimitState":
-        """The same limit state, with `opaque` set by tracing it."""
-        seeds = jnp.zeros((1, 2 * self.keyed), jnp.uint32)
-        traced = jax.make_jaxpr(lambda u: self(u, seeds))(jnp.zeros((1, self.dim)))
-        opaque = _calls_back(traced.jaxpr)
-        if opaque and self.mesh is not None:
-            raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
-        return StandardLimitState(self.problem, opaque, self.mesh)
 
-    def spread(self, rows: _T) -> _T:
-        """Arrays with a row a point, split over the mesh. The compiler splits what follows."""
-        return _devices.spread(rows, self.mesh)
+class Margins(NamedTuple):
+    """G at each point, and for a system, which components have failed there."""
 
-    def chunk_size(self, on_a_cpu: int) -> int:
-        """A black box's runs are too dear to be drawn in an accelerator's numbers."""
-        return on_a_cpu if self.opaque else _devices.chunk_size(on_a_cpu)
+    values: Float[Array, " n"]
+    components: Bool[Array, "n components"] | None
+
+
+@final
+class Space(eqx.Module):
+    """Standard normal space, whose coordinates are the inputs' and then the latent variables'."""
+
+    inputs: Inputs
+    latent: Inputs | None
 
     @property
     def dim(self) -> int:
-        """The number of standard normal variables."""
-        latent = self.problem.latent
-        return self.problem.inputs.dim + (0 if latent is None else latent.dim)
-
-    @property
-    def keyed(self) -> bool:
-        """Whether `g` draws from a PRNG key, so that G is not a function of `u` alone."""
-        return self.problem.latent is None and not isinstance(self.problem, Problem)
-
-    @property
-    def emulator(self) -> AbstractEmulatedLimitState | None:
-        """`g`, if its failure probability given the inputs is known."""
-        g = self.problem.g
-        return g if isinstance(g, AbstractEmulatedLimitState) else None
+        return self.inputs.dim + (0 if self.latent is None else self.latent.dim)
 
     def physical(self, u: Float[Array, "*batch dim"]) -> tuple[Table, Table]:
         """The inputs and the latent variables (empty if there are none) at `u`."""
-        inputs, latent = self.problem.inputs, self.problem.latent
-        x = inputs.from_normal(u[..., : inputs.dim])
-        return x, {} if latent is None else latent.from_normal(u[..., inputs.dim :])
+        inputs, latent = self.inputs, self.latent
+        z = {} if latent is None else latent.from_normal(u[..., inputs.dim :])
+        return inputs.from_normal(u[..., : inputs.dim]), z
 
-    def seeds(self, key: PRNGKeyArray, n: int) -> UInt32[Array, "n words"]:
-        """The data of one PRNG key a point; no words at all unless `g` draws from a key."""
-        if not self.keyed:
-            return jnp.zeros((n, 0), jnp.uint32)
-        return jax.random.bits(key, (n, 2), jnp.uint32)
 
-    def __call__(
-        self,
-        u: Float[Array, "n dim"],
-        seeds: UInt32[Array, "n words"] | None = None,
-        mask: Bool[Array, " n"] | None = None,
-        tolerant: ArrayLike = False,
-    ) -> Float[Array, " n"]:
-        """G at each row. NaN becomes -inf under `on_nan="fail"` and +inf under `"safe"`.
+@final
+class _Pointwise(eqx.Module):
+    """`g` at one point, with its errors explained. NaN becomes -inf or +inf as `on_nan` says."""
 
-        Rows outside `mask` are padding: a black box skips them, and their values mean nothing.
-        Unless `tolerant`, a crash that is going to be an error ends a black box's batch.
-        """
-        u, seeds = self.spread((u, seeds))
-        x, z = self.physical(u)
-        if mask is not None and self.opaque:
-            x = jax.vmap(lambda x, used: jax.tree.map(lambda v: jnp.where(used, v, jnp.nan), x))(
-                x, mask
-            )
-        return self.spread(self.at_physical(x, z, seeds, tolerant))
+    g: Callable[..., Any]
+    names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    on_nan: OnNan = eqx.field(static=True)
 
-    def at_point(
-        self, u: Float[Array, " dim"], seed: UInt32[Array, " words"] | None = None
-    ) -> Float[Array, ""]:
-        """G at one point, for callers that deal with NaN themselves. A black box skips NaN `u`."""
-        seeds = None if seed is None else seed[None]
-        return self(u[None], seeds, ~jnp.isnan(u[:1]), tolerant=True)[0]
-
-    def at_physical(
-        self,
-        x: Table,
-        z: Table,
-        seeds: UInt32[Array, "n words"] | None = None,
-        tolerant: ArrayLike = False,
-    ) -> Float[Array, " n"]:
-        """G for tables of inputs and latent variables."""
-        extra = () if self.problem.latent is None else (z,)
-        if self.keyed:
-            if seeds is None:
-                raise TypeError("This limit state is g(x, key), so it needs one key a point.")
-            extra = (jax.random.wrap_key_data(seeds, impl="threefry2x32"),)
-        halt = ~jnp.asarray(tolerant) & (self.problem.on_nan == "raise")
-        values = jax.vmap(functools.partial(self._at_one_point, halt))(x, *extra)
-        if self.problem.on_nan != "raise":
-            stand_in = -jnp.inf if self.problem.on_nan == "fail" else jnp.inf
-            values = jnp.where(jnp.isnan(values), stand_in, values)
-        # A bad parameter cannot raise under jit and gives NaN inputs. Neither on_nan nor a
-        # comparison inside g may turn those into a probability.
-        return jnp.where(nan_rows(x) | nan_rows(z), jnp.nan, values)
-
-    def log_s(self, g: AbstractEmulatedLimitState, x: Table) -> Float[Array, " n"]:
-        """The log of an emulator's failure probability at each row, under the same NaN rules."""
-        log_s = self.spread(g.log_failure_probability(self.spread(x)).astype(float))
-        on_nan = self.problem.on_nan
-        if on_nan != "raise":
-            log_s = jnp.where(jnp.isnan(log_s), 0.0 if on_nan == "fail" else -jnp.inf, log_s)
-        return jnp.where(nan_rows(x), jnp.nan, log_s)
-
-    def _at_one_point(self, halt: Array, x: Table, *extra: Any) -> Float[Array, ""]:
-        # vmap sorts a dict's keys, and g may rely on the order that the user gave.
-        x = {name: x[name] for name in self.problem.inputs.names}
-        latent = self.problem.latent
-        if latent is not None:
-            extra = ({name: extra[0][name] for name in latent.names},)
-        if isinstance(self.problem.g, BlackBox):
-            return self.problem.g.evaluate(x, extra[0] if extra else None, halt=halt)
+    def __call__(self, point: Points) -> tuple[Float[Array, ""], Components | None]:
+        # JAX sorts a dict's keys, and g may rely on the order that the user gave.
+        x, *extra = ({k: t[k] for k in names} for t, names in zip(point, self.names, strict=False))
+        if point.seeds is not None:
+            extra = [jax.random.wrap_key_data(point.seeds, impl="threefry2x32")]
         try:
-            value = self.problem.g(x, *extra)
+            value, components = self._called(x, tuple(extra), point.halt)
         except KeyError as error:
             if len(error.args) != 1 or not isinstance(error.args[0], str | int):
                 raise
-            known = f"The inputs are {list(x)}"
-            if latent is not None:
-                known += f" and the latent variables are {list(latent.names)}"
-            raise ValueError(f"g asked for the unknown name {error}. {known}.") from error
+            known = " and the latent variables are ".join(str(list(n)) for n in self.names)
+            raise ValueError(
+                f"g asked for the unknown name {error}. The inputs are {known}."
+            ) from error
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "JAX cannot trace g. Use jax.numpy in place of numpy and math, and jnp.where in "
                 "place of if, min and max on the inputs. If g cannot be written in JAX, wrap it "
                 "as BlackBox(g)."
             ) from error
-        return as_margin(value)
+        if self.on_nan != "raise":
+            value = jnp.where(jnp.isnan(value), jnp.inf * (self.on_nan == "safe" or -1), value)
+        return value.astype(float), components
+
+    def _called(self, x: Table, extra: tuple[Any, ...], halt: Array) -> tuple[Array, Any]:
+        g, halt = self.g, halt if self.on_nan == "raise" else jnp.asarray(False)
+        if isinstance(g, System):
+            return g.evaluate(x, extra, halt)
+        if isinstance(g, BlackBox):
+            return g.evaluate(x, extra[0] if extra else None, halt, None)[0], None
+        # The user's own jit would keep its first trace.
+        while isinstance(g, jax.stages.Wrapped) and hasattr(g, "__wrapped__"):
+            g = g.__wrapped__  # pyright: ignore[reportAttributeAccessIssue]
+        return as_margin(g(x, *extra)), None
+
+
+@final
+class StandardLimitState(eqx.Module):
+    """G(u). It holds all that the problem reads, so it is safe as an argument of `jit`.
+
+    Attributes:
+        g: The margin and the components at one of the `Points`.
+        fitted: The fitted model's limit state that `g` rests on, if there is one.
+        keyed: Whether `g` draws from a PRNG key, so that G is not a function of `u` alone.
+        mesh: The devices over which the rows of a batch are split.
+        gradient: Once it is asked for, `g` with its derivative in the physical variables.
+    """
+
+    space: Space
+    g: Traced | _Pointwise
+    fitted: AbstractFittedLimitState | None
+    keyed: bool = eqx.field(static=True)
+    on_nan: OnNan = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+    gradient: Callable[..., Any] | None = None
+
+    @staticmethod
+    def of(problem: AbstractProblem, mesh: Mesh | None = None) -> "StandardLimitState":
+        """Trace the user's functions in a problem. A fitted model reads nothing but its arrays."""
+        groups = [group for group in (problem.inputs, problem.latent) if group is not None]
+        keyed = problem.latent is None and not isinstance(problem, Problem)
+        space = Space(
+            traced_inputs(problem.inputs), problem.latent and traced_inputs(problem.latent)
+        )
+        g = _Pointwise(problem.g, tuple(group.names for group in groups), problem.on_nan)
+        if not isinstance(problem.g, AbstractFittedLimitState):
+            g = traced_repeatably("g", g, example(space, keyed))
+        inner = problem.g.g if isinstance(problem.g, Characteristic) else problem.g
+        fitted = inner if isinstance(inner, AbstractFittedLimitState) else None
+        limit_state = StandardLimitState(space, g, fitted, keyed, problem.on_nan, mesh)
+        if limit_state.opaque and mesh is not None:
+            raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
+        return limit_state
+
+    @property
+    def dim(self) -> int:
+        """The number of standard normal variables."""
+        return self.space.dim
+
+    @property
+    def opaque(self) -> bool:
+        """Whether `g` calls a `BlackBox`."""
+        return self.uses("black_box")
+
+    @property
+    def model(self) -> Any:
+        """The fitted limit state, if that is `g` itself."""
+        return self.fitted if isinstance(self.g, _Pointwise) else None
+
+    @property
+    def emulator(self) -> AbstractEmulatedLimitState | None:
+        """`g`, if its failure probability given the inputs is known."""
+        return self.model if isinstance(self.model, AbstractEmulatedLimitState) else None
+
+    @property
+    def components(self) -> Components | None:
+        """For a system, their shape and names."""
+        return self.g.program.shapes[1] if isinstance(self.g, Traced) else None
+
+    def uses(self, *operations: str) -> bool:
+        return isinstance(self.g, Traced) and self.g.uses(*operations)
+
+    def bound(self, function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
+        """Compile a function that calls `g`, unless that would make a callback of a black box."""
+        plain = self.opaque and is_eager(trees)
+        return functools.partial(function, *trees) if plain else bound(function, *trees)
+
+    def recording(self) -> contextlib.AbstractContextManager[log.Log]:
+        """Note the crashes of black boxes, and let their journals check the inputs."""
+        inputs, latent = self.space.inputs, self.space.latent
+        landmarks = functools.cache(lambda: journal.landmarks(inputs, latent))
+        return log.recording(landmarks if is_outermost() else None, self.opaque)
+
+    def chunk_size(self, on_a_cpu: int) -> int:
+        """A black box's runs are too expensive to be drawn in an accelerator's numbers."""
+        return on_a_cpu if self.opaque else _devices.chunk_size(on_a_cpu)
+
+    def at(self, x: Table, z: Table, seeds: Array | None = None) -> Float[Array, " n"]:
+        """G for tables of inputs and latent variables."""
+        points = _unmasked(x, z, seeds)
+        if is_eager((self.g, points)):
+            return self.bound(margins, self.g)(points).values
+        return margins(self.g, points).values
+
+    def log_s(self, g: AbstractEmulatedLimitState, x: Table) -> Float[Array, " n"]:
+        """The log of an emulator's failure probability at each row, under the same NaN rules."""
+        log_s = g.log_failure_probability(_devices.spread(x, self.mesh)).astype(float)
+        log_s = _devices.spread(log_s, self.mesh)
+        if self.on_nan != "raise":
+            log_s = jnp.where(jnp.isnan(log_s), 0.0 if self.on_nan == "fail" else -jnp.inf, log_s)
+        return jnp.where(nan_rows(x), jnp.nan, log_s)
+
+
+def located(
+    space: Space, opaque: bool, u: Array, seeds: Array | None, mask: Array, tolerant: Array
+) -> Points:
+    """The points at `u`. A black box skips those outside `mask`, whose inputs are NaN."""
+    x, z = jax.tree.map(lambda a: a.astype(float), space.physical(u))
+    # A bad parameter cannot raise under jit and gives NaN inputs. Neither on_nan nor a
+    # comparison inside g may turn those into a probability.
+    fill = jnp.where(mask, jnp.where(nan_rows(x) | nan_rows(z), jnp.nan, 0.0), jnp.inf)
+    if opaque:
+        x = jax.tree.map(lambda a: jnp.where(mask, a.T, jnp.nan).T, x)
+    return Points(x, z, seeds, fill.astype(float), ~tolerant)
+
+
+@filter_jit
+def _unmasked(x: Table, z: Table, seeds: Array | None) -> Points:
+    x, z = jax.tree.map(lambda a: a.astype(float), (x, z))
+    undefined = nan_rows(x) | nan_rows(z)
+    fill = jnp.where(undefined, jnp.nan, 0.0).astype(float)
+    return Points(x, z, seeds, fill, jnp.ones_like(undefined))
+
+
+def margins(g: Callable[[Points], Any], points: Points) -> Margins:
+    values, components = jax.vmap(g)(points)
+    values = jnp.where(points.fill == 0, values, points.fill)
+    return Margins(values, components and components.failed)
+
+
+def example(space: Space, keyed: bool) -> Any:
+    """The shapes of one of the `Points`."""
+    x, z = (
+        {} if group is None else _shapes(group.shapes) for group in (space.inputs, space.latent)
+    )
+    seeds = jax.ShapeDtypeStruct((2,), jnp.uint32) if keyed else None
+    return Points(x, z, seeds, _shapes({"": ()})[""], jax.ShapeDtypeStruct((), bool))  # pyright: ignore
+
+
+def _shapes(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+    return {k: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for k, shape in shapes.items()}
+
+
+def traced_inputs(inputs: Inputs) -> Inputs:
+    """The same inputs, with each conditional entry traced."""
+
+    def entry(index: int, name: str) -> Any:
+        given: Any = inputs[name]
+        if isinstance(given, AbstractDistribution):
+            return given
+        parents = _shapes({k: inputs.shapes[k] for k in inputs.names[:index]})
+        label = f"The function for input {name!r}"
+        return traced_repeatably(label, lambda x: given({k: x[k] for k in parents}), parents)
+
+    if all(isinstance(entry, AbstractDistribution) for entry in inputs.entries):
+        return inputs
+    return eqx.tree_at(lambda i: i.entries, inputs, tuple(map(entry, *zip(*enumerate(inputs)))))  # noqa: B905
+
+
+def fresh_jit(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`filter_jit`, for a function some of whose positional arguments are a user's `Inputs`."""
+    compiled: Callable[..., _T] = filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return compiled(*(traced_inputs(a) if isinstance(a, Inputs) else a for a in args), **kwargs)
+
+    return call
 
 
 def nan_rows(table: Mapping[str, Array]) -> Bool[Array, " n"] | Bool[Array, ""]:
@@ -168,11 +282,3 @@ def nan_rows(table: Mapping[str, Array]) -> Bool[Array, " n"] | Bool[Array, ""]:
     for column in table.values():
         found = found | jnp.isnan(column).any(axis=tuple(range(1, column.ndim)))
     return found
-
-
-def _calls_back(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("pure_callback", "io_callback")
-        or any(map(_calls_back, jax.extend.core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )

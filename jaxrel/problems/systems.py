@@ -1,21 +1,51 @@
-"""Limit states made of others."""
+"""Limit states made of several margins."""
 
 from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrel.problems.arguments import as_margin
+from jaxrel.simulators import BlackBox
+from jaxrel.simulators.structure import Name, Structure, named
+
+
+@final
+class Components(eqx.Module):
+    """Which components have failed at a point. A black box's names are known only from a run."""
+
+    failed: Bool[Array, " components"]
+    names: tuple[Name, ...] | None = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
 
 
 @final
 class System(eqx.Module):
-    """The least or the greatest of several margins. Each gets the same arguments, key included."""
+    """The margin of a system whose `g` returns those of its components."""
+
+    g: Callable[..., Any]
+    structure: Structure = eqx.field(static=True)
+
+    def __call__(self, x: Any, *extra: Any) -> Float[Array, ""]:
+        return self.evaluate(x, extra, False)[0]
+
+    def evaluate(self, x: Any, extra: tuple[Any, ...], halt: ArrayLike) -> tuple[Array, Components]:
+        if isinstance(self.g, BlackBox):
+            row = self.g.evaluate(x, extra[0] if extra else None, halt, self.structure)
+            return row[0], Components(row[1:] > 0, None, self.structure)
+        names, margins = named(self.g(x, *extra), (), jnp)
+        margin, failed = self.structure.assess(names, margins, jnp)
+        return margin, Components(failed, names, self.structure)
+
+
+@final
+class _Combined(eqx.Module):
+    """The same for separate limit states. Each gets the same arguments, key included."""
 
     gs: tuple[Callable[..., Any], ...]
-    in_series: bool = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         if not self.gs or not all(map(callable, self.gs)):
@@ -25,17 +55,15 @@ class System(eqx.Module):
             )
 
     def __call__(self, x: Any, *extra: Any) -> Float[Array, ""]:
-        margins = jnp.stack([as_margin(g(x, *extra)) for g in self.gs])
-        # A plain min or max may drop NaN on some devices.
-        value = margins.min() if self.in_series else margins.max()
-        return jnp.where(jnp.isnan(margins).any(), jnp.nan, value)
+        margins = [as_margin(g(x, *extra)) for g in self.gs]
+        return self.structure.assess(*named(margins, (), jnp), jnp)[0]
 
 
-def series(*gs: Callable[..., Any]) -> System:
+def series(*gs: Callable[..., Any]) -> Callable[..., Float[Array, ""]]:
     """The limit state that fails when any of these does."""
-    return System(gs, True)
+    return _Combined(gs, Structure("series"))
 
 
-def parallel(*gs: Callable[..., Any]) -> System:
+def parallel(*gs: Callable[..., Any]) -> Callable[..., Float[Array, ""]]:
     """The limit state that fails when all of these do."""
-    return System(gs, False)
+    return _Combined(gs, Structure("parallel"))

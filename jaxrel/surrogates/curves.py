@@ -14,11 +14,13 @@ from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.errors import ReliabilityError
-from jaxrel.estimators import Estimate, derivative
-from jaxrel.estimators.outcome import void_if_invalid, warn_if_short
-from jaxrel.estimators.wide import WideSample
+from jaxrel.estimators import Estimate
+from jaxrel.estimators.derivatives import rules
+from jaxrel.estimators.method import voided
+from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.estimators.sampling.defensive import DefensiveSample
 from jaxrel.problems.arguments import as_count, as_key
-from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.emulator import AbstractEmulator
 from jaxrel.surrogates.level import RUNGS, ReturnLevel
@@ -125,7 +127,7 @@ def _report(result: Estimate[Any]) -> None:
 class _Curve(eqx.Module):
     model: AbstractModel
     inputs: Inputs
-    sample: WideSample
+    sample: DefensiveSample
     key: PRNGKeyArray
     below: bool = eqx.field(static=True)
 
@@ -140,7 +142,8 @@ class _Curve(eqx.Module):
     def at(self, threshold: Float[Array, ""], with_fit: bool = True) -> Estimate[Any]:
         log_s = self.log_s(threshold)
         outside = self.sample.map(lambda x: self.model._outside_data(x))
-        result = void_if_invalid(*self.sample.estimate(log_s, outside))
+        result, is_nan = self.sample.estimate(log_s, outside)
+        result = voided(result, is_nan.any())
 
         def error() -> Any:
             g: Any = self.model._problem(threshold, not self.below, self.inputs).g
@@ -148,7 +151,7 @@ class _Curve(eqx.Module):
                 return g.fit_error_given(*self.sample.flat(), log_s.ravel(), result.pf)
             return g.fit_error_at(*self.sample.flat(), result.pf, self.key)
 
-        return result.with_fit(derivative.constant(error))._judged() if with_fit else result
+        return result.with_fit(rules.constant(error))._judged() if with_fit else result
 
     def level(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
         """With the estimate at that level, which is there for its warnings."""
@@ -160,8 +163,12 @@ class _Curve(eqx.Module):
         (level, fixed_level, slope), thresholds, band = self._inverse(p), None, None
         if isinstance(self.model, AbstractEmulator):
             thresholds = fixed_level - as_float(RUNGS) * (1 - jax.lax.stop_gradient(p)) / slope
-            band = derivative.constant(lambda: jax.lax.map(self.at, thresholds))
+            band = rules.constant(lambda: jax.lax.map(self.at, thresholds))
             result = jax.tree.map(lambda a: a[len(RUNGS) // 2], band)
+            # This factor is one, with the derivative of the curve at the level.
+            log_pf = self.sample.log_mean(self.log_s(fixed_level))
+            factor = jnp.exp(log_pf - jax.lax.stop_gradient(log_pf))
+            result = eqx.tree_at(lambda r: r.pf, result, result.pf * jnp.nan_to_num(factor, nan=1))
         else:
             result, chord = self.at(fixed_level), _CHORD * (1 - p)
             ends = jax.vmap(self._solve)(jnp.log(p) + chord * jnp.array([-1.0, 1.0]))[0]
@@ -171,7 +178,7 @@ class _Curve(eqx.Module):
 
     def _inverse(self, p: Float[Array, ""]) -> tuple[Array, Array, Array]:
         """The level, with its derivative and without; and the slope of the log curve there."""
-        fixed, log_p = derivative.held_constant((self, jnp.log(p)))
+        fixed, log_p = rules.held_constant((self, jnp.log(p)))
         level, slope = fixed._solve(log_p)
         if not isinstance(self.model, AbstractEmulator):
             return level, level, slope
@@ -216,7 +223,7 @@ def _for_each(
     key: PRNGKeyArray,
 ) -> _T:
     def run() -> _T:
-        sample = WideSample(inputs, n, key).normalised()
+        sample = DefensiveSample(inputs, n, key).normalised()
         curve = _Curve(model, inputs, sample, jax.random.fold_in(key, 2**31 - 2), below)
         # Whole batches only, since a remainder would be compiled a second time.
         width = -(-values.size // -(-values.size // _BATCH))
@@ -231,4 +238,4 @@ def _for_each(
         raise ValueError("The array of thresholds or probabilities is empty.")
     if isinstance(model, AbstractEmulator):
         return run()
-    return derivative.refusing(derivative.lift(run), _NO_DERIVATIVE)()
+    return rules.refusing(rules.lift(run), _NO_DERIVATIVE)()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
-from jaxrel.estimators.population import towards
+from jaxrel.estimators.sampling.population import towards
 from jaxrel.problems import StochasticProblem
 from jaxrel.problems.emulated import (
     AbstractEmulatedLimitState,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.special import log_ndtr
-from jaxrel.estimators.population import towards
+from jaxrel.estimators.sampling.population import towards
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom, norm
 
 import jaxrel as rel
-from jaxrel.estimators.levels import ranked
+from jaxrel.estimators.sampling.subset import ranked
 
 KEY = jax.random.key(0)
 STANDARD = rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)})

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel, bounds
+from jaxrel.estimators.sampling.moments import Sum
 from jaxrel.estimators.status import NAMES, Status
-from jaxrel.estimators.sums import Sum
-from jaxrel.problems.tally import Count
 
 FAILED = np.array([0, 0, 1, 1, 3, 10, 500, 999, 1000, 0, 1, 40, 1e4, 5e5])
 TRIALS = np.array([1, 1e3, 1, 1e3, 7, 1e3, 1e3, 1e3, 1e3, 1e6, 1e6, 1e6, 1e6, 1e6])

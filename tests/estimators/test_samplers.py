@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from scipy.stats import qmc
 
-from jaxrel.estimators.normal import UNRESOLVED, normal_points, threefry, words_to_normal
-from jaxrel.estimators.sobol import sobol_points, sobol_words
+from jaxrel.estimators.sampling.normal import UNRESOLVED, normal_points, threefry, words_to_normal
+from jaxrel.estimators.sampling.sobol import sobol_points, sobol_words
 
 KEY = jax.random.key(0)
 scrambled = jax.jit(lambda key, start: sobol_points(key, start, 256, 3))

@@ -13,7 +13,7 @@ import pytest
 from jaxrel.distributions import Inputs, Normal
 from jaxrel.estimators import MonteCarlo, estimate
 from jaxrel.problems import Problem
-from jaxrel.problems.cache import fresh_jit
+from jaxrel.problems.standard import fresh_jit
 
 LIMIT = 1.0
 

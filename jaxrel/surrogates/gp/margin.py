@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import concrete
 from jaxrel.distributions import Inputs
-from jaxrel.estimators.failures import systematic
-from jaxrel.estimators.levels import descend
+from jaxrel.estimators.drivers import LaxDriver
+from jaxrel.estimators.sampling.sample import systematic
+from jaxrel.estimators.sampling.subset import run_levels
 from jaxrel.problems import Problem
 from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
 from jaxrel.problems.standard import StandardLimitState
-from jaxrel.problems.tally import Ledger
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior
 from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
@@ -68,13 +68,11 @@ class Margin(AbstractUncertainLimitState):
 
     def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
         level_key, path_key = jax.random.split(key)
-        widened = StandardLimitState(Problem(self._widened, inputs, on_nan="safe"))
-        run = descend(
-            widened, level_key, Ledger.empty(inputs.dim), chains=_CHAINS, length=_LENGTH,
-            spread_out=True,
-        )  # fmt: skip
-        u = run.failures.u[_spread(run.failures.weights)]
-        return self._error(self.located(inputs.from_normal(u)), run.pf, pf, path_key)
+        widened = StandardLimitState.of(Problem(self._widened, inputs, on_nan="safe"))
+        run = run_levels(LaxDriver(widened, level_key, False), _CHAINS, _LENGTH, spread_out=True)
+        failed, possible = run.failures.take(0), jnp.exp(run.log_pf[0])
+        u = failed.u[_spread(failed.weights)]
+        return self._error(self.located(inputs.from_normal(u)), possible, pf, path_key)
 
     def fit_error_at(
         self,

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel._devices import chunk_size, gathered, spread
-from jaxrel.estimators.normal import normal_points
+from jaxrel.estimators.sampling.normal import normal_points
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior, dot
 
 NODES = 256

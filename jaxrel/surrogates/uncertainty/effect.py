@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from jaxrel.estimators.failures import systematic
+from jaxrel.estimators.sampling.sample import systematic
 from jaxrel.problems.emulated import Diagnosis, FitError, Spread
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
 from jaxrel.surrogates.uncertainty.support import Support

@@ -1,0 +1,212 @@
+"""The derivative of log Pf from failed samples, as a flow of probability through the boundary.
+
+A line through a sample holds a failed segment around it, of probability m. The segment's ends
+move by the implicit function theorem, and d log Pf is the weighted mean of d log m.
+
+A family of lines sees nothing of a boundary that it only grazes. So each sample gets two: the ray
+from the origin, which meets every region at a good angle unless the origin is near its boundary,
+and the line in the samples' mean direction, which serves just then. They share each point of the
+boundary by the fourth powers of their cosines to its normal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._checks import as_float, filled
+from jaxrel._compile import bound, jit
+from jaxrel.estimators.counters import Count
+from jaxrel.estimators.derivatives import jumps
+from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.estimators.sampling.roots import Bracket, Lines, refine
+from jaxrel.estimators.sampling.sample import Sample, systematic
+
+_CHUNK = 128
+# A sample costs some 50 calls, so a derivative then costs about as many as its estimate did.
+_CALLS_A_SAMPLE = 50
+# Steps along a line, in standard deviations. The least one grows, so that every walk ends.
+_STEP, _LEAST_STEP, _GROWTH = 0.4, 0.005, 1.2
+# A segment is followed until its density has fallen by this much, in logs.
+_NEGLIGIBLE = 8.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+# Each sample has four walks: both ways along its ray, then both ways along its line.
+_ON_RAY, _SIGN = np.tile([True, True, False, False], _CHUNK), np.tile([-1, 1], 2 * _CHUNK)
+
+
+class _Source(NamedTuple):
+    """The failed samples, an axis for each, and how many are to be followed."""
+
+    failures: Sample
+    axes: Float[Array, "n dim"]
+    offset: Float[Array, ""]
+    size: Float[Array, ""]
+
+
+class _Walk(NamedTuple):
+    bracket: Bracket
+    position: Float[Array, " walks"]
+    stride: Float[Array, " walks"]
+    peak: Float[Array, " walks"]
+    active: Bool[Array, " walks"]
+    crossed: Bool[Array, " walks"]
+    steps: Float[Array, ""]
+
+
+class _Ends(NamedTuple):
+    """Where the walks cross the boundary, those that do first. `flux` is the density over m."""
+
+    points: Float[Array, "walks dim"]
+    seeds: Array | None
+    axis: Float[Array, "walks dim"]
+    on_ray: Bool[Array, " walks"]
+    flux: Float[Array, " walks"]
+
+
+def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
+    """The rule for a sampler, whose `data` are its failed samples, its Pf and its calls."""
+    failures, pf, effort = data
+    source, slopes = _source(failures, effort, driver.draw(4 * _CHUNK)), slopes_of(driver)
+
+    def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        lines, axis, walk, index, more = _start(source, state[0])
+
+        def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            walk, u, _ = state
+            return _stride(lines, walk, driver.evaluate(u, lines.seeds, walk.active, True).values)
+
+        def add_batch(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            batch, mask, rest, more = _take(state[0])
+            found = slopes(batch.points, batch.seeds, mask)
+            weights, sums = _weights(batch, found.values, found.gradients, source.size)
+            part = moving.gradient(driver, batch.points, found, weights)
+            return rest, more, _added(state[2], (part, sums), weights)
+
+        walk = driver.loop(lambda state: state[2], stride, (walk, lines.origins, np.True_))[0]
+        roots = refine(driver, lines, walk.bracket, walk.crossed, True)
+        start = (*_ends(lines, axis, walk, roots), state[2])
+        return index, more, driver.loop(lambda state: state[1], add_batch, start)[2]
+
+    start = (filled(()), _has_some(source), (moving.zeros(), filled(3)))
+    found, sums = driver.loop(lambda state: state[1], add_chunk, start)[2]
+    jumping = np.False_
+    if driver.keyed:
+        jumping = bound(jumps.jumps_with_parameters, moving)(failures, driver.key)
+        driver.charge(jumps.CALLS)
+    return found, _is_sound(source, pf, sums, jumping)
+
+
+@jit
+def _source(failures: Sample, effort: Count, drawn: Draws) -> _Source:
+    wanted = jnp.minimum(jnp.maximum(effort.as_float() / _CALLS_A_SAMPLE, 256), failures.used)
+    # The mean direction of the other half of the samples. With many variables, a direction that a
+    # sample or its chain helped to set would bias the flow.
+    half = np.arange(len(failures.u)) % 128 // 64
+    sums = (failures.weights * np.stack([half, 1 - half])) @ failures.u
+    axes = _unit(jnp.where(sums.any(axis=1, keepdims=True), sums, sums[::-1]))
+    # Sorted along one direction, separate regions get their due shares of a systematic sample.
+    order = jnp.argsort(failures.u @ drawn.u[0])
+    size = _CHUNK * jnp.ceil(wanted / _CHUNK)
+    return _Source(failures.take(order), axes[jnp.asarray(half)[order]], drawn.uniform[0], size)
+
+
+@jit
+def _has_some(source: _Source) -> Bool[Array, ""]:
+    return source.size > 0
+
+
+@jit
+def _start(source: _Source, index: Array) -> tuple[Lines, Array, _Walk, Array, Array]:
+    """The walks of the samples from `index` on; the next index, and whether there is one."""
+    positions = (index + jnp.arange(_CHUNK) + source.offset) / source.size
+    rows: Int[Array, " walks"] = jnp.repeat(systematic(source.failures.weights, positions), 4)
+    samples, axis = source.failures.take(rows), source.axes[rows]
+    lines = Lines(samples.u, jnp.where(_ON_RAY[:, None], _unit(samples.u), axis), samples.seeds)
+    zero, none = jnp.zeros(len(rows)), jnp.zeros(len(rows), bool)
+    walk = _Walk(Bracket(zero, zero, zero, zero), zero, zero, zero, ~none, none, jnp.zeros(()))
+    return lines, axis, walk, index + _CHUNK, index + _CHUNK < source.size
+
+
+def _log_density(lines: Lines, t: Array) -> Array:
+    """The normal one along a line, or that of chi along a ray, over its value at the sample."""
+    origin = jnp.sum(lines.origins * lines.directions, axis=1)
+    ratio = jnp.where(_ON_RAY, jnp.maximum(1 + t / origin, 1e-30), 1.0)
+    return (lines.origins.shape[1] - 1) * jnp.log(ratio) - t * (origin + t / 2)
+
+
+@jit
+def _stride(lines: Lines, walk: _Walk, values: Array) -> tuple[_Walk, Array, Array]:
+    """One more step towards the ends of each failed segment. The first values the sample itself."""
+    b, t, stride, peak, active, crossed, steps = walk
+    fails, log_density = active & (values <= 0), _log_density(lines, t)
+    safe = active & ~fails & (steps > 0)
+    # Where G rises, step to just past its predicted root, so as not to jump a thin safe gap.
+    least, rise = _LEAST_STEP * _GROWTH**steps, (values - b.failed_value) / stride
+    longest = jnp.where(log_density > peak - _NEGLIGIBLE / 2, _STEP, 3 * _STEP)
+    stride = jnp.fmin(jnp.where(rise > 0, least - values / rise, jnp.inf), longest)
+    stride = jnp.where(steps == 0, least, jnp.maximum(stride, least))
+    b, peak = b.narrowed(t, values, fails, safe), jnp.maximum(peak, log_density)
+    end = jnp.where(_ON_RAY, -jnp.sum(lines.origins * lines.directions, axis=1), -jnp.inf)
+    active = fails & (t > end + 1e-6) & (log_density > peak - _NEGLIGIBLE)
+    t = jnp.maximum(b.failed + _SIGN * stride, end)
+    return _Walk(b, t, stride, peak, active, crossed | safe, steps + 1), lines.at(t), active.any()
+
+
+@jit
+def _ends(lines: Lines, axis: Array, walk: _Walk, roots: Array) -> tuple[_Ends, Array]:
+    t = jnp.where(walk.crossed, roots, walk.bracket.failed)
+    densities = jnp.exp(_log_density(lines, as_float((_NODES + 1) / 2)[:, None] * t))
+    halves = jnp.abs(t) * jnp.sum(as_float(_WEIGHTS / 2)[:, None] * densities, axis=0)
+    mass = jnp.repeat(halves.reshape(-1, 2).sum(axis=1), 2)
+    flux = jnp.where(walk.crossed & (mass > 0), jnp.exp(_log_density(lines, t)) / mass, 0.0)
+    ends, order = _Ends(lines.at(t), lines.seeds, axis, jnp.asarray(_ON_RAY), flux), flux.argsort()
+    return jax.tree.map(lambda a: a[order[::-1]], ends), (flux > 0).any()
+
+
+@jit
+def _take(ends: _Ends) -> tuple[_Ends, Array, _Ends, Array]:
+    """A batch, its mask, the rest, and whether any of those crosses."""
+    batch = jax.tree.map(lambda a: a[:_CHUNK], ends)
+    rest = ends._replace(flux=ends.flux.at[:_CHUNK].set(0))
+    rest = jax.tree.map(lambda a: jnp.roll(a, -_CHUNK, axis=0), rest)
+    return batch, batch.flux > 0, rest, rest.flux[0] > 0
+
+
+@jit
+def _weights(ends: _Ends, values: Array, gradients: Array, n: Array) -> tuple[Array, Array]:
+    """The derivative of log Pf in G at each end; and sums that tell whether to believe it."""
+    normal = _unit(gradients)
+    size, radius = jnp.sum(normal * gradients, axis=1), jnp.linalg.norm(ends.points, axis=1)
+    ray, line = (jnp.abs(jnp.sum(normal * v, axis=1)) for v in (_unit(ends.points), ends.axis))
+    # Rays begin at the origin, so cannot see a boundary there.
+    ray_weight, line_weight = ray**4 * (radius**2 / (1 + radius**2)) ** 2, line**4
+    share = jnp.where(ends.on_ray, ray_weight, line_weight) / (ray_weight + line_weight + 1e-20)
+    speed = share / jnp.maximum(jnp.where(ends.on_ray, ray, line), 1e-10) / size
+    jumps = ~((jnp.abs(values) < 0.02 * size) & jnp.isfinite(size))
+    flows = jnp.where(jumps, 0.0, ends.flux * share)
+    sums = jnp.stack([flows, flows**2, ends.flux * jumps]).sum(axis=1)
+    return jnp.where(jumps, 0.0, -ends.flux * speed / n), sums
+
+
+@jit
+def _added(total: tuple[Any, Array], part: tuple[Any, Array], weights: Array) -> tuple[Any, Array]:
+    gradient = jax.tree.map(lambda a, b: a + jnp.where(weights.any(), b, 0), total[0], part[0])
+    return gradient, total[1] + part[1]
+
+
+@jit
+def _is_sound(source: _Source, pf: Array, sums: Array, jumping: Array) -> Bool[Array, ""]:
+    total, squares, lost = sums
+    # If hardly a line meets the boundary, failure turns on something that the lines do not vary.
+    enough = jnp.minimum(0.02 * jnp.minimum(source.size, source.failures.effective), 5.0)
+    seen = (total**2 > squares * enough) & (lost <= 0.01 * total)
+    return (seen | ((pf >= 1) & (lost == 0))) & ~jumping
+
+
+def _unit(v: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+    v = v / jnp.abs(v).max(axis=-1, keepdims=True)
+    return jnp.nan_to_num(v / jnp.linalg.norm(v, axis=-1, keepdims=True))

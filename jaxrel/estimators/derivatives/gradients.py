@@ -1,0 +1,260 @@
+"""Derivatives of a limit state: by whichever mode of autodiff it has, or else by differences."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._compile import bound, jit
+from jaxrel._devices import spread
+from jaxrel.distributions import Constant
+from jaxrel.estimators.drivers import Driver
+from jaxrel.problems.standard import Points, Space, StandardLimitState, example, located, margins
+from jaxrel.problems.tracing import traced
+
+_ONE_MODE = ("custom_vjp_call", "while", "pure_callback", "io_callback", "black_box")
+
+
+@final
+class _Derivative(eqx.Module):
+    """A scalar function's value, and its gradient in its first argument."""
+
+    function: Callable[..., Array]
+    reverse: bool = eqx.field(static=True)
+
+    def __call__(self, variables: Any, *rest: Any) -> tuple[Array, Any]:
+        transform = jax.grad if self.reverse else jax.jacfwd
+        both = transform(lambda v: (self.function(v, *rest),) * 2, has_aux=True)(variables)
+        return both[::-1]
+
+
+def _derivative(limit_state: StandardLimitState, function: Partial, *example: Any) -> Any:
+    """In reverse mode if `g` has it. Rules of its own are traced, so they are never stale either."""
+    if not limit_state.uses(*_ONE_MODE, "custom_jvp_call", "linear_solve"):
+        return _Derivative(function, True)
+    try:
+        return traced(_Derivative(function, True), *example)
+    except (ValueError, NotImplementedError):
+        return traced(_Derivative(function, False), *example)
+
+
+def with_gradient(limit_state: StandardLimitState) -> StandardLimitState:
+    """The limit state with its `gradient`, which stays None if it has none."""
+    point, function = example(limit_state.space, limit_state.keyed), Partial(_at, limit_state.g)
+    if not limit_state.opaque:
+        with contextlib.suppress(ValueError, NotImplementedError, TypeError):
+            gradient = _derivative(limit_state, function, point[:2], point)
+            return dataclasses.replace(limit_state, gradient=gradient)
+    return limit_state
+
+
+def is_smooth(limit_state: StandardLimitState) -> bool:
+    """Whether autodiff gives derivatives of any order."""
+    return not limit_state.uses(*_ONE_MODE, "linear_solve")
+
+
+def _at(g: Callable[..., Any], variables: tuple[Any, Any], point: Points) -> Float[Array, ""]:
+    return g(Points(*variables, *point[2:]))[0]
+
+
+def value_at(space: Space, g: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
+    """G at one point, in pure JAX."""
+    yes = jnp.ones(1, bool)
+    return margins(
+        g, located(space, False, u[None], None if seed is None else seed[None], yes, yes)
+    )[0][0]
+
+
+class Slopes(NamedTuple):
+    """G at some points, with its gradient in standard normal space and in the physical one."""
+
+    points: Points
+    values: Float[Array, " n"]
+    gradients: Float[Array, "n dim"]
+    physical: Any
+
+
+def slopes_of(driver: Driver) -> Callable[..., Slopes]:
+    """A function of points, their seeds and a mask. A NaN ends nothing."""
+    limit_state = driver.limit_state
+    space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
+    exact = limit_state.gradient and bound(_exact, limit_state.gradient)
+
+    def slopes(u: Array, seeds: Array | None, mask: Any) -> Slopes:
+        points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))
+        if exact:
+            values, physical = exact(points)
+        else:
+            shifted, steps = bound(_shifted, space)(u, points)
+            values, physical = bound(_differenced, space)(points, driver.at(shifted).values, steps)
+        driver.charge(mask.sum() * (1 if exact else 1 + 2 * (driver.dim + len(_constants(space)))))
+        return Slopes(points, values, pulled_back(u, physical), physical)
+
+    return slopes
+
+
+def value_and_gradient(driver: Driver) -> Callable[[Array], tuple[Any, Any]]:
+    """For a search: a function of one row, which gives one value and one row."""
+    slopes, exact = slopes_of(driver), driver.limit_state.gradient
+
+    def by_differences(u: Array) -> tuple[Array, Array]:
+        return _central(driver.evaluate(_around(u), tolerant=True).values)
+
+    return (lambda u: slopes(u, None, np.ones(1, bool))[1:3]) if exact else by_differences
+
+
+def hessian(driver: Driver, u: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
+    """The second derivatives of G at a point."""
+    limit_state = driver.limit_state
+    if is_smooth(limit_state):
+        driver.charge(1)
+        return bound(_exact_hessian, limit_state.space, limit_state.g)(u)
+    return _second_differences(u, driver.evaluate(_in_pairs(u), tolerant=True).values)
+
+
+class Moving(NamedTuple):
+    """The space and `g`, split into the arrays whose derivatives are wanted and the rest."""
+
+    parameters: tuple[Any, Any]
+    rest: tuple[Any, Any]
+
+    def zeros(self) -> list[Any]:
+        return [np.zeros(a.shape, a.dtype) for a in jax.tree.leaves(self.parameters)]
+
+    def at(self, parameters: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
+        return value_at(*eqx.combine(parameters, self.rest), u, seed)
+
+    def gradient(self, driver: Driver, u: Array, slopes: Slopes, weights: Array) -> list[Array]:
+        """That of a weighted sum of G over points. Those of no weight may have had no slope."""
+        (space, g), limit_state = self.parameters, driver.limit_state
+        u, points, physical = _weighing((u, slopes.points, slopes.physical), weights)
+        found = []
+        if jax.tree.leaves(space):
+            found += bound(_through_space, space, self.rest[0])(u, physical, weights)
+        if jax.tree.leaves(g):
+            function = _derivative(limit_state, Partial(_sum, self.rest[1]), g, points, weights)
+            found += limit_state.bound(_through_g, function, g)(points, weights)
+            driver.charge(len(u) * limit_state.opaque)
+        return found
+
+
+@jit
+def _weighing(rows: Any, weights: Array) -> Any:
+    """A derivative may be NaN even where its weight is zero, so those rows repeat another."""
+    picks = jnp.where(weights != 0, jnp.arange(len(weights)), jnp.argmax(weights != 0))
+    return jax.tree.map(lambda a: a[picks], rows)
+
+
+def _through_space(moving: Space, rest: Space, u: Array, physical: Any, weights: Array) -> Any:
+    _, pull_back = jax.vjp(lambda space: eqx.combine(space, rest).physical(u), moving)
+    return jax.tree.leaves(pull_back(jax.tree.map(lambda a: (a.T * weights).T, physical)))
+
+
+def _sum(rest: Any, moving: Any, points: Points, weights: Array) -> Float[Array, ""]:
+    return jnp.sum(weights * jax.vmap(eqx.combine(moving, rest))(points)[0])
+
+
+def _through_g(derivative: Any, moving: Any, points: Points, weights: Array) -> list[Array]:
+    return jax.tree.leaves(derivative(moving, points, weights)[1])
+
+
+def _exact(gradient: Any, points: Points) -> tuple[Array, Any]:
+    values, physical = jax.vmap(gradient)(points[:2], points)
+    return jnp.where(points.fill == 0, values, points.fill), physical
+
+
+def _pulled_back(space: Space, u: Array, physical: Any) -> Array:
+    return jax.vjp(space.physical, u)[1](physical)[0]
+
+
+def _exact_hessian(space: Space, g: Any, u: Array) -> Array:
+    return jax.hessian(value_at, 2)(space, g, u)
+
+
+def _step(u: Array) -> float:
+    """In standard deviations. It is long, since a program's output may have few digits."""
+    return 1e-3 if u.dtype == jnp.float64 else 2e-2
+
+
+@jit
+def _around(u: Float[Array, "1 dim"]) -> Array:
+    steps = _step(u) * jnp.eye(u.shape[1])
+    return jnp.concatenate([u, u + steps, u - steps])
+
+
+@jit
+def _central(values: Array) -> tuple[Array, Array]:
+    above, below = values[1:].reshape(2, 1, -1)
+    return values[:1], (above - below) / (2 * _step(values))
+
+
+_SECOND_STEP = 0.05
+
+
+@jit
+def _in_pairs(u: Float[Array, " dim"]) -> Array:
+    rows, columns = np.triu_indices(len(u))
+    steps = _SECOND_STEP * (jnp.eye(len(u))[rows] + jnp.eye(len(u))[columns])
+    return jnp.concatenate([u[None], u + steps, u - steps])
+
+
+@jit
+def _second_differences(u: Float[Array, " dim"], values: Array) -> Array:
+    # Along e_i + e_j the second derivative is H_ii + 2 H_ij + H_jj, which for i = j is 4 H_ii.
+    rows, columns = np.triu_indices(len(u))
+    second = (values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]) / _SECOND_STEP**2
+    along = jnp.zeros((len(u), len(u))).at[rows, columns].set(second).at[columns, rows].set(second)
+    diagonal = jnp.diag(along) / 4
+    return (along - diagonal - diagonal[:, None]) / 2
+
+
+def _shifted(space: Space, u: Array, points: Points) -> tuple[Points, Array]:
+    """Each point, then with each physical variable a step up, then a step down; and those steps."""
+
+    def one(u: Array, point: Points) -> tuple[Points, Array]:
+        x, unravel = ravel_pytree(point[:2])
+        jacobian = jax.jacfwd(lambda u: ravel_pytree(space.physical(u))[0])(u)
+        spread, size = jnp.linalg.norm(jacobian, axis=1), jnp.where(x == 0, 1.0, jnp.abs(x))
+        # A constant has no spread to scale its step, and an input near its bound has too little.
+        least = jnp.finfo(x.dtype).eps ** 0.6 * size
+        steps = jnp.where(spread > 0, jnp.maximum(_step(u) * spread, least), _step(u) * size)
+        # A constant's own scale is unknown, so it gets a second, finer step.
+        steps, finer = jnp.diag(steps), 0.01 if x.dtype == jnp.float64 else 0.02
+        steps = jnp.concatenate([steps, finer * steps[_constants(space)]])
+        rows = jnp.concatenate([x[None], x + steps, x - steps])
+        return jax.vmap(lambda row: Points(*unravel(row), *point[2:]))(rows), (rows - x).sum(axis=1)
+
+    shifted, steps = jax.vmap(one)(u, points)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), shifted), steps
+
+
+def _differenced(space: Space, points: Points, values: Array, steps: Array) -> tuple[Array, Any]:
+    def one(point: Points, values: Array, steps: Array) -> tuple[Array, Any]:
+        one_sided = ((values[1:] - values[0]) / steps[1:]).reshape(2, -1)
+        slopes, fine = one_sided[:, : space.dim].mean(axis=0), one_sided[:, space.dim :]
+        # The finer step serves where its two sides agree, which rounded output prevents.
+        resolved: Bool[Array, " k"] = jnp.abs(fine[0] - fine[1]) < 0.05 * jnp.abs(fine.sum(axis=0))
+        places = _constants(space)
+        slopes = slopes.at[places].set(jnp.where(resolved, fine.mean(axis=0), slopes[places]))
+        return values[0], ravel_pytree(point[:2])[1](slopes)
+
+    return jax.vmap(one)(points, values.reshape(steps.shape), steps)
+
+
+def _constants(space: Space) -> Int[np.ndarray, " k"]:
+    """The places of the `Constant` inputs in a flattened physical point."""
+    flags = [
+        np.full(group.shapes[name], isinstance(group[name], Constant)).ravel()
+        for group in (space.inputs, space.latent)
+        if group is not None
+        for name in sorted(group.names)
+    ]
+    return np.flatnonzero(np.concatenate(flags))

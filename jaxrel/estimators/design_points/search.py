@@ -1,0 +1,133 @@
+"""One search for a design point: the point of G = 0 nearest to the origin.
+
+It is sequential quadratic programming with BFGS updates. Its first step is that of Hasofer, Lind,
+Rackwitz and Fiessler, and a merit function guards every step (Zhang and Der Kiureghian, 1995).
+G enters only over the size of its gradient, so its units do not matter.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._checks import filled
+from jaxrel._compile import jit
+from jaxrel.estimators.derivatives.gradients import value_and_gradient
+from jaxrel.estimators.drivers import Driver
+
+
+class Point(NamedTuple):
+    """Where a search stands, and the plane that touches G there.
+
+    Attributes:
+        alpha: The unit vector along which G falls fastest.
+        slope: How fast it falls.
+        gap: G over `slope`, which is the distance left to G = 0.
+    """
+
+    u: Float[Array, "*batch dim"]
+    alpha: Float[Array, "*batch dim"]
+    slope: Float[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+
+    @property
+    def beta(self) -> Float[Array, "*batch"]:
+        """The signed distance from the origin to the plane."""
+        return jnp.sum(self.alpha * self.u, axis=-1) + self.gap
+
+    def within(self, gap: float, angle: float) -> Bool[Array, "*batch"]:
+        """Whether the point is this near to G = 0, and its normal this near to the origin."""
+        size = jnp.maximum(jnp.linalg.norm(self.u, axis=-1), 1.0)
+        across = self.u - (self.beta - self.gap)[..., None] * self.alpha
+        return (jnp.abs(self.gap) <= gap * size) & (
+            jnp.linalg.norm(across, axis=-1) <= angle * size
+        )
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether beta is right to about 2e-4 of itself, which rounding in `g` should allow."""
+        return self.within(1e-3, 2e-2)
+
+
+class _State(NamedTuple):
+    point: Point
+    inverse: Float[Array, "dim dim"]
+    direction: Float[Array, " dim"]
+    multiplier: Float[Array, ""]
+    length: Float[Array, ""]
+    bend: Float[Array, ""]
+    steps: Int[Array, ""]
+    first_value: Float[Array, ""]
+
+    @property
+    def move(self) -> Float[Array, " dim"]:
+        return self.length * self.direction + self.length**2 * self.bend * self.point.alpha
+
+
+def search(driver: Driver, start: Float[Array, "1 dim"], max_steps: int) -> tuple[Point, Array]:
+    """The point at which the search ends, and G at its start."""
+    slope, exact = (
+        value_and_gradient(driver),
+        driver.limit_state.gradient and start.dtype == np.float64,
+    )
+    limits = filled(3) + np.float32([*((1e-7, 1e-5) if exact else (1e-5, 1e-3)), max_steps])
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        return _advance(carry[0], *slope(carry[1]), limits)
+
+    state = driver.loop(lambda carry: carry[2], step, (_at_rest(start), start, np.True_))[0]
+    return state.point, state.first_value
+
+
+@jit
+def _at_rest(start: Float[Array, "1 dim"]) -> _State:
+    (u,), zero = start, jnp.zeros(())
+    return _State(
+        Point(u, 0 * u, zero, zero), jnp.eye(len(u)), 0 * u, *[zero] * 3, jnp.int32(0), zero
+    )
+
+
+@jit
+def _advance(state: _State, values: Array, gradients: Array, limits: Any) -> tuple[Any, ...]:
+    """The state after a trial point, the next such point, and whether it is wanted."""
+    old, first = state.point, state.steps == 0
+    move, value, gradient, identity = state.move, values[0], gradients[0], jnp.eye(len(old.u))
+    largest = jnp.abs(gradient).max()
+    slope = largest * jnp.linalg.norm(gradient / largest)
+    new = Point(old.u + move, -gradient / slope, slope, value / slope)
+
+    penalty = 2 * jnp.maximum(jnp.abs(state.multiplier), jnp.linalg.norm(old.u)) + 0.1
+    change = move @ (old.u + move / 2) + penalty * (jnp.abs(value / old.slope) - jnp.abs(old.gap))
+    promised = state.length * (state.direction @ old.u - penalty * jnp.abs(old.gap))
+    accept = first | ((change <= 1e-4 * promised) & jnp.isfinite(new.gap) & jnp.isfinite(slope))
+
+    # The change in the Lagrangian's gradient. Far from G = 0 it is no guide to curvature.
+    turn = move + state.multiplier * (gradient / old.slope + old.alpha)
+    product = move @ turn
+    informative = (product > 0.02 * move @ move) & (turn @ turn < 1e3 * move @ move)
+    updated = state.inverse - jnp.outer(move, turn @ state.inverse) / product
+    updated = updated - jnp.outer(updated @ turn - move, move) / product
+    inverse = jnp.where(informative & (jnp.abs(old.gap) < 1), updated, state.inverse)
+    inverse = jnp.where(first | (state.length < 0.01), identity, inverse)
+
+    toward = inverse @ new.alpha
+    multiplier = (new.gap + toward @ new.u) / (toward @ new.alpha)
+    direction = multiplier * toward - inverse @ new.u
+    reach = jnp.maximum(jnp.linalg.norm(new.u), 4.0)
+    length = jnp.minimum(reach / jnp.linalg.norm(direction), 1.0)
+    taken = _State(new, inverse, direction, multiplier, length, 0 * length, *state[6:])
+    # A step along a curved surface leaves it, so the first remedy is to bend the step back.
+    miss = value / old.slope - (1 - state.length) * old.gap
+    bends = (state.bend == 0) & (miss != 0) & (jnp.abs(miss) < jnp.linalg.norm(move))
+    shorter = state._replace(
+        length=jnp.where(bends, 1.0, 0.4) * state.length,
+        bend=jnp.where(bends, miss / state.length**2, state.bend),
+    )
+    state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, shorter)
+    first_value = jnp.where(first, value, state.first_value)
+    state = state._replace(steps=state.steps + 1, first_value=first_value)
+    moving = state.length * jnp.linalg.norm(state.direction) > limits[0] / 10
+    more = moving & ~state.point.within(*limits[:2]) & (state.steps < limits[2])
+    return state, (state.point.u + state.move)[None], more

@@ -1,0 +1,255 @@
+"""The two ways to run a method: by Python's control flow, and by `jax.lax`'s.
+
+A method is small compiled steps that never see `g`, and a few lines that pass points and margins
+between them through a driver. The steps depend only on the dimension and the float type, so after
+an edit of `g`, only `g` is compiled again.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+
+from jaxrel import _devices
+from jaxrel._compile import bound, is_eager
+from jaxrel.estimators.counters import Count, Nans
+from jaxrel.estimators.sampling.normal import Draws, draws
+from jaxrel.problems.standard import Margins, StandardLimitState, located, margins
+from jaxrel.problems.undefined import raise_nan
+
+_T = TypeVar("_T")
+# JAX's own functions count from zero, so a key that the user uses again gives other numbers there.
+_FIRST_DRAW = 2**31
+
+
+class Driver(abc.ABC):
+    """What a method asks for random numbers, margins and loops. It counts the calls of `g`.
+
+    Attributes:
+        dim: The number of standard normal variables.
+        key: The estimate's PRNG key.
+        keeps: Whether the failed samples are wanted, as for a derivative.
+    """
+
+    def __init__(self, limit_state: StandardLimitState, key: PRNGKeyArray, keeps: bool) -> None:
+        self.limit_state, self.key, self.keeps = limit_state, key, keeps
+        self.dim, self.keyed = limit_state.dim, limit_state.keyed
+        self.located = bound(located, limit_state.space, limit_state.opaque)
+        self.at = limit_state.bound(margins, limit_state.g)
+
+    def draw(self, n: int) -> Draws:
+        """Fresh random numbers for `n` points."""
+        return draws(self.key, self._next_draw(), n, self.dim, self.keyed)
+
+    def evaluate(
+        self,
+        u: Float[Array, "n dim"],
+        seeds: UInt32[Array, "n 2"] | None = None,
+        mask: Bool[Array, " n"] | None = None,
+        tolerant: Any = False,
+    ) -> Margins:
+        """G at each row of `u`.
+
+        Rows outside `mask` are padding: they are not counted, and their margin is +inf. A NaN ends
+        the estimate, unless it is in a row that is `tolerant`.
+        """
+        if self.keyed and seeds is None:
+            raise TypeError(
+                "This method cannot serve a g(x, key), whose randomness is hidden. Use Auto() or "
+                "SubsetSimulation(), or declare that randomness as latent=."
+            )
+        tolerant = np.full(len(u), tolerant) if isinstance(tolerant, bool) else tolerant
+        return self._evaluate(u, seeds, np.ones(len(u), bool) if mask is None else mask, tolerant)
+
+    @abc.abstractmethod
+    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+        """As `jax.lax.while_loop`. `more` should only read a flag that a step has set."""
+
+    @abc.abstractmethod
+    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
+        """As `jax.lax.scan`, for `n` turns."""
+
+    @abc.abstractmethod
+    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+        """As `jax.lax.cond`."""
+
+    @abc.abstractmethod
+    def charge(self, calls: ArrayLike) -> None:
+        """Count calls that were made some other way."""
+
+    @abc.abstractmethod
+    def refuse(self, u: Float[Array, "n dim"], is_nan: Bool[Array, " n"]) -> None:
+        """End the estimate if any of these points gave NaN."""
+
+    @property
+    @abc.abstractmethod
+    def calls(self) -> Any:
+        """The calls so far, as a float."""
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> Count:
+        """The same, exactly."""
+
+    @abc.abstractmethod
+    def _next_draw(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins: ...
+
+
+class PythonDriver(Driver):
+    """Runs each step at once. A step that is not reached is not compiled, and NaN raises."""
+
+    _calls, _draws = 0, _FIRST_DRAW
+
+    @staticmethod
+    def loop(more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+        while more(state):
+            state = body(state)
+        return state
+
+    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
+        outputs = []
+        for _ in range(n):
+            state, output = body(state)
+            outputs.append(output)
+        return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+        return then() if holds else otherwise()
+
+    def charge(self, calls: ArrayLike) -> None:
+        self._calls += int(np.asarray(calls))
+
+    def refuse(self, u: Array, is_nan: Any) -> None:
+        if (is_nan := np.asarray(is_nan)).any():
+            space = self.limit_state.space
+            raise_nan(space, space.physical(u[is_nan.argmax()]), is_nan.sum(), self._calls)
+
+    @property
+    def calls(self) -> Any:
+        return np.asarray(self._calls, jnp.result_type(float))
+
+    @property
+    def count(self) -> Count:
+        return Count.of(self._calls)
+
+    def _next_draw(self) -> Any:
+        self._draws += 1
+        return np.uint32(self._draws)
+
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
+        found = self.at(self.located(u, seeds, mask, tolerant))
+        self.charge(np.count_nonzero(np.asarray(mask)))
+        if (is_nan := np.isnan(np.asarray(found.values))).any():
+            self.refuse(u, is_nan & ~np.asarray(tolerant))
+        return found
+
+
+class _Counters(NamedTuple):
+    calls: Count
+    nans: Nans
+    draws: UInt32[Array, ""]
+
+
+class LaxDriver(Driver):
+    """Traces the whole method. Its loops carry the counters, and end at a NaN."""
+
+    def __init__(self, limit_state: StandardLimitState, key: PRNGKeyArray, keeps: bool) -> None:
+        super().__init__(limit_state, key, keeps)
+        self.counters = _Counters(Count.of(0), Nans.none(self.dim), jnp.uint32(_FIRST_DRAW))
+
+    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+        state, self.counters = jax.lax.while_loop(
+            lambda carry: more(carry[0]) & ~carry[1].nans.any,
+            lambda carry: self._counted(carry[1], body, carry[0]),
+            (state, self.counters),
+        )
+        return state
+
+    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
+        def turn(carry: tuple[_T, _Counters], _: None) -> tuple[tuple[_T, _Counters], Any]:
+            (state, output), counters = self._counted(carry[1], body, carry[0])
+            return (state, counters), output
+
+        (state, self.counters), outputs = jax.lax.scan(turn, (state, self.counters), length=n)
+        return state, outputs
+
+    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+        result, self.counters = jax.lax.cond(
+            holds,
+            lambda counters: self._counted(counters, then),
+            lambda counters: self._counted(counters, otherwise),
+            self.counters,
+        )
+        return result
+
+    def charge(self, calls: ArrayLike) -> None:
+        self.counters = self.counters._replace(calls=self.count.add(calls))
+
+    def refuse(self, u: Array, is_nan: Any) -> None:
+        self.counters = self.counters._replace(nans=self.counters.nans.add(u, is_nan))
+
+    @property
+    def calls(self) -> Any:
+        return self.count.as_float()
+
+    @property
+    def count(self) -> Count:
+        return self.counters.calls
+
+    def _counted(self, counters: _Counters, function: Callable[..., Any], *args: Any) -> Any:
+        self.counters = counters
+        return function(*args), self.counters
+
+    def _next_draw(self) -> Any:
+        self.counters = self.counters._replace(draws=self.counters.draws + 1)
+        return self.counters.draws
+
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
+        mesh, columns = self.limit_state.mesh, u.T
+
+        def evaluate() -> Margins:
+            points = self.located(*_devices.spread((columns.T, seeds), mesh), mask, tolerant)
+            return _devices.spread(self.at(points), mesh)
+
+        found = _devices.unfused(evaluate, self.count.low >= 0)
+        self.charge(jnp.sum(mask, dtype=jnp.int32))
+        self.refuse(u, jnp.isnan(found.values) & ~tolerant)
+        return found
+
+
+def drive(
+    function: Callable[..., _T],
+    limit_state: StandardLimitState,
+    key: PRNGKeyArray,
+    *arguments: Any,
+    keeps: bool = False,
+    fused: bool = False,
+) -> _T:
+    """Call `function(driver, *arguments)`, with Python's driver if nothing is being traced.
+
+    `fused` asks for one compiled program even then, as a mesh does. A black box never gets it.
+    """
+    whole = (fused or limit_state.mesh is not None) and not limit_state.opaque
+    if whole or not is_eager((limit_state, key, arguments)):
+        return bound(_traced_whole, function, limit_state, keeps, arguments)(key)
+    with jax.core.eval_context():
+        return function(PythonDriver(limit_state, key, keeps), *arguments)
+
+
+def _traced_whole(
+    function: Callable[..., _T],
+    limit_state: StandardLimitState,
+    keeps: bool,
+    arguments: tuple[Any, ...],
+    key: PRNGKeyArray,
+) -> _T:
+    result = function(LaxDriver(limit_state, key, keeps), *arguments)
+    return _devices.gathered(result, limit_state.mesh)

@@ -1,0 +1,76 @@
+"""Estimate a failure probability by any method."""
+
+from typing import Any
+
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxrel._devices import as_mesh
+from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.methods.auto import Auto
+from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short
+from jaxrel.estimators.result import Estimate
+from jaxrel.problems.arguments import as_key
+from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
+from jaxrel.problems.standard import StandardLimitState
+
+
+def estimate(
+    problem: AbstractProblem,
+    method: AbstractMethod | None = None,
+    *,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
+) -> Estimate[Any]:
+    """Estimate the probability that `g <= 0`.
+
+    A result that falls short warns, and an invalid one raises `ReliabilityError`. Under `jit` or
+    `vmap` neither can happen: read `ok` and `status`; an invalid `pf` is NaN.
+
+    Args:
+        problem: A `Problem` or a `StochasticProblem`.
+        method: The default is `Auto()`.
+        key: A PRNG key.
+        mesh: A `jax.sharding.Mesh`, over whose devices the samples are split. The result is the
+            same with any mesh or none, but for rounding.
+    """
+    result = quietly(problem, method, key, mesh)
+    warn_if_short(result)
+    return result
+
+
+def quietly(
+    problem: AbstractProblem,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
+) -> Estimate[Any]:
+    """`estimate` without its warnings."""
+    check_estimable(problem)
+    method, key = as_method(method), as_key(key)
+    limit_state = StandardLimitState.of(problem, as_mesh(mesh))
+    with limit_state.recording() as log:
+        outcome = method._solve(limit_state, key)
+        log.raise_if_all_crashed()
+        raise_if_invalid(outcome, limit_state.space)
+    log.warn_of_outage(problem.on_nan, 3)
+    return outcome.result
+
+
+def check_estimable(problem: object) -> None:
+    """Refuse all but the problems whose failed runs may be counted."""
+    check_problem(problem)
+    if isinstance(problem, NoisyProblem):
+        raise TypeError(
+            "estimate cannot take a NoisyProblem: its Pf is that of the noise-free function, and "
+            "counting noisy runs gives another number. A surrogate must learn that function: use "
+            "learn(problem, key=key), or fit a GP() to runs and estimate model.problem(). If the "
+            "randomness is real and should count, use StochasticProblem(problem.g, inputs)."
+        )
+
+
+def as_method(method: object) -> AbstractMethod:
+    """A checked method, which for None is the default."""
+    if not isinstance(method, AbstractMethod | None):
+        raise TypeError(f"method must be an instance such as MonteCarlo(n=10_000), not {method!r}.")
+    return Auto() if method is None else method

@@ -1,0 +1,112 @@
+"""The default method: find the failure regions, then sample them.
+
+1. Exploratory subset runs find the regions, and a mixture is fitted to their failed points.
+2. Importance sampling from it gives the result, which so owes nothing to those runs but the
+   proposal. A likely failure is simply counted.
+3. Where no mixture serves, as with hundreds of regions, the mean of many more runs does.
+"""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrel._checks import concrete
+from jaxrel._compile import jit
+from jaxrel.estimators.budget import MAX_CALLS, Budget
+from jaxrel.estimators.drivers import Driver, drive
+from jaxrel.estimators.method import AbstractMethod, Outcome, on_emulator
+from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling import defensive
+from jaxrel.estimators.sampling.exploration import explore
+from jaxrel.estimators.sampling.mixture_fit import blank_mixture
+from jaxrel.estimators.sampling.replicates import replicate
+from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
+from jaxrel.estimators.status import Status
+from jaxrel.problems.standard import StandardLimitState
+
+# The chains of one run. With a smaller budget than 800 calls for each, there are fewer.
+_CHAINS = 128
+# With so few inputs, an emulator's fixed points reach this CoV down to a Pf of about 1e-12.
+_FEW_INPUTS, _FIXED_COV = 4, 0.02
+
+
+@final
+class Auto(AbstractMethod):
+    """Reach a target CoV with no tuning and no knowledge of the problem.
+
+    Handles several failure regions, thin ones, many inputs, kinks and plateaus, and needs no
+    gradient. On an emulator it first tries the mean of s(x) over fixed points.
+
+    Args:
+        target_cov: The CoV to reach.
+        max_calls: The most calls to spend on it.
+    """
+
+    budget: Budget
+    modest: bool = eqx.field(static=True, repr=False)
+
+    def __init__(self, target_cov: float = 0.05, *, max_calls: int = MAX_CALLS) -> None:
+        self.budget = Budget(None, target_cov, max_calls)
+        known = concrete(0.05 if target_cov is None else target_cov)
+        self.modest = known is not None and bool(known >= _FIXED_COV)
+
+    @staticmethod
+    def _on_emulator(dim: int, cov: float) -> "Auto":
+        """The quickest to compile that can be expected to reach this CoV on an emulator."""
+        return Auto(_FIXED_COV if dim <= _FEW_INPUTS and cov > _FIXED_COV / 4 else cov)
+
+    def run(self, driver: Driver) -> Run:
+        chains, plan = min(_CHAINS, self.budget.max_calls // 800), Plan.of(self.budget, 4096, 1.0)
+        if chains < 2:
+            return average(driver, from_proposal(driver, blank_mixture(driver.dim)), plan)
+        found, spent = explore(driver, chains, plan), driver.calls
+        run = average(driver, from_proposal(driver, found.proposal), found.plan)
+        status, cov, again = _judged(
+            run.result.status,
+            (run.result.pf, run.result.cov, run.extra, found.least_pf, found.replicable),
+            found.plan,
+            driver.calls + 4 * spent,
+        )
+        run = run._replace(result=dataclasses.replace(run.result, status=status, cov=cov))
+        return driver.cond(again, lambda: replicate(driver, chains, plan, run), lambda: run)
+
+    def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
+        sampled = super()._solve
+        if limit_state.emulator is None or self.budget.max_calls < 2 * defensive.MIN_POINTS:
+            return sampled(limit_state, key)
+        first = drive(_averaged, limit_state, key, self.budget, fused=True)
+        if self.modest and limit_state.space.inputs.dim <= _FEW_INPUTS:
+            # The long way would double the time to compile, and here is all but never needed.
+            return first
+
+        def second() -> Outcome:
+            result, nans, differentiable = sampled(limit_state, key)
+            result = dataclasses.replace(result, calls=result.calls.add(first.result.n_calls))
+            return Outcome(result, nans, differentiable)
+
+        enough = first.nans.any | first.result.status._sampled
+        if concrete(enough) is not None:
+            return first if enough else second()
+        return jax.lax.cond(enough, lambda: first, second)
+
+
+@jit
+def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[Status, Array, Array]:
+    """The status and CoV of importance sampling, and whether a mean of runs is to replace it."""
+    pf, cov, draws, least_pf, replicable = numbers
+    # Far below what the exploratory runs found, the mixture has lost a region.
+    lost = (least_pf > 0) & ((pf < 0.1 * least_pf) | (draws < plan.least))
+    status = status.unless("unresolved", lost)
+    again = (status != "ok") & replicable & (needed < plan.max_calls)
+    return status, jnp.where(status == "unresolved", jnp.inf, cov), again
+
+
+def _averaged(driver: Driver, budget: Budget) -> Outcome:
+    """The mean of an emulator's s(x) over fixed points."""
+    result = defensive.average(driver, budget.max_calls // 2)
+    status = result.status.unless("budget_spent", ~(result.sampling_cov <= budget.target_cov))
+    return on_emulator(driver, dataclasses.replace(result, status=status))

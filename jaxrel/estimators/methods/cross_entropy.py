@@ -1,0 +1,64 @@
+"""The cross-entropy method with a Gaussian mixture."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrel.estimators.budget import MAX_CALLS, Budget, as_level_probability
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling.adaptive import Family, adapt_and_average, capped
+from jaxrel.estimators.sampling.mixture_fit import blank_mixture, fit_mixture, half_size
+from jaxrel.estimators.sampling.proposal import Mixture
+from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.problems.arguments import as_count
+
+
+@final
+class CrossEntropy(AbstractMethod):
+    """Importance sampling from a Gaussian mixture fitted level by level (Kurtz and Song, 2013).
+
+    Suits up to some 20 inputs and several failure regions, if `g` falls towards them. Needs no
+    gradient. Held-out samples choose the number of components.
+
+    Args:
+        n: Samples a level, and the least in the final sample.
+        level_probability: Share of each level's samples to which the next proposal is fitted.
+        target_cov: The CoV at which the final sample ends.
+        max_calls: The most calls to spend.
+    """
+
+    n: int = eqx.field(static=True)
+    level_probability: float = eqx.field(static=True)
+    budget: Budget
+
+    def __init__(
+        self,
+        n: int = 4_000,
+        *,
+        level_probability: float = 0.1,
+        target_cov: float = 0.05,
+        max_calls: int = MAX_CALLS,
+    ) -> None:
+        self.n = as_count(n, "n")
+        self.level_probability = as_level_probability(level_probability, self.n, kept=2)
+        self.budget = Budget(None, target_cov, max_calls)
+
+    def run(self, driver: Driver) -> Run:
+        return adapt_and_average(driver, MIXTURES, self.n, self.level_probability, self.budget)
+
+
+def _refit(memory: None, sample: Sample, limit: Float[Array, ""]) -> tuple[Mixture, None]:
+    n, dim = sample.u.shape
+    halves = jax.tree.map(
+        lambda a: jnp.stack([a[0 : n - n % 2 : 2], a[1::2]]), capped(sample, limit)
+    )
+    u, used = jax.vmap(lambda half: (half.resampled(half_size(dim)).u, half.used > 0))(halves)
+    return fit_mixture(u, used)[0], None
+
+
+MIXTURES = Family(lambda n, dim: (blank_mixture(dim), None), _refit)

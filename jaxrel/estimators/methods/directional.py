@@ -1,0 +1,75 @@
+"""Directional sampling, written with nothing but the public `AbstractMethod`."""
+
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtr
+from jaxtyping import Array
+
+from jaxrel.estimators.budget import MAX_CALLS, Budget
+from jaxrel.estimators.method import AbstractMethod
+
+# Rays in a batch, and the points at which each is scanned, out to this far beyond sqrt(dim).
+_RAYS, _GRID, _REACH = 64, 16, 10.0
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+@final
+class DirectionalSampling(AbstractMethod):
+    """Integrate exactly along random rays from the origin (Bjerager, 1988).
+
+    Suits up to some 10 inputs, with failure regions in many directions. It needs neither a design
+    point nor a slope of `g` towards failure. A ray costs about 20 calls.
+
+    Args:
+        n: A fixed number of rays.
+        target_cov: Instead, add rays until the CoV is this small. With neither, it is 0.05.
+        max_calls: The most calls to spend on `target_cov`.
+    """
+
+    budget: Budget
+
+    def __init__(
+        self, n: int | None = None, *, target_cov: float | None = None, max_calls: int = MAX_CALLS
+    ) -> None:
+        self.budget = Budget(n, target_cov, max_calls)
+
+    def run(self, driver: Any) -> Any:
+        def draw(mask: Array) -> tuple[Array, Array]:
+            drawn = driver.draw(_RAYS)
+            origins, directions, grid = _rays(drawn.u, drawn.uniform)
+            pieces = self.segments(driver, origins, directions, grid, mask)
+            return _integrated(directions, pieces, drawn.normal)
+
+        n, target_cov, max_calls = self.budget.n, self.budget.target_cov, self.budget.max_calls
+        return self.average(
+            driver, draw, n=n, target_cov=target_cov, max_calls=max_calls, chunk=_RAYS, cost=60
+        )
+
+
+@jax.jit
+def _rays(u: Array, offset: Array) -> tuple[Array, Array, Array]:
+    """The grid begins at the origin, and is shifted at random from there on."""
+    spacing = (u.shape[1] ** 0.5 + _REACH) / (_GRID - 1)
+    grid = spacing * jnp.maximum(jnp.arange(_GRID)[:, None] - offset, 1e-6)
+    return 0 * u, u / jnp.linalg.norm(u, axis=1, keepdims=True), grid
+
+
+@jax.jit
+def _integrated(directions: Array, pieces: Any, normal: Array) -> tuple[Array, Array]:
+    """One failed point on each ray, and the log of the chi distribution's mass where it fails."""
+    rays, dim = directions.shape
+    low, high = pieces.low.clip(0), pieces.high.clip(max=dim**0.5 + _REACH + 2)
+    nodes, weights = (jnp.asarray(a, float)[:, None, None] / 2 for a in (_NODES + 1, _WEIGHTS))
+    radii = low + nodes * (high - low)
+    log_chi = (dim - 1) * jnp.log(radii / 2**0.5) - radii**2 / 2 - gammaln(dim / 2) + np.log(2) / 2
+    mass = weights * (high - low) * jnp.exp(log_chi)
+    # A thin piece that is seen stands for those that are not, whether it fails or is a safe gap.
+    counted = jnp.exp(-pieces.log_seen) - ~pieces.fails
+    total = jnp.sum(mass * jnp.where(pieces.fails, counted, -counted), axis=(0, 1))
+    running = jnp.cumsum((mass * counted * pieces.fails).reshape(-1, rays), axis=0)
+    chosen = jnp.argmax(running >= ndtr(normal) * 0.999 * running[-1], axis=0)
+    radius = radii.reshape(-1, rays)[chosen, jnp.arange(rays)]
+    return radius[:, None] * directions, jnp.log(total.clip(0))

@@ -1,0 +1,104 @@
+"""The first-order reliability method."""
+
+import dataclasses
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxrel._compile import jit
+from jaxrel.estimators.counters import Count
+from jaxrel.estimators.derivatives import rules
+from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
+from jaxrel.estimators.design_points.starts import Found, Starts, log_union
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.interval import ErrorModel
+from jaxrel.estimators.method import AbstractMethod, Outcome
+from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.status import Status
+from jaxrel.problems.standard import StandardLimitState
+
+
+@final
+class FORM(AbstractMethod):
+    """Replace the limit state by a plane at each design point (Hasofer and Lind, 1974).
+
+    Takes a few hundred calls at any Pf, and tells which inputs matter. It is an approximation with
+    no error bar, good where the limit state is nearly flat in standard normal space.
+
+    Args:
+        starts: The most searches. With 1 it spends no calls on looking for further regions.
+        max_steps: The most steps in each.
+    """
+
+    searches: Starts
+    _differentiates = True
+
+    def __init__(self, *, starts: int = 8, max_steps: int = 100) -> None:
+        self.searches = Starts(starts, max_steps)
+
+    def run(self, driver: Driver) -> Run:
+        found = self.searches.find(driver, "FORM")
+        return _planes(found).run(driver)
+
+    def _differentiated(
+        self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
+    ) -> Outcome:
+        return outcome.times(rules.factor(shift, limit_state, key, run.extra.slopes()))
+
+
+class Planes(NamedTuple):
+    """The `used` design points, each with the log of a factor on its half-space's probability."""
+
+    found: Found
+    used: Bool[Array, " starts"]
+    log_factors: Float[Array, " starts"]
+    shown: Bool[Array, " starts"]
+    status: Status
+
+    def log_pf(self, shifts: Float[Array, " starts"], log_factors: Array) -> Float[Array, ""]:
+        """With each plane moved by `shifts` towards failure."""
+        points, sign = self.found.points, self.found.sign
+        parts = log_union(sign * (points.beta + shifts), points.alpha, self.used)
+        total = jnp.minimum(logsumexp(parts + jnp.where(self.used, log_factors, 0.0)), 0.0)
+        return jnp.where(sign > 0, total, jnp.log1p(-jnp.exp(jnp.where(sign > 0, -1.0, total))))
+
+    @jit
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """The points, and the derivatives of log Pf in G at each and in each log factor."""
+        by_shift, by_factor = jax.grad(self.log_pf, (0, 1))(0 * self.log_factors, self.log_factors)
+        u = jnp.where(self.used[:, None], self.found.points.u, 0.0)
+        return u, jnp.where(self.used, by_shift / self.found.points.slope, 0.0), by_factor
+
+    def run(self, driver: Driver, **more_details: Any) -> Run:
+        details = dataclasses.replace(self.found.details(driver, self.shown), **more_details)
+        result, failures, point = _estimate(self)
+        if driver.limit_state.components is not None:
+            failures = failures._replace(components=driver.evaluate(failures.u, mask=self.used)[1])
+        return Run(dataclasses.replace(result, details=details), failures, self, point)
+
+
+@jit
+def _planes(found: Found) -> Planes:
+    converged = found.converged
+    return Planes(found, converged, jnp.zeros_like(found.distances), converged, found.status())
+
+
+@jit
+def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Array]:
+    found, none = planes.found, jnp.zeros_like(planes.log_factors)
+    pf, zero = jnp.exp(planes.log_pf(none, planes.log_factors)), jnp.zeros(())
+    result = Estimate(pf, zero, planes.status, Count.of(0), ErrorModel(), None, approximate=True)
+    shares = log_union(found.distances, found.points.alpha, planes.used) + planes.log_factors
+    return result, Sample(jnp.nan_to_num(found.points.u), shares), found.stuck
+
+
+def shift(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
+    """The derivative follows the planes, as G shifts at their points."""
+    u, weights, _ = data
+    found = slopes_of(driver)(u, None, weights != 0)
+    return moving.gradient(driver, u, found, weights), np.True_

@@ -1,0 +1,134 @@
+"""Line sampling."""
+
+import dataclasses
+from typing import final
+
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp, ndtr
+from jaxtyping import Array, Float
+
+from jaxrel._compile import jit
+from jaxrel.distributions.special import log1mexp, log_ndtr, ndtri_exp
+from jaxrel.estimators.budget import MAX_CALLS, Budget
+from jaxrel.estimators.design_points.starts import Found, Starts
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.methods.importance import concluded, shares, unless_refused
+from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling import roots
+from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.estimators.sampling.proposal import picked
+from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.sampling.weighted import Plan, average
+
+_LINES, _LEAST_LINES = 64, 256
+# Each line is scanned at this many points, to this far beyond the origin and the design point.
+_GRID, _MARGIN = 10, 2.5
+
+
+@final
+class LineSampling(AbstractMethod):
+    """Integrate exactly along random lines towards the design points (Koutsourelakis et al., 2004).
+
+    Suits many inputs and limit states that are nearly flat, where it is very precise. A line costs
+    about 15 calls, as it is scanned for every crossing.
+
+    Args:
+        n: A fixed number of lines.
+        target_cov: Instead, add lines until the CoV is this small. With neither, it is 0.05.
+        max_calls: The most calls to spend on `target_cov`.
+        starts: The most searches for design points.
+        max_steps: The most steps in each.
+    """
+
+    budget: Budget
+    searches: Starts
+    _differentiates = True
+
+    def __init__(
+        self,
+        n: int | None = None,
+        *,
+        target_cov: float | None = None,
+        max_calls: int = MAX_CALLS,
+        starts: int = 8,
+        max_steps: int = 100,
+    ) -> None:
+        self.budget, self.searches = Budget(n, target_cov, max_calls), Starts(starts, max_steps)
+
+    def run(self, driver: Driver) -> Run:
+        found = self.searches.find(driver, "LineSampling")
+
+        def draw(mask: Array) -> Sample:
+            k, *lines = _lines(found, driver.draw(_LINES))
+            pieces = roots.segments(driver, *lines, mask)
+            return _integrated(found, k, lines[0], pieces, driver.draw(_LINES))
+
+        plan = unless_refused(Plan.of(self.budget, _LEAST_LINES, 0.0, 5 * _GRID), found)
+        run = average(driver, draw, plan, _LINES)
+        result = dataclasses.replace(run.result, cov=_with_roots(run.result.cov, found))
+        return concluded(driver, run._replace(result=result), found)
+
+
+@jit
+def _with_roots(cov: Array, found: Found) -> Array:
+    """On a plane all lines agree, and what is left is the error of their roots."""
+    return jnp.hypot(cov, roots.TOLERANCE * jnp.clip(found.distances.min(), 1.0, 40.0))
+
+
+@jit
+def _lines(found: Found, drawn: Draws) -> tuple[Array, Array, Array, Array]:
+    """Each random line's design point, origin, direction and grid."""
+    alphas, betas, weights = _directions(found)
+    k = picked(weights, drawn.uniform)
+    base = drawn.u - jnp.sum(drawn.u * alphas[k], axis=1, keepdims=True) * alphas[k]
+    spacing = (jnp.abs(betas[k]) + 2 * _MARGIN) / (_GRID - 1)
+    nodes = jnp.arange(_GRID)[:, None] + ndtr(drawn.normal) - 0.5
+    return k, base, alphas[k], jnp.minimum(betas[k], 0) - _MARGIN + spacing * nodes
+
+
+@jit
+def _integrated(
+    found: Found, k: Array, base: Array, pieces: roots.Segments, drawn: Draws
+) -> Sample:
+    """One failed point on each line, weighted by the line's probability."""
+    (alphas, betas, weights), (low, high, fails, log_seen) = _directions(found), pieces
+    alpha, rows, piece, depth = alphas[k], jnp.arange(len(k)), drawn.uniform, ndtr(drawn.normal)
+    # Space is divided among the design points, by whose plane a point is furthest beyond.
+    slack = 1 - alpha @ alphas.T
+    bounds = (base @ alphas.T + betas[k, None] - betas) / jnp.maximum(slack, 1e-6)
+    others = (weights > 0) & (jnp.arange(len(weights)) != k[:, None])
+    low = jnp.maximum(low, jnp.max(jnp.where(others, bounds, -jnp.inf), axis=1))
+    log_low, log_high = log_ndtr(-low), log_ndtr(-high)
+    log_mass = log_low + log1mexp(jnp.minimum(log_high - log_low, 0.0)) - log_seen
+    # A thin safe gap that is seen takes away as much more as stands for those that are not.
+    gaps = jnp.where(
+        (log_seen < 0) & ~fails & (low < high), log_mass + log1mexp(log_seen), -jnp.inf
+    )
+    log_mass = jnp.where(fails & (low < high), log_mass, -jnp.inf)
+    total = logsumexp(log_mass, axis=0)
+    kept = log1mexp(jnp.fmin(logsumexp(gaps, axis=0) - total, 0.0))
+
+    chosen = (
+        jnp.argmax(jnp.cumsum(jnp.exp(log_mass - total), axis=0) >= piece * 0.999, axis=0),
+        rows,
+    )
+    depth = jnp.clip(depth, 1e-6, 1 - 1e-6)
+    t = -ndtri_exp(
+        jnp.logaddexp(jnp.log(depth) + log_low[chosen], jnp.log1p(-depth) + log_high[chosen])
+    )
+    u = base + jnp.where(total > -jnp.inf, t, 0.0)[:, None] * alpha
+    return Sample(u, total + kept - jnp.log(weights[k]))
+
+
+def _directions(found: Found) -> tuple[Float[Array, "k dim"], Array, Array]:
+    """The lines' directions, distances and shares. There is one direction if the origin fails."""
+    points, first = found.points, jnp.eye(len(found.useful))[0]
+    # At a kink the gradient is that of one side, and the point itself tells the way.
+    size = jnp.linalg.norm(points.u, axis=1)
+    own = found.converged | (size < 0.1) | (found.sign < 0)
+    alphas = jnp.where(own[:, None], points.alpha, points.u / size[:, None])
+    betas = jnp.nan_to_num(jnp.where(own, points.beta, size))
+    sound = jnp.abs(jnp.linalg.norm(alphas, axis=1, keepdims=True) - 1) < 0.01
+    alphas = jnp.where(sound, alphas, jnp.eye(1, points.u.shape[1]))
+    return alphas, jnp.clip(betas, -6, 40), jnp.where(found.sign > 0, shares(found), first)

@@ -1,0 +1,156 @@
+"""Where a limit state changes sign along each of many lines."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._compile import jit
+from jaxrel.estimators.drivers import Driver
+
+TOLERANCE = 1e-4
+_MAX_STEPS = 40
+
+
+class Lines(NamedTuple):
+    origins: Float[Array, "lines dim"]
+    directions: Float[Array, "lines dim"]
+    seeds: Array | None = None
+
+    def at(self, t: Float[Array, "*batch lines"]) -> Float[Array, "*batch lines dim"]:
+        return self.origins + t[..., None] * self.directions
+
+
+class Bracket(NamedTuple):
+    """A failed and a safe position on each line, with G there."""
+
+    failed: Float[Array, " lines"]
+    safe: Float[Array, " lines"]
+    failed_value: Float[Array, " lines"]
+    safe_value: Float[Array, " lines"]
+
+    def narrowed(self, t: Array, values: Array, fails: Array, safe: Array) -> "Bracket":
+        new = zip((fails, safe, fails, safe), (t, t, values, values), self, strict=True)
+        return Bracket(*(jnp.where(*parts) for parts in new))
+
+
+class _Secant(NamedTuple):
+    """The next position on each line, and the two latest with G there."""
+
+    bracket: Bracket
+    t: Float[Array, " lines"]
+    points: Float[Array, "2 lines"]
+    values: Float[Array, "2 lines"]
+    active: Bool[Array, " lines"]
+    steps: Int[Array, ""]
+
+
+def refine(
+    driver: Driver, lines: Lines, bracket: Bracket, wanted: Bool[Array, " lines"], tolerant: bool
+) -> Float[Array, " lines"]:
+    """The roots in the `wanted` brackets.
+
+    Secant steps that stay inside the bracket, and bisection where they stall, so jumps, plateaus
+    and infinite values are found too.
+    """
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, u, _ = carry
+        return _next(lines, state, driver.evaluate(u, lines.seeds, state.active, tolerant).values)
+
+    return driver.loop(lambda carry: carry[2], step, _first(lines, bracket, wanted))[0].t
+
+
+def _proposal(b: Bracket, points: Array, values: Array, stalled: Array) -> Array:
+    secant = points[1] - values[1] * (points[1] - points[0]) / (values[1] - values[0])
+    inside = ((secant - b.failed) * (secant - b.safe) <= 0) & jnp.isfinite(values).all(axis=0)
+    return jnp.where(inside & ~stalled, secant, 0.5 * (b.failed + b.safe))
+
+
+@jit
+def _first(lines: Lines, b: Bracket, wanted: Array) -> tuple[_Secant, Array, Array]:
+    points, values = jnp.stack([b.failed, b.safe]), jnp.stack([b.failed_value, b.safe_value])
+    t = _proposal(b, points, values, b.failed_value == 0)
+    return _Secant(b, t, points, values, wanted, jnp.int32(0)), lines.at(t), wanted.any()
+
+
+@jit
+def _next(lines: Lines, state: _Secant, value: Array) -> tuple[_Secant, Array, Array]:
+    b, t, points, values, active, steps = state
+    b = b.narrowed(t, value, active & (value <= 0), active & ~(value <= 0))
+    # The two latest points, unless the older one is the worse of the first pair.
+    older = (steps == 0) & (jnp.abs(values[0]) < jnp.abs(values[1]))
+    points = jnp.stack([jnp.where(older, points[0], points[1]), t])
+    values = jnp.stack([jnp.where(older, values[0], values[1]), value])
+    # G = 0 may hold on a whole stretch, whose end only bisection finds.
+    falling = jnp.abs(value) < 0.5 * jnp.abs(values[0])
+    probing, closed = (value == 0) & falling, jnp.abs(b.safe - b.failed) < TOLERANCE
+    following = _proposal(b, points, values, ~falling)
+    following = jnp.where(probing, t + TOLERANCE / 20 * jnp.sign(b.safe - t), following)
+    # A huge value far away also makes a secant step short, so the last one must be near.
+    near = falling & (jnp.abs(points[1] - points[0]) < 0.1) & ~probing
+    done = (near & (jnp.abs(following - t) < TOLERANCE)) | closed | (steps + 1 >= _MAX_STEPS)
+    # Where G stays at zero, its slope is on the safe side.
+    t = jnp.where(active, jnp.where(closed & (b.failed_value == 0), b.safe, following), t)
+    active &= ~done
+    return _Secant(b, t, points, values, active, steps + 1), lines.at(t), active.any()
+
+
+class Segments(NamedTuple):
+    """The piece of each line around each point of its grid."""
+
+    low: Float[Array, "grid lines"]
+    high: Float[Array, "grid lines"]
+    fails: Bool[Array, "grid lines"]
+    log_seen: Float[Array, "grid lines"]
+
+
+def segments(driver: Driver, origins: Array, directions: Array, grid: Array, mask: Any) -> Segments:
+    """Scan each line at the points of its grid, and find every crossing between them."""
+    lines = Lines(origins, directions)
+    u, used = _scanned(lines, grid, mask)
+    values = driver.evaluate(u, mask=used).values
+
+    def next_crossing(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        edges, left, _ = state
+        roots = refine(driver, lines, *_bracket(grid, values, left), False)
+        return _placed(edges, left, roots)
+
+    edges = driver.loop(lambda state: state[2], next_crossing, _crossings(grid, values))[0]
+    return _pieces(grid, values, edges)
+
+
+@jit
+def _scanned(lines: Lines, grid: Array, mask: Array) -> tuple[Array, Array]:
+    return lines.at(grid).reshape(grid.size, -1), jnp.broadcast_to(mask, grid.shape).ravel()
+
+
+@jit
+def _crossings(grid: Array, values: Array) -> tuple[Array, Array, Array]:
+    changes = jnp.diff(values.reshape(grid.shape) <= 0, axis=0)
+    return (grid[:-1] + grid[1:]) / 2, changes, changes.any()
+
+
+@jit
+def _bracket(grid: Array, values: Array, left: Array) -> tuple[Bracket, Array]:
+    values, cell, rows = values.reshape(grid.shape), left.argmax(axis=0), np.arange(grid.shape[1])
+    sides = (cell + ~(values[cell, rows] <= 0), cell + (values[cell, rows] <= 0))
+    return Bracket(*(a[side, rows] for a in (grid, values) for side in sides)), left.any(axis=0)
+
+
+@jit
+def _placed(edges: Array, left: Array, roots: Array) -> tuple[Array, Array, Array]:
+    here = left & (jnp.arange(len(left))[:, None] == left.argmax(axis=0))
+    return jnp.where(here, roots, edges), left & ~here, (left & ~here).any()
+
+
+@jit
+def _pieces(grid: Array, values: Array, edges: Array) -> Segments:
+    low = jnp.pad(edges, ((1, 0), (0, 0)), constant_values=-jnp.inf)
+    high = jnp.pad(edges, ((0, 1), (0, 0)), constant_values=jnp.inf)
+    # The random grid meets a piece shorter than its spacing only now and then, so it counts more.
+    changes = jnp.diff(fails := values.reshape(grid.shape) <= 0, axis=0)
+    alone = jnp.pad(changes[1:] & changes[:-1], ((1, 1), (0, 0)))
+    seen = jnp.clip((high - low) / (grid[-1] - grid[-2]), TOLERANCE, 1)
+    return Segments(low, high, fails, jnp.where(alone, jnp.log(seen), 0.0))

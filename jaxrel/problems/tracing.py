@@ -1,0 +1,178 @@
+"""A user's function as the program that JAX traces from it, and the arrays that it reads.
+
+`jax.jit` knows a function by its identity, and so reuses compiled code after a global has changed.
+Here the function is traced at every call, and compiled code is found by the traced program itself.
+"""
+
+import hashlib
+import random
+import weakref
+import zlib
+from collections.abc import Callable, Hashable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxrel._compile import is_traced
+from jaxrel.problems.solvers import failing_as_nan
+from jaxrel.simulators.reachable import reachable
+
+# Rules of differentiation are made anew by every trace. They enter the key of a traced derivative.
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_HIDDEN_STATE = (
+    "{} changes from one call to the next, as it does if it draws from NumPy's, SciPy's or "
+    "Python's random numbers. JAX would freeze one draw, and Pf would be wrong. Make the random "
+    "quantity an input, or use StochasticProblem(g, inputs) with g(x, key) and jax.random, or "
+    "StochasticProblem(BlackBox(fn), inputs) with fn(x, seed) and np.random.default_rng(seed)."
+)
+
+
+class _Key:
+    """What a program computes, whatever its variables are called, and the operations in it."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        places, self.operations = dict[Any, int](), set[str]()
+
+        def named(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return places.setdefault(atom, len(places))
+
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        tokens = [self._token(list(getattr(jaxpr, "consts", ())))]
+        tokens += [(named(v), v.aval) for v in (*inner.constvars, *inner.invars)]
+        for eqn in inner.eqns:
+            self.operations.add(eqn.primitive.name)
+            settings = [(name, value) for name, value in eqn.params.items() if name not in _RULES]
+            variables = tuple(map(named, (*eqn.invars, *eqn.outvars)))
+            tokens.append((eqn.primitive, variables, self._token(settings)))
+        self.tokens = (*tokens, tuple(map(named, inner.outvars)))
+        self.hash = hash(self.tokens)
+
+    def _token(self, value: Any) -> Hashable:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            key = _keys.get(value) or _keys.setdefault(value, _Key(value))
+            self.operations |= key.operations
+            return key
+        if isinstance(value, tuple | list):
+            return tuple(map(self._token, value))
+        if eqx.is_array(value) and not is_traced(value):
+            return value.dtype, value.shape, hashlib.sha256(_data(value)).digest()
+        try:
+            hash(value)
+        except TypeError:
+            return object()  # It equals no other, so the program is compiled again.
+        return type(value), value
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.tokens == other.tokens
+
+
+_keys = weakref.WeakKeyDictionary[Any, _Key]()
+_repeatable = set[int]()
+
+
+class Program:
+    """A traced function of its constants and its arguments, and the shapes of what it returns."""
+
+    def __init__(self, jaxpr: Jaxpr, shapes: Any) -> None:
+        self.jaxpr, self.shapes = jaxpr, shapes
+        self.key, self.structure = _Key(jaxpr), jax.tree.structure(shapes)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and (self.key, self.structure) == (
+            other.key,
+            other.structure,
+        )
+
+
+@final
+class Traced(eqx.Module):
+    """A function that any `jit` may safely take as an argument. Its leaves are all that it reads."""
+
+    constants: list[Any]
+    program: Program = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        values = jax.core.eval_jaxpr(
+            self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args)
+        )
+        return jax.tree.unflatten(self.program.structure, values)
+
+    def uses(self, *operations: str) -> bool:
+        return not self.program.key.operations.isdisjoint(operations)
+
+
+def traced(function: Callable[..., Any], *example: Any) -> Traced:
+    """`function` for arguments of these shapes, in which a solver that fails gives NaN."""
+    # A new function, since JAX would remember its trace of the same one.
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    jaxpr = failing_as_nan(closed).jaxpr
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return Traced(constants, Program(jaxpr, shapes))
+
+
+def traced_repeatably(name: str, function: Callable[..., Any], *example: Any) -> Traced:
+    """The same for a user's function, which is refused if a second trace differs from the first."""
+    before = _states([np.random, random])
+    first = traced(function, *example)
+    if _contents(first) not in _repeatable or before != _states([np.random, random]):
+        # Two draws of a discrete variable may agree, so the generators are watched too.
+        generators = [np.random, random, *reachable(function, _GENERATORS)]
+        before, second = _states(generators), traced(function, *example)
+        if _contents(first) != _contents(second) and _differ(first, second):
+            raise TypeError(_HIDDEN_STATE.format(name))
+        if before != _states(generators):
+            raise TypeError(_HIDDEN_STATE.format(name))
+        _repeatable.add(_contents(first))
+    return first
+
+
+def _differ(first: Traced, second: Traced) -> bool:
+    """In their numbers. A callback that is made anew at each trace is no difference."""
+
+    def numbers(token: Any) -> list[bytes]:
+        parts = token.tokens if isinstance(token, _Key) else token
+        if isinstance(parts, tuple):
+            return [number for part in parts for number in numbers(part)]
+        return [token] if isinstance(token, bytes) else []
+
+    found = [(numbers(t.program.key), _checksums(t)) for t in (first, second)]
+    return found[0] != found[1]
+
+
+def _contents(function: Traced) -> int:
+    return hash((function.program, _checksums(function)))
+
+
+def _checksums(function: Traced) -> tuple[int, ...]:
+    return tuple(zlib.crc32(_data(c)) for c in function.constants if not is_traced(c))
+
+
+def _data(array: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _states(generators: list[Any]) -> list[Any]:
+    def state(generator: Any) -> Any:
+        if isinstance(generator, np.random.Generator):
+            return repr(generator.bit_generator.state)
+        if hasattr(generator, "get_state"):
+            return [np.asarray(part).tobytes() for part in generator.get_state()]
+        return isinstance(generator, random.SystemRandom) or generator.getstate()
+
+    return list(map(state, generators))

@@ -1,0 +1,93 @@
+"""What black boxes did during one call of the library, in the thread that made it."""
+
+import contextlib
+import contextvars
+import dataclasses
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxrel import _progress
+from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel.simulators.structure import Name
+
+# So many crashes in a row come by chance once in 70,000, even where four runs in five crash.
+_OUTAGE = 50
+
+
+class Crash(NamedTuple):
+    """A user's exception, and the point at which it was raised."""
+
+    error: Exception
+    point: str
+
+
+@dataclasses.dataclass(eq=False)
+class Log:
+    """The runs of black boxes.
+
+    Attributes:
+        landmarks: Gives the points by which a journal knows the distribution of the inputs.
+        names: Those of a system's margins, in the order of the first run.
+        streak: The crashes since the last good run, and `longest` the most there have been.
+        crash: The one that ended a batch, or else the first.
+    """
+
+    landmarks: Callable[[], np.ndarray] | None = None
+    names: tuple[Name, ...] | None = None
+    runs: int = 0
+    crashes: int = 0
+    streak: int = 0
+    longest: int = 0
+    crash: Crash | None = None
+
+    def record(self, crashed: Bool[np.ndarray, " runs"], crashes: list[Crash], halt: bool) -> None:
+        streaks = np.diff(np.flatnonzero(~crashed), prepend=-1 - self.streak, append=len(crashed))
+        self.streak, self.longest = int(streaks[-1] - 1), max(self.longest, int(streaks.max() - 1))
+        self.runs += len(crashed)
+        self.crashes += len(crashes)
+        self.crash = crashes[-1] if halt else self.crash or next(iter(crashes), None)
+        # In compiled code, nothing is left to raise them.
+        for crash in crashes if _current.get() is None else []:
+            logging.getLogger("jaxrel").warning("A black box raised %r at %s", *crash)
+
+    def raise_if_all_crashed(self) -> None:
+        """A black box that never ran is broken, whatever `on_nan` says."""
+        if self.crash is not None and self.crashes == self.runs > 1:
+            raise ReliabilityError(
+                f"the black box crashed in all {self.runs:,} runs. It raised {self.crash.error!r} "
+                f"at {self.crash.point}. Mend that; on_nan is for some runs only."
+            ) from self.crash.error
+
+    def warn_of_outage(self, on_nan: str, stacklevel: int) -> None:
+        """Crashes that come from the inputs are scattered among good runs."""
+        if on_nan != "raise" and self.longest >= max(_OUTAGE, self.runs / 10):
+            warnings.warn(
+                f"The black box crashed in {self.longest:,} runs in a row, and in {self.crashes:,} "
+                f'of all {self.runs:,}, which on_nan counts as "{on_nan}". If that was an outage '
+                "and not the design, Pf is wrong. Run it again, with retry=True if it has a "
+                "journal.",
+                ReliabilityWarning,
+                stacklevel=stacklevel + 1,
+            )
+
+
+_current = contextvars.ContextVar[Log | None]("log", default=None)
+
+
+def current() -> Log:
+    return _current.get() or Log()
+
+
+@contextlib.contextmanager
+def recording(landmarks: Callable[[], np.ndarray] | None, progress: bool) -> Iterator[Log]:
+    token = _current.set(log := Log(landmarks))
+    try:
+        with _progress.showing("Simulator", "runs") if progress else contextlib.nullcontext():
+            yield log
+    finally:
+        _current.reset(token)

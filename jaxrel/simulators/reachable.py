@@ -1,0 +1,61 @@
+"""The objects that a function can read: through closures, globals, containers and attributes."""
+
+import contextlib
+import functools
+import itertools
+import types
+from collections.abc import Iterable
+from typing import Any
+
+_MOST = 100_000
+_PLAIN = frozenset((bool, int, float, str, bytes, type(None)))
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "logging", "builtins")
+
+
+def reachable(function: object, kinds: Any) -> list[Any]:
+    """Those of the given class or classes. It serves checks, and may miss some."""
+    seen, names, modules, waiting = dict[int, Any](), set[str](), [], [function]
+    while waiting and len(seen) < _MOST:
+        value = waiting.pop()
+        if type(value) not in _PLAIN and id(value) not in seen:
+            seen[id(value)] = value
+            if isinstance(value, types.ModuleType):
+                modules += [value] * (not _is_library(value.__name__))
+            elif not isinstance(value, kinds):
+                waiting += itertools.islice(_parts(value, names), _MOST)
+        if not waiting:
+            members = (vars(module)[name] for module in modules for name in names & {*vars(module)})
+            waiting = [m for m in members if type(m) not in _PLAIN and id(m) not in seen]
+    return [value for value in seen.values() if isinstance(value, kinds)]
+
+
+def _is_library(module: object) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    nested = (_names_in(const) for const in code.co_consts if isinstance(const, types.CodeType))
+    return set(code.co_names).union(*nested)
+
+
+def _parts(value: Any, names: set[str]) -> Iterable[Any]:
+    if isinstance(value, types.FunctionType):
+        yield from (value.__defaults__, value.__kwdefaults__)
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # The cell may still be empty.
+                yield cell.cell_contents
+        if not _is_library(value.__module__):
+            names |= (own := _names_in(value.__code__))
+            yield from map(value.__globals__.get, own)
+    elif isinstance(value, types.MethodType | types.BuiltinMethodType):
+        yield from (getattr(value, "__func__", None), value.__self__)
+    elif isinstance(value, functools.partial):
+        yield from (value.func, value.args, value.keywords)
+    elif isinstance(value, dict | types.MappingProxyType):
+        yield from list(value.values())
+    elif isinstance(value, tuple | list | set | frozenset):
+        yield from value
+    elif not _is_library((kind := value if isinstance(value, type) else type(value)).__module__):
+        slots = getattr(kind, "__slots__", ())
+        yield from (*kind.__mro__, *(getattr(value, name, None) for name in slots))
+        yield getattr(value, "__dict__", None)
