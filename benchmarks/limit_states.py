@@ -171,7 +171,10 @@ def named() -> dict[str, tuple[rel.Problem, float]]:
     lives = rel.Inputs({"x": rel.Exponential(mean=np.ones(20))})
     largest = _union(np.full(25, ndtr(-4.8)))
     return {
-        "20 exponentials": (rel.Problem(lambda x: 48 - x["x"].sum(), lives), stats.gamma(20).sf(48)),
+        "20 exponentials": (
+            rel.Problem(lambda x: 48 - x["x"].sum(), lives),
+            stats.gamma(20).sf(48),
+        ),
         "shell in 10": (on_normals(lambda u: 45 - u @ u, 10), stats.chi2(10).sf(45)),
         "largest of 25": (on_normals(lambda u: 4.8 - (rotation @ u).max(), 25), largest),
     }

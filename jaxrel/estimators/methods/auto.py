@@ -24,12 +24,10 @@ from jaxrel.estimators.sampling import defensive
 from jaxrel.estimators.sampling.exploration import explore
 from jaxrel.estimators.sampling.mixture_fit import blank_mixture
 from jaxrel.estimators.sampling.replicates import replicate
-from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
+from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average, from_proposal
 from jaxrel.estimators.status import Status
 from jaxrel.problems.standard import StandardLimitState
 
-# The chains of one run. With a smaller budget than 800 calls for each, there are fewer.
-_CHAINS = 128
 # With so few inputs, an emulator's fixed points reach this CoV down to a Pf of about 1e-12.
 _FEW_INPUTS, _FIXED_COV = 4, 0.02
 
@@ -60,19 +58,20 @@ class Auto(AbstractMethod):
         return Auto(_FIXED_COV if dim <= _FEW_INPUTS and cov > _FIXED_COV / 4 else cov)
 
     def run(self, driver: Driver) -> Run:
-        chains, plan = min(_CHAINS, self.budget.max_calls // 800), Plan.of(self.budget, 4096, 1.0)
-        if chains < 2:
+        # A small budget gets smaller batches, so that it lasts for some 200 of them.
+        rows, plan = min(CHUNK, self.budget.max_calls // 3200 * 16), Plan.of(self.budget, 4096, 1.0)
+        if not rows:
             return average(driver, from_proposal(driver, blank_mixture(driver.dim)), plan)
-        found, spent = explore(driver, chains, plan), driver.calls
+        found, spent = explore(driver, rows, plan), driver.calls
         run = average(driver, from_proposal(driver, found.proposal), found.plan)
         status, cov, again = _judged(
             run.result.status,
-            (run.result.pf, run.result.cov, run.extra, found.least_pf, found.replicable),
+            (run.result.cov, run.extra, found.replicable),
             found.plan,
             driver.calls + 4 * spent,
         )
         run = run._replace(result=dataclasses.replace(run.result, status=status, cov=cov))
-        return driver.cond(again, lambda: replicate(driver, chains, plan, run), lambda: run)
+        return driver.cond(again, lambda: replicate(driver, rows, plan, run), lambda: run)
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         sampled = super()._solve
@@ -97,10 +96,8 @@ class Auto(AbstractMethod):
 @jit
 def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[Status, Array, Array]:
     """The status and CoV of importance sampling, and whether a mean of runs is to replace it."""
-    pf, cov, draws, least_pf, replicable = numbers
-    # Far below what the exploratory runs found, the mixture has lost a region.
-    lost = (least_pf > 0) & ((pf < 0.1 * least_pf) | (draws < plan.least))
-    status = status.unless("unresolved", lost)
+    cov, draws, replicable = numbers
+    status = status.unless("unresolved", (plan.plain_share < 1) & (draws < plan.least))
     again = (status != "ok") & replicable & (needed < plan.max_calls)
     return status, jnp.where(status == "unresolved", jnp.inf, cov), again
 

@@ -1,11 +1,13 @@
-"""Find the failure regions by exploratory subset runs, and fit a proposal that covers them.
+"""Fit a proposal that covers the failure regions, and find out how good it is.
 
-The runs' failed points are kept in two independent halves. How well each half's mixture serves the
-other half says whether to explore again, to improve the mixture by a pilot sample, or to stop.
+Two independent halves each find failed points, fit a mixture to them and draw a pilot sample from
+it. How well one half's mixture serves the other's points says whether to search again, to refit
+with the pilot sample, or to stop.
 """
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,133 +16,127 @@ from jaxtyping import Array, Bool, Float
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.chains import MOVES, search
 from jaxrel.estimators.sampling.mixture_fit import blank_mixture, fit_mixture, half_size
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture
-from jaxrel.estimators.sampling.sample import Sample, systematic
-from jaxrel.estimators.sampling.subset import Levels, run_levels
+from jaxrel.estimators.sampling.sample import Sample, systematic, tempered
 from jaxrel.estimators.sampling.weighted import Plan, from_proposal
 
-# A round is one run by value and one by scale for each half.
-BY_SCALE, LENGTH = (False, True, False, True), 8
-_MAX_ROUNDS, _MAX_PILOTS, _LEAST_DRAWS = 4, 6, 4096
+_MAX_ROUNDS, _MAX_REFITS, _LEAST_DRAWS = 8, 10, 4096
 # A failure this likely is cheaper to count.
 _LIKELY = 0.05
-# A round's correlated samples are worth about this many independent ones, in each half.
-_WORTH = 50.0
-# No pilot is run for a proposal whose single draw has a smaller squared CoV.
+# A round of chains is worth about this many independent samples in each half.
+_WORTH = 400.0
+# A proposal is good enough if a single draw has this squared CoV; and half as much more after
+# each refit, so that refits never cost much more than they could save.
 _GOOD_VARIANCE = 30.0
 # A held-out sample that weighs this many times Pf lies in a region that the other half missed.
-# With the first share of such samples another round follows, and with the second no mixture serves.
-_SURPRISE, _SOME, _MANY = 2000.0, 0.02, 0.1
-
-
-class _Evidence(NamedTuple):
-    """For each half, the sums of its runs' Pf by kind, and what its samples are worth."""
-
-    sums: Float[Array, "2 2"]
-    worth: Float[Array, " 2"]
-    rounds: Float[Array, ""]
-    pilots: Float[Array, ""]
+# With this share of such samples, both halves may have missed some of Pf, and another round follows.
+_SURPRISE, _MISSED = 2000.0, 0.05
 
 
 class Explored(NamedTuple):
     """A proposal with the plan for sampling it.
 
     Attributes:
-        least_pf: What the runs of one kind found in both halves.
-        replicable: Whether a mean of further runs could stand in for the proposal.
+        replicable: Whether a mean of subset runs could stand in for it.
+        halves: The points that it was fitted to, and `worth` the independent ones that they equal.
+        pilot: The points of the pilot sample in each half, and their shares in the next fit.
     """
 
     proposal: Mixture
     plan: Plan
-    least_pf: Float[Array, ""]
     replicable: Bool[Array, ""]
     halves: Float[Array, "2 size dim"]
-    evidence: _Evidence
+    worth: Float[Array, " 2"]
+    pilot: tuple[Float[Array, "2 n dim"], Float[Array, "2 n"]]
+    turns: Float[Array, " 2"]
     another_round: Bool[Array, ""]
     more: Bool[Array, ""]
 
 
-def explore(driver: Driver, chains: int, plan: Plan) -> Explored:
-    """With `chains` in each run, and on at most half of the plan's calls."""
-    rows, half = len(BY_SCALE) * chains, plan.max_calls / 2
+def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
+    """In batches of `rows`, a multiple of 4. The chains get at most half of the plan's calls."""
+    dim, mask = driver.dim, np.ones(rows, bool)
 
     def turn(state: Explored) -> Explored:
-        def a_round() -> tuple[Any, ...]:
-            levels = run_levels(driver, chains, LENGTH, BY_SCALE, max_calls=half, spread_out=True)
-            return _from_levels(state.evidence, levels)
+        def a_round() -> tuple[Array, Array]:
+            u, weights = search(driver, rows, plan.max_calls / 2)
+            return u, weights * _WORTH
 
-        def a_pilot() -> tuple[Any, ...]:
-            draw, mask = from_proposal(driver, state.proposal), np.ones(rows, bool)
-            drawn = driver.repeat(lambda _: (None, draw(mask)), None, LENGTH)[1]  # pyright: ignore
-            return _from_pilot(state.evidence, drawn)
+        new = driver.cond(state.another_round, a_round, lambda: state.pilot)
+        halves, worth, proposal, shares, held_out = _refit(state.halves, state.worth, *new)
 
-        found = driver.cond(state.another_round, a_round, a_pilot)
-        return _refit(state.halves, *found, plan, driver.calls, not driver.keyed)
+        def pilot(shares: Array) -> tuple[Array, Sample]:
+            shares, own = _swapped(shares)
+            found: Any = from_proposal(driver, eqx.tree_at(lambda m: m.shares, proposal, own))(mask)
+            return shares, Sample(found.u, found.log_weights, None, found.margins)
 
-    halves = filled((2, half_size(driver.dim), driver.dim))
-    evidence = _Evidence(filled((2, 2)), filled(2), filled(()), filled(()))
-    flags: Any = (np.True_, np.True_)
-    start = (blank_mixture(driver.dim), plan, filled(()), flags[0], halves, evidence, *flags)
-    return driver.loop(lambda state: state.more, turn, Explored(*start))
+        drawn = driver.repeat(pilot, shares, MOVES)[1]
+        state = state._replace(proposal=proposal, plan=plan, halves=halves, worth=worth)
+        return _judged(state, drawn, held_out, driver.calls, not driver.keyed)
 
-
-@jit
-def _from_levels(evidence: _Evidence, levels: Levels) -> tuple[_Evidence, Array, Array]:
-    """The evidence, the new points of each half, and their shares of all its points."""
-    pf, failures = jnp.exp(levels.log_pf), levels.failures
-    sums = evidence.sums + pf.reshape(2, 2)
-    failed = failures.log_weights > -jnp.inf
-    shares = (failed * (pf / jnp.maximum(failed.sum(axis=1), 1))[:, None]).reshape(2, -1)
-    shares = jnp.where(shares > 0, shares / sums.sum(axis=1, keepdims=True), 0.0)
-    evidence = _Evidence(sums, evidence.worth + _WORTH, evidence.rounds + 1, evidence.pilots)
-    return evidence, failures.u.reshape(*shares.shape, -1), shares
+    pilot = (filled((2, MOVES * rows // 2, dim)), filled((2, MOVES * rows // 2)))
+    known: Any = (filled((2, half_size(dim), dim)), filled(2), pilot, filled(2), np.True_, np.True_)
+    start = Explored(blank_mixture(dim), plan, np.True_, *known)  # pyright: ignore
+    return driver.loop(lambda state: state.more, turn, start)
 
 
 @jit
-def _from_pilot(evidence: _Evidence, drawn: Sample) -> tuple[_Evidence, Array, Array]:
-    halves = jax.tree.map(lambda a: a.reshape(2, -1, *a.shape[2:]), drawn.below())
-    weights, effective = jax.vmap(lambda half: (half.weights, half.effective))(halves)
-    evidence = evidence._replace(worth=evidence.worth + effective, pilots=evidence.pilots + 1)
-    return evidence, halves.u, weights * (effective / evidence.worth)[:, None]
+def _swapped(shares: Array) -> tuple[Array, Array]:
+    return shares[::-1], shares[0]
 
 
 @jit
-def _refit(
-    halves: Array, evidence: _Evidence, u: Array, shares: Array, plan: Plan, calls: Array, free: Any
-) -> Explored:
-    """Pool the samples, fit, and choose the next turn. `free` is whether `g` takes no key."""
-    size, found = halves.shape[1], evidence.sums / evidence.rounds
+def _refit(halves: Array, worth: Array, u: Array, weights: Array) -> tuple[Any, ...]:
+    """With new points, each of which is worth its weight."""
+    size = halves.shape[1]
 
-    def pooled(old: Array, new: Array, shares: Array) -> Array:
-        weights = jnp.append(jnp.full(size, jnp.maximum(1 - shares.sum(), 0) / size), shares)
+    def pooled(old: Array, worth: Array, new: Array, weights: Array) -> Array:
+        weights = jnp.append(jnp.full(size, worth / size), weights)
         return jnp.concatenate([old, new])[systematic(weights, (jnp.arange(size) + 0.5) / size)]
 
-    halves, rough = jax.vmap(pooled)(halves, u, shares), found.mean(axis=0).max()
-    counting = (rough == 0) | (found[:, 0].mean() > _LIKELY)
-    proposal, log_weights = fit_mixture(halves, found.any(axis=1) & ~counting)
-    weights = jnp.where(counting, 0.0, jnp.exp(log_weights - jnp.log(rough)))
+    halves, worth = jax.vmap(pooled)(halves, worth, u, weights), worth + weights.sum(1)
+    return halves, worth, *fit_mixture(halves, worth > 0)
+
+
+@jit
+def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free: Any) -> Explored:
+    """Choose the next turn from the pilot sample. `free` is whether `g` takes no key."""
+    plan, turns = state.plan, state.turns + jnp.stack([state.another_round, ~state.another_round])
+    u, log_weights = (
+        a.reshape(-1, 2, *a.shape[1:]).swapaxes(0, 1).reshape(2, -1, *a.shape[2:])
+        for a in drawn.below()[:2]
+    )
+    # Where a few weights would carry all, a power of them moves the proposal part of the way.
+    failed = jnp.sum(log_weights > -jnp.inf, axis=1)
+    shares = jax.vmap(tempered, (None, 0, 0))(0.0, log_weights, 0.25 * failed)
+    pilot = (u, shares * (failed > 0)[:, None] / jnp.sum(shares**2, axis=1, keepdims=True))
+    pf = jnp.exp(log_weights).mean()
+    counting = (pf > _LIKELY) | ~state.worth.any()
+    weights = jnp.where(counting, 0.0, jnp.exp(jnp.fmin(held_out - jnp.log(pf), 30)))
     heavy = weights > _SURPRISE
     missed, tail, body = jnp.stack([heavy, weights * heavy, weights * ~heavy]).mean(axis=(1, 2))
     # A small region that was missed is cheaper to allow for in the CoV than to sample.
-    target, first = plan.target_cov, evidence.pilots == 0
-    variance = body + tail * (missed > 0.7 * target)
+    variance = body + tail * (missed > 0.7 * plan.target_cov)
+    seen = jnp.mean(jnp.exp(2 * (log_weights - jnp.log(pf)))) * ~counting
+    poor = jnp.fmax(variance, seen) > _GOOD_VARIANCE * (1 + turns[1] / 2)
 
-    # What a mean of runs would spend for a squared CoV of one. A key cannot be moved in small
-    # steps, so that would not serve with one.
-    replicable = ~counting & free
-    rival = jnp.where(replicable, 60 * (1 - jnp.log10(rough)) ** 2, jnp.inf)
-    crowded, ample = first & (missed > _MANY) & replicable, 4 * calls < plan.max_calls
-    another_round = first & (missed > _SOME) & (evidence.rounds < _MAX_ROUNDS) & ample
-    pilot = (variance > _GOOD_VARIANCE) & (evidence.pilots < _MAX_PILOTS) & ~crowded
-    pilot &= calls + 4 * shares.size < plan.max_calls
+    # What a mean of subset runs would spend for a squared CoV of one. A key cannot be moved in
+    # small steps, so that would not serve with one.
+    replicable, ample = ~counting & free, 4 * calls < plan.max_calls
+    rival = jnp.where(replicable, 60 * (1 - jnp.log10(jnp.fmax(pf, 1e-30))) ** 2, jnp.inf)
+    another_round = (missed > _MISSED) & (turns[0] < _MAX_ROUNDS) & ample
+    refit = poor & (turns[1] < _MAX_REFITS) & (calls + 4 * log_weights.size < plan.max_calls)
+    most = jnp.maximum(rival / plan.target_cov**2, 16 * _LEAST_DRAWS)
     plan = plan._replace(
         # The held-out samples know of heavy weights that a short run may not have met.
-        least=jnp.maximum(variance / jnp.maximum(target, 0.05) ** 2, _LEAST_DRAWS),
-        most=jnp.maximum(rival / target**2, 16 * _LEAST_DRAWS)
-        * ~((crowded | (variance > rival)) & ample),
+        least=jnp.maximum(variance / jnp.maximum(plan.target_cov, 0.05) ** 2, _LEAST_DRAWS),
+        most=jnp.where((variance > rival) & ample, 0.0, most),
         plain_share=jnp.where(counting, 1.0, PLAIN_SHARE).astype(float),
         unseen=jnp.stack([missed, tail]) * free,
     )
-    least_pf, more = found.min(axis=0).max() * ~counting, another_round | pilot
-    return Explored(proposal, plan, least_pf, replicable, halves, evidence, another_round, more)
+    shares = jnp.where(counting, jnp.eye(1, len(state.proposal.shares))[0], state.proposal.shares)
+    proposal = eqx.tree_at(lambda m: m.shares, state.proposal, shares)
+    rest = (state.halves, state.worth, pilot, turns, another_round, another_round | refit)
+    return Explored(proposal, plan, replicable, *rest)

@@ -1,7 +1,7 @@
 """Densities to sample in place of the standard normal one."""
 
 import abc
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,6 +41,14 @@ def picked(shares: Float[Array, " k"], uniform: Float[Array, " n"]) -> Array:
     return jnp.argmax((running[:, None] >= uniform * running[-1]) & (shares[:, None] > 0), axis=0)
 
 
+class Shaped(NamedTuple):
+    """Normal components, with the Cholesky factors of their covariances and their inverses."""
+
+    means: Float[Array, "m dim"]
+    factors: Float[Array, "m dim dim"]
+    whitening: Float[Array, "m dim dim"]
+
+
 @final
 class Mixture(AbstractProposal):
     """Round normal components, and perhaps further ones with covariances of their own.
@@ -48,35 +56,32 @@ class Mixture(AbstractProposal):
     Attributes:
         shares: The weight of each component, the shaped ones last. They need not sum to one.
         scales: The standard deviations of the round ones.
-        factors: The Cholesky factors of the shaped ones, which sit on the last of the `means`.
-        whitening: Their inverses.
     """
 
     shares: Float[Array, " components"]
     means: Float[Array, "k dim"]
     scales: Float[Array, " k"]
-    factors: Float[Array, "shaped dim dim"] | None = None
-    whitening: Float[Array, "shaped dim dim"] | None = None
+    shaped: Shaped | None = None
 
     def points(self, drawn: Draws) -> Float[Array, "n dim"]:
         chosen, k = picked(self.shares, drawn.uniform), len(self.means)
-        if self.factors is None:
-            return self.means[chosen] + self.scales[chosen, None] * drawn.u
-        shaped = jnp.sum(self.factors[jnp.maximum(chosen - k, 0)] * drawn.u[:, None], axis=-1)
-        centre = jnp.where(chosen < k, chosen, chosen - len(self.factors))
-        noise = jnp.where(chosen[:, None] < k, self.scales[centre, None] * drawn.u, shaped)
-        return self.means[centre] + noise
+        first, second = jnp.minimum(chosen, k - 1), jnp.maximum(chosen - k, 0)
+        u = self.means[first] + self.scales[first, None] * drawn.u
+        if self.shaped is None:
+            return u
+        noise = jnp.sum(self.shaped.factors[second] * drawn.u[:, None], axis=-1)
+        return jnp.where(chosen[:, None] < k, u, self.shaped.means[second] + noise)
 
     def log_ratios(self, u: Float[Array, "n dim"]) -> Float[Array, "components n"]:
         """The log of each component's density over the standard normal one."""
         means, scales, squares = self.means, self.scales[:, None], jnp.sum(u**2, axis=1)
         gains = jnp.matmul(means, u.T, precision="highest") - 0.5 * jnp.sum(means**2, 1)[:, None]
         rounds = gains / scales**2 + squares * (1 - scales**-2) / 2 - u.shape[1] * jnp.log(scales)
-        if self.whitening is None:
+        if self.shaped is None:
             return rounds
-        offsets = u.T - means[len(means) - len(self.whitening) :, :, None]
-        z = jnp.matmul(self.whitening, offsets, precision="highest")
-        log_det = jnp.log(jnp.diagonal(self.whitening, axis1=1, axis2=2)).sum(axis=1)
+        means, _, whitening = self.shaped
+        z = jnp.matmul(whitening, u.T - means[..., None], precision="highest")
+        log_det = jnp.log(jnp.diagonal(whitening, axis1=1, axis2=2)).sum(axis=1)
         return jnp.concatenate([rounds, log_det[:, None] + (squares - jnp.sum(z**2, axis=1)) / 2])
 
     def log_weight(self, u: Float[Array, "n dim"]) -> Float[Array, " n"]:

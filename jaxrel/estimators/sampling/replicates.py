@@ -17,13 +17,12 @@ from jaxrel.estimators.counters import Count
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.result import Estimate, Run
-from jaxrel.estimators.sampling.exploration import LENGTH
 from jaxrel.estimators.sampling.sample import Sample, extended
 from jaxrel.estimators.sampling.subset import Levels, run_levels
 from jaxrel.estimators.sampling.weighted import Plan, WeightedDetails
 from jaxrel.estimators.status import Status
 
-_BY_SCALE, _LEAST_RUNS = (False, False, False, True), 24
+_BY_SCALE, _LENGTH, _LEAST_RUNS = (False, False, False, True), 8, 24
 
 
 class _Sums(NamedTuple):
@@ -33,11 +32,11 @@ class _Sums(NamedTuple):
     powers: Float[Array, "3 2"]
 
 
-def replicate(driver: Driver, chains: int, plan: Plan, start: Run) -> Run:
+def replicate(driver: Driver, rows: int, plan: Plan, start: Run) -> Run:
     """`start` gives only the form of the result."""
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        levels = run_levels(driver, chains, LENGTH, _BY_SCALE, max_calls=plan.max_calls)
+        levels = run_levels(driver, rows // 4, _LENGTH, _BY_SCALE, max_calls=plan.max_calls)
         more, sums, result, found = _add(state[1], levels, plan, driver.calls)
         return more, sums, result, state[3] and extended(state[3], found)
 

@@ -105,3 +105,11 @@ def systematic(weights: Float[Array, " n"], positions: Float[Array, " m"]) -> In
     # Rounding in the sum must not pick a row that has no weight.
     rows = jnp.minimum(rows, len(weights) - 1)
     return jnp.where(weights[rows] > 0, rows, jnp.argmax(weights)).astype(jnp.int32)
+
+
+def tempered(log_weights: Any, log_values: Float[Array, " n"], effective: Any) -> Array:
+    """Weights times the highest power of the values, up to 1, that leaves so many effective points."""
+    powers = jnp.asarray(0.7 ** np.arange(14), float)[:, None]
+    weights = jax.nn.softmax(log_weights + powers * jnp.maximum(log_values, -1e30), axis=1)
+    enough = jnp.sum(weights**2, axis=1) * effective <= 1
+    return weights[jnp.argmax(enough.at[-1].set(True))]

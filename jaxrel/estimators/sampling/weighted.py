@@ -79,7 +79,7 @@ class _Mean(NamedTuple):
         """The factor by which the draws must grow for a CoV that is small, and can be believed."""
         if plan.target_cov is None:
             return jnp.ones(())
-        cov = self.cov(plan) * jnp.maximum(_ENOUGH_DOF / self.moments.dof, 1.0)
+        cov = self.cov(plan) * jnp.sqrt(jnp.maximum(_ENOUGH_DOF / self.moments.dof, 1.0))
         return jnp.maximum((cov / plan.target_cov) ** 2, 2.0 * self.moments.degenerate)
 
 
