@@ -106,7 +106,12 @@ class Driver(abc.ABC):
 class PythonDriver(Driver):
     """Runs each step at once. A step that is not reached is not compiled, and NaN raises."""
 
-    _calls, _draws = 0, _FIRST_DRAW
+    def __init__(self, limit_state: StandardLimitState, key: PRNGKeyArray, keeps: bool) -> None:
+        super().__init__(limit_state, key, keeps)
+        self._calls, self._draws = 0, _FIRST_DRAW
+        # To read a batch's margins is to wait for them, so that is put off while steps follow.
+        self._unread: list[tuple[Any, ...]] = []
+        self._patience = 1 if limit_state.opaque else 16
 
     @staticmethod
     def loop(more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
@@ -134,11 +139,11 @@ class PythonDriver(Driver):
 
     @property
     def calls(self) -> Any:
-        return np.asarray(self._calls, jnp.result_type(float))
+        return np.asarray(self._read(), jnp.result_type(float))
 
     @property
     def count(self) -> Count:
-        return Count.of(self._calls)
+        return Count.of(self._read())
 
     def _next_draw(self) -> Any:
         self._draws += 1
@@ -146,10 +151,19 @@ class PythonDriver(Driver):
 
     def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
         found = self.at(self.located(u, seeds, mask, tolerant))
-        self.charge(np.count_nonzero(np.asarray(mask)))
-        if (is_nan := np.isnan(np.asarray(found.values))).any():
-            self.refuse(u, is_nan & ~np.asarray(tolerant))
+        self._unread.append((u, found.values, mask, tolerant))
+        if len(self._unread) >= self._patience:
+            self._read()
         return found
+
+    def _read(self) -> int:
+        """Count the batches so far, and look for NaN in them."""
+        while self._unread:
+            u, values, mask, tolerant = self._unread.pop(0)
+            self._calls += int(np.count_nonzero(np.asarray(mask)))
+            if (is_nan := np.isnan(np.asarray(values))).any():
+                self.refuse(u, is_nan & ~np.asarray(tolerant))
+        return self._calls
 
 
 class _Counters(NamedTuple):
@@ -213,11 +227,13 @@ class LaxDriver(Driver):
         return self.counters.draws
 
     def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
-        mesh, columns = self.limit_state.mesh, u.T
+        mesh = self.limit_state.mesh
+        columns = (u if len(u) >= 4096 else _devices.gathered(u, mesh)).T
 
         def evaluate() -> Margins:
             points = self.located(*_devices.spread((columns.T, seeds), mesh), mask, tolerant)
-            return _devices.spread(self.at(points), mesh)
+            # The steps of an adaptive method are small, and look across all points.
+            return (_devices.spread if len(u) >= 4096 else _devices.gathered)(self.at(points), mesh)
 
         found = _devices.unfused(evaluate, self.count.low >= 0)
         self.charge(jnp.sum(mask, dtype=jnp.int32))

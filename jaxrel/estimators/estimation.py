@@ -11,6 +11,7 @@ from jaxrel.estimators.methods.auto import Auto
 from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
+from jaxrel.problems.contexts import unmarked
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState
 
@@ -50,7 +51,7 @@ def quietly(
     method, key = as_method(method), as_key(key)
     limit_state = StandardLimitState.of(problem, as_mesh(mesh))
     with limit_state.recording() as log:
-        outcome = method._solve(limit_state, key)
+        outcome = unmarked(type(method)._solve, method, limit_state, key, split=mesh is not None)
         log.raise_if_all_crashed()
         raise_if_invalid(outcome, limit_state.space)
     log.warn_of_outage(problem.on_nan, 3)

@@ -42,7 +42,8 @@ class Outcome(NamedTuple):
 
     def times(self, factor: rules.Factor) -> "Outcome":
         """With Pf multiplied by this factor of one, which carries a derivative."""
-        pf, calls, sound = _times(self.result.pf, self.result.calls, self.differentiable, factor)
+        calls, sound = _charged(self.result.calls, self.differentiable, *factor[1:])
+        pf = self.result.pf * factor.value
         return Outcome(dataclasses.replace(self.result, pf=pf, calls=calls), self.nans, sound)
 
 
@@ -170,5 +171,5 @@ def _with_fit_error(
 
 
 @jit
-def _times(pf: Array, calls: Any, sound: Array, factor: rules.Factor) -> tuple[Array, Any, Array]:
-    return pf * factor.value, calls.add(factor.calls), sound & (factor.sound > 0)
+def _charged(calls: Any, differentiable: Array, sound: Array, more: Array) -> tuple[Any, Array]:
+    return calls.add(more), differentiable & (sound > 0)

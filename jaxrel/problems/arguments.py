@@ -43,7 +43,9 @@ def as_count(value: Any, name: str) -> int:
 def as_margin(value: object) -> Float[Array, ""]:
     """What a limit state returned for one point, which must be one real number."""
     if not (eqx.is_array_like(value)):
-        raise TypeError(f"g must return one real number, not {type(value).__name__}. {SEVERAL}")
+        raise TypeError(
+            f"g must return one real number, but returned {type(value).__name__}. {SEVERAL}"
+        )
     array = jnp.asarray(value)
     if array.dtype == bool:
         raise TypeError(

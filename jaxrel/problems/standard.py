@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrel import _devices
@@ -120,6 +120,7 @@ class StandardLimitState(eqx.Module):
         g: The margin and the components at one of the `Points`.
         fitted: The fitted model's limit state that `g` rests on, if there is one.
         keyed: Whether `g` draws from a PRNG key, so that G is not a function of `u` alone.
+        opaque: Whether `g` calls a `BlackBox`.
         mesh: The devices over which the rows of a batch are split.
         gradient: Once it is asked for, `g` with its derivative in the physical variables.
     """
@@ -128,6 +129,7 @@ class StandardLimitState(eqx.Module):
     g: Traced | _Pointwise
     fitted: AbstractFittedLimitState | None
     keyed: bool = eqx.field(static=True)
+    opaque: bool = eqx.field(static=True)
     on_nan: OnNan = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     gradient: Callable[..., Any] | None = None
@@ -145,20 +147,15 @@ class StandardLimitState(eqx.Module):
             g = traced_repeatably("g", g, example(space, keyed))
         inner = problem.g.g if isinstance(problem.g, Characteristic) else problem.g
         fitted = inner if isinstance(inner, AbstractFittedLimitState) else None
-        limit_state = StandardLimitState(space, g, fitted, keyed, problem.on_nan, mesh)
-        if limit_state.opaque and mesh is not None:
+        opaque = isinstance(g, Traced) and g.uses("black_box")
+        if opaque and mesh is not None:
             raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
-        return limit_state
+        return StandardLimitState(space, g, fitted, keyed, opaque, problem.on_nan, mesh)
 
     @property
     def dim(self) -> int:
         """The number of standard normal variables."""
         return self.space.dim
-
-    @property
-    def opaque(self) -> bool:
-        """Whether `g` calls a `BlackBox`."""
-        return self.uses("black_box")
 
     @property
     def model(self) -> Any:
@@ -246,7 +243,10 @@ def example(space: Space, keyed: bool) -> Any:
 
 
 def _shapes(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    return {k: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for k, shape in shapes.items()}
+    mesh = jax.sharding.get_abstract_mesh()
+    sharding = None if mesh.empty else NamedSharding(mesh, PartitionSpec())
+    dtype = jnp.result_type(float)
+    return {k: jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for k, shape in shapes.items()}
 
 
 def traced_inputs(inputs: Inputs) -> Inputs:

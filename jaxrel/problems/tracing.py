@@ -14,6 +14,7 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -44,7 +45,7 @@ class _Key:
             return places.setdefault(atom, len(places))
 
         inner = getattr(jaxpr, "jaxpr", jaxpr)
-        tokens = [self._token(list(getattr(jaxpr, "consts", ())))]
+        tokens = [self._token(list(getattr(jaxpr, "consts", ()))), jax.sharding.get_abstract_mesh()]
         tokens += [(named(v), v.aval) for v in (*inner.constvars, *inner.invars)]
         for eqn in inner.eqns:
             self.operations.add(eqn.primitive.name)
@@ -120,8 +121,15 @@ def traced(function: Callable[..., Any], *example: Any) -> Traced:
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     jaxpr = failing_as_nan(closed).jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    constants = [_as_array(c) for c in closed.consts]
     return Traced(constants, Program(jaxpr, shapes))
+
+
+def _as_array(constant: Any) -> Any:
+    """A copy of NumPy's, which may yet change. Under `grad`, a tracer may hold a Python number."""
+    if isinstance(constant, jax.Array):
+        return jnp.copy(constant) if is_traced(constant) else constant
+    return np.array(constant)
 
 
 def traced_repeatably(name: str, function: Callable[..., Any], *example: Any) -> Traced:

@@ -137,7 +137,9 @@ class Command:
             raise RuntimeError(f"parse raised {error!r}. {kept}") from error
         parts = list(map(unmasked, value.values() if isinstance(value, Mapping) else [value]))
         if not parts or any(part.dtype.kind not in "fiu" or not part.size for part in parts):
-            raise SetupError(f"parse must return real numbers, not {value!r:.60}. {kept}")
+            raise SetupError(
+                f"parse must return one real number or several, not {value!r:.60}. {kept}"
+            )
         if any(np.isnan(part).any() for part in parts):
             raise RuntimeError(f"parse gave NaN. {kept}")
         return value if isinstance(value, Mapping) or parts[0].size > 1 else float(parts[0].item())

@@ -9,7 +9,6 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import _devices
-from jaxrel.estimators import normal
 from jaxrel.surrogates.dependence import Blocks
 from jaxrel.surrogates.ensemble import averaging
 from jaxrel.surrogates.ensemble.counts import counted
@@ -23,10 +22,14 @@ STORED = Path(__file__).parents[1] / "io" / "version_1"
 pytestmark = pytest.mark.filterwarnings("ignore:.*rounded to float32")
 
 
-@pytest.fixture(autouse=True)
-def as_on_an_accelerator(float32, monkeypatch):
-    for module in (_devices, normal):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
+@pytest.fixture(autouse=True, scope="module")
+def as_on_an_accelerator():
+    # A step that was traced for one kind of device must not serve the other.
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch, jax.enable_x64(False):
+        patch.setattr(_devices, "on_cpu", lambda: False)
+        yield
+    jax.clear_caches()
 
 
 def lowers(function, *arguments):
@@ -53,6 +56,7 @@ def plane(mean, method):
         rel.NAIS,
         rel.ImportanceSampling,
         rel.LineSampling,
+        rel.DirectionalSampling,
         rel.SORM,
     ],
     ids=lambda method: type(method()).__name__,

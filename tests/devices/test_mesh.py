@@ -18,9 +18,9 @@ SCRIPT = Path(__file__).with_name("on_a_mesh.py")
 ROUNDING = {"paths": 1e11 * 2**-52, "slope": 2 * 5e-6}
 
 
-def outputs(*commands):
+def outputs(*commands, script=SCRIPT):
     runs = [
-        subprocess.Popen([sys.executable, SCRIPT, *words], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([sys.executable, script, *words], stdout=subprocess.PIPE, text=True)
         for words in commands
     ]
     try:
@@ -54,3 +54,14 @@ def test_a_black_box_or_a_bad_mesh_is_refused():
         rel.estimate(problem, key=key, mesh=jax.make_mesh((1,), ("samples",)))
     with pytest.raises(TypeError, match="mesh must be"):
         rel.estimate(problem, key=key, mesh=jax.devices())
+
+
+def test_explicit_axes_a_sharded_vmap_and_shard_map():
+    (found,) = outputs([], script=SCRIPT.with_name("in_contexts.py"))
+    np.testing.assert_allclose(found["vmap"], [2.5, 3.5], rtol=1e-4)
+    # The derivative in what the devices share is the sum of theirs.
+    for name in ("shard_map", "set_mesh"):
+        np.testing.assert_allclose(found[name], [2.5, 3.5, 1, 1, 2], rtol=1e-4)
+    exact = stats.norm.sf(1.5)
+    assert found["counted"][0] == found["counted"][1]
+    assert found["counted"][0] == pytest.approx(exact, rel=4 * (10_000 * exact) ** -0.5)

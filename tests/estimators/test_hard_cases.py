@@ -19,6 +19,7 @@ METHODS = {
     "NAIS": rel.NAIS(max_calls=200_000),
     "ImportanceSampling": rel.ImportanceSampling(),
     "LineSampling": rel.LineSampling(),
+    "DirectionalSampling": rel.DirectionalSampling(max_calls=1_000_000),
     "FORM": rel.FORM(),
     "SORM": rel.SORM(),
 }

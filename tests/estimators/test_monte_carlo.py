@@ -197,7 +197,7 @@ def test_sobol_points_beat_random_ones():
 
 def test_an_error_below_what_the_sampler_resolves_is_short(monkeypatch):
     # With the true figure, this needs billions of random numbers.
-    monkeypatch.setattr("jaxrel.estimators.sampling.moments.UNRESOLVED", 0.01)
+    monkeypatch.setattr("jaxrel.estimators.methods.monte_carlo.UNRESOLVED", 0.01)
     with pytest.warns(ReliabilityWarning, match="more samples will not help"):
         result = estimate(Problem(lambda x: 2.5 - x["X"], STANDARD), MonteCarlo(1000), key=KEY)
     assert result.status == "beyond_reach" and result.interval()[1] > result.pf + 0.01

@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel, bounds
-from jaxrel.estimators.sampling.moments import Sum
+from jaxrel.estimators.sampling.moments import CompensatedSum
 from jaxrel.estimators.status import NAMES, Status
 
 FAILED = np.array([0, 0, 1, 1, 3, 10, 500, 999, 1000, 0, 1, 40, 1e4, 5e5])
@@ -74,7 +74,7 @@ def test_totals_stay_exact_in_float32(float32):
     def add(_, totals):
         return totals[0].add(2**14 + 1), totals[1].add(jnp.float32(0.1))
 
-    steps, start = 10**6, (Count.of(0), Sum.zeros_like(jnp.zeros(())))
+    steps, start = 10**6, (Count.of(0), CompensatedSum(*jnp.zeros(2)))
     count, total = jax.lax.fori_loop(0, steps, add, start)
     assert count.value == steps * (2**14 + 1) > 2**32
     assert total.value == pytest.approx(steps * 0.1, rel=2.0**-23)

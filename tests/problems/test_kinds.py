@@ -34,11 +34,11 @@ def test_each_kind_keeps_its_fields():
 
 def test_standard_space_has_the_inputs_then_the_latent_variables():
     problem = StochasticProblem(lambda x, z: x["R"] - z["Z"] * x["S"], INPUTS, latent=LATENT)
-    limit_state = StandardLimitState(problem)
+    limit_state = StandardLimitState.of(problem)
     u = np.random.default_rng(0).normal(size=(5, 3))
     assert limit_state.dim == 3 and not limit_state.keyed
     exact = 5 + u[:, 1] - (1 + 0.1 * u[:, 2]) * (2 + 0.5 * u[:, 0])
-    assert_allclose(jax.jit(lambda u: limit_state(u))(u), exact)
+    assert_allclose(limit_state.at(*limit_state.space.physical(u)), exact)
 
 
 def test_g_sees_one_point_in_the_order_given():
@@ -49,7 +49,7 @@ def test_g_sees_one_point_in_the_order_given():
         return 1
 
     inputs = Inputs({"b": Normal(mean=[0, 1, 2], std=1), "a": Normal(mean=0, std=1)})
-    values = jax.eval_shape(lambda: StandardLimitState(Problem(g, inputs))(jnp.zeros((7, 4))))
+    values = simulate(Problem(g, inputs), 7, key=jax.random.key(0))[1]
     assert list(seen[0].items()) == [("b", (3,)), ("a", ())]
     assert values.shape == (7,) and values.dtype == jnp.float64
 

@@ -42,7 +42,7 @@ def held_constant(tree: _T) -> _T:
     """A pytree, such as a lifted function, cut off from all derivatives."""
 
     def held(leaf: Any) -> Any:
-        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
     return jax.tree.map(held, tree) if is_traced(tree) else tree
 

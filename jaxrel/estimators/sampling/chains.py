@@ -23,6 +23,8 @@ MOVES = 8
 # A chain gets furthest, both downhill and within a half-space, at about this rate of acceptance.
 _ACCEPTANCE, _GAIN = 0.28, 0.25
 _LEAST_WIDTH, _GREATEST_WIDTH = 1.5, 4.0
+# Against the points of a pilot sample, each half counts as this many for every chain.
+_WORTH = 0.8
 # The chains stop when this share has settled, or a few have by the first limit on the moves. It
 # takes some 2.5 beta^2 moves to settle.
 _SETTLED, _FEW, _PATIENCE, _MAX_MOVES = 0.45, 0.02, 160, 400
@@ -43,7 +45,7 @@ class _Chains(NamedTuple):
 
 
 def search(driver: Driver, n: int, max_calls: Any) -> tuple[Array, Array]:
-    """Failed points of `n` chains in two independent halves, and weights that add up to 1 in each."""
+    """Failed points of `n` chains in two halves, each weighted by what it is worth."""
     wide = np.arange(n) % 2 == 1
 
     def move(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
@@ -104,6 +106,6 @@ def _look(now: _Chains, u: Array, moves: Array, calls: Array, max_calls: Any) ->
     settled = jnp.mean((now.values <= 0) & (now.excess < 0.5))
     more = (settled < jnp.where(moves < _PATIENCE, _SETTLED, _FEW)) & (moves < _MAX_MOVES)
     weights = jnp.tile(weights.reshape(2, -1), MOVES)
-    weights = jnp.where(weights > 0, weights / weights.sum(axis=1, keepdims=True), 0.0)
+    weights = jnp.where(weights > 0, _WORTH * n * weights / weights.sum(axis=1)[:, None], 0)
     u = u.reshape(MOVES, 2, -1, dim).swapaxes(0, 1).reshape(2, -1, dim)
     return (u, weights), more & (calls + MOVES * n <= max_calls)

@@ -5,9 +5,9 @@ it. How well one half's mixture serves the other's points says whether to search
 with the pilot sample, or to stop.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +25,6 @@ from jaxrel.estimators.sampling.weighted import Plan, from_proposal
 _MAX_ROUNDS, _MAX_REFITS, _LEAST_DRAWS = 8, 10, 4096
 # A failure this likely is cheaper to count.
 _LIKELY = 0.05
-# A round of chains is worth about this many independent samples in each half.
-_WORTH = 400.0
 # A proposal is good enough if a single draw has this squared CoV; and half as much more after
 # each refit, so that refits never cost much more than they could save.
 _GOOD_VARIANCE = 30.0
@@ -60,17 +58,17 @@ def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
     dim, mask = driver.dim, np.ones(rows, bool)
 
     def turn(state: Explored) -> Explored:
-        def a_round() -> tuple[Array, Array]:
-            u, weights = search(driver, rows, plan.max_calls / 2)
-            return u, weights * _WORTH
-
-        new = driver.cond(state.another_round, a_round, lambda: state.pilot)
+        new = driver.cond(
+            state.another_round,
+            lambda: search(driver, rows, plan.max_calls / 2),
+            lambda: state.pilot,
+        )
         halves, worth, proposal, shares, held_out = _refit(state.halves, state.worth, *new)
 
-        def pilot(shares: Array) -> tuple[Array, Sample]:
-            shares, own = _swapped(shares)
-            found: Any = from_proposal(driver, eqx.tree_at(lambda m: m.shares, proposal, own))(mask)
-            return shares, Sample(found.u, found.log_weights, None, found.margins)
+        def pilot(shares: Any) -> tuple[Any, Sample]:
+            own = dataclasses.replace(proposal, shares=shares[0])
+            found: Any = from_proposal(driver, own)(mask)
+            return shares[::-1], Sample(found.u, found.log_weights, None, found.margins)
 
         drawn = driver.repeat(pilot, shares, MOVES)[1]
         state = state._replace(proposal=proposal, plan=plan, halves=halves, worth=worth)
@@ -80,11 +78,6 @@ def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
     known: Any = (filled((2, half_size(dim), dim)), filled(2), pilot, filled(2), np.True_, np.True_)
     start = Explored(blank_mixture(dim), plan, np.True_, *known)  # pyright: ignore
     return driver.loop(lambda state: state.more, turn, start)
-
-
-@jit
-def _swapped(shares: Array) -> tuple[Array, Array]:
-    return shares[::-1], shares[0]
 
 
 @jit
@@ -137,6 +130,6 @@ def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free:
         unseen=jnp.stack([missed, tail]) * free,
     )
     shares = jnp.where(counting, jnp.eye(1, len(state.proposal.shares))[0], state.proposal.shares)
-    proposal = eqx.tree_at(lambda m: m.shares, state.proposal, shares)
+    proposal = dataclasses.replace(state.proposal, shares=shares)
     rest = (state.halves, state.worth, pilot, turns, another_round, another_round | refit)
     return Explored(proposal, plan, replicable, *rest)

@@ -46,7 +46,7 @@ def blank_mixture(dim: int) -> Mixture:
 
 def fit_mixture(
     halves: Float[Array, "2 n dim"], used: Bool[Array, " 2"]
-) -> tuple[Mixture, Float[Array, "2 components"], Float[Array, "2 n"]]:
+) -> tuple[Mixture, tuple[Array, ...], Float[Array, "2 n"]]:
     """The mixture for two independent sets of samples; the standard normal if neither is `used`.
 
     Also returns the shares of each half's own mixture, and each sample's log weight under that of
@@ -59,7 +59,7 @@ def fit_mixture(
     own = jnp.hstack([own[..., :k].reshape(2, -1), own[..., k:].reshape(2, -1)])
     own = jnp.where(used.any(), own, jnp.eye(1, own.shape[1]))
     mixture = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), folds)
-    return dataclasses.replace(mixture, shares=own.sum(axis=0)), own, log_weights
+    return dataclasses.replace(mixture, shares=own.sum(axis=0)), tuple(own), log_weights
 
 
 def _fold(u: Float[Array, "n dim"], held_out: Float[Array, "n dim"]) -> tuple[Mixture, Array]:
@@ -95,10 +95,20 @@ def _shaped(u: Array, members: Float[Array, "m n"], means: Float[Array, "m dim"]
         "kin,kjn->kij", offsets * members[:, None], offsets, precision="highest"
     )
     ridge = 1e-5 * jnp.trace(covariances, axis1=1, axis2=2) + 1e-10
-    factors = jnp.linalg.cholesky(covariances + ridge[:, None, None] * jnp.eye(dim))
-    identity = jnp.broadcast_to(jnp.eye(dim), factors.shape)
-    inverse = jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
-    return Shaped(means, factors, inverse)
+    return Shaped(means, *jax.vmap(_factored)(covariances + ridge[:, None, None] * jnp.eye(dim)))
+
+
+def _factored(covariance: Float[Array, "dim dim"]) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse. Loading LAPACK would take longer than all the rest."""
+    rows = jnp.arange(len(covariance))
+
+    def eliminate(k: Array, both: Array) -> Array:
+        row = both[k] / jnp.sqrt(jnp.maximum(both[k, k], 1e-30))
+        multiples = jnp.where(rows > k, row[: len(rows)], 0.0)
+        return jnp.where(rows[:, None] == k, row, both - multiples[:, None] * row)
+
+    both = jax.lax.fori_loop(0, len(rows), eliminate, jnp.hstack([covariance, jnp.eye(len(rows))]))
+    return jnp.triu(both[:, : len(rows)]).T, both[:, len(rows) :]
 
 
 def _clusters(u: Float[Array, "n dim"], sizes: tuple[int, ...]) -> Float[Array, "k n"]:

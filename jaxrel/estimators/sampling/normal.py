@@ -81,11 +81,12 @@ class Draws(NamedTuple):
 def draws(key: PRNGKeyArray, index: UInt32[Array, ""], n: int, dim: int, keyed: bool) -> Draws:
     """The numbers of a key and an index. Splitting the key would take far longer to compile."""
     seed = jnp.resize(jax.random.key_data(key)[-2:], 2)
-    places = jnp.arange((dim + 4) * n, dtype=jnp.uint32).reshape(dim + 4, n)
+    places = jnp.arange((dim + 2 + 2 * keyed) * n, dtype=jnp.uint32)
     words = unfused(lambda: threefry(seed, index, places)[0], index > 0)
-    normal = unfused(lambda: words_to_normal(words[: dim + 1]), index > 0).astype(float)
-    uniform = ((words[dim + 1] >> 9).astype(float) + 0.5) * 2.0**-23
-    return Draws(normal[:dim].T, normal[dim], uniform, words[dim + 2 :].T if keyed else None)
+    u, normal, uniform, seeds = jnp.split(words, [dim * n, (dim + 1) * n, (dim + 2) * n])
+    u, normal = (words_to_normal(part).astype(float) for part in (u, normal))
+    uniform = ((uniform >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+    return Draws(u.reshape(n, dim), normal, uniform, seeds.reshape(n, 2) if keyed else None)
 
 
 def normal_points(key: PRNGKeyArray, count: int, dim: int) -> Float[Array, "count dim"]:

@@ -1,7 +1,7 @@
 """Weighted points of the inputs that crowd where a cheap function h is large.
 
 It serves work on fitted models, where the points need only be good enough to find an error or to
-choose runs. Half of them come from ever wider normal laws, and half from unit normal laws that
+choose runs. Half of them come from ever wider normal distributions, and half from unit normal distributions that
 move towards the density times h (population Monte Carlo, Cappé et al., 2008).
 """
 
@@ -16,14 +16,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel.estimators.sampling.defensive import REACH, scales_for
 from jaxrel.estimators.sampling.normal import normal_points
-from jaxrel.estimators.sampling.sample import systematic
+from jaxrel.estimators.sampling.sample import systematic, tempered
 
 LogFunction = Callable[[Float[Array, "n dim"]], Float[Array, " n"]]
 
 _ROUND, _MOVING_ROUNDS, _CENTRES, _STEPS = 2**12, 4, 8, 4
-# h is raised to the highest of these powers that leaves so many effective points.
-_POWERS, _EFFECTIVE = 0.25 ** np.arange(14), 150.0
-# The share of the points that the inputs' own law gives, which bounds every weight.
+# h is raised to a power that leaves so many effective points.
+_EFFECTIVE = 150.0
+# The share of the points that the inputs' own distribution gives, which bounds every weight.
 PLAIN_SHARE = 1 / 8
 
 
@@ -65,7 +65,8 @@ def towards(log_h: LogFunction, dim: int, key: PRNGKeyArray, rounds: int = 4) ->
         u, log_weights = draw(centres, _ROUND, key)
         log_values = log_h(u)
         log_values = jnp.where(jnp.isnan(log_values), -jnp.inf, log_values)
-        return _clustered(u, _tempered(log_weights, log_values)), (u, log_weights, log_values)
+        weights = tempered(log_weights, log_values, _EFFECTIVE, 0.25)
+        return _clustered(u, weights), (u, log_weights, log_values)
 
     keys = jax.random.split(key, _MOVING_ROUNDS + rounds)
     centres, found = jax.lax.scan(one_round, jnp.zeros((_CENTRES, dim)), keys)
@@ -73,15 +74,8 @@ def towards(log_h: LogFunction, dim: int, key: PRNGKeyArray, rounds: int = 4) ->
     return Population(u, log_weights - np.log(len(u)).item(), log_values, centres)
 
 
-def _tempered(log_weights: Array, log_values: Array) -> Float[Array, " n"]:
-    powers = jnp.asarray(_POWERS, float)[:, None]
-    weights = jax.nn.softmax(log_weights + powers * jnp.maximum(log_values, -1e30), axis=1)
-    enough = jnp.sum(weights**2, axis=1) * _EFFECTIVE <= 1
-    return weights[jnp.argmax(enough.at[-1].set(True))]
-
-
 def _clustered(u: Float[Array, "n dim"], weights: Float[Array, " n"]) -> Float[Array, "k dim"]:
-    """The means of an even mixture of unit normal laws, by expectation-maximisation."""
+    """The means of an even mixture of unit normal distributions, by expectation-maximisation."""
 
     def step(_: Array, centres: Array) -> Array:
         parts = jax.nn.softmax(centres @ u.T - 0.5 * jnp.sum(centres**2, 1, keepdims=True), axis=0)

@@ -5,7 +5,6 @@ from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel._compile import jit
@@ -36,9 +35,8 @@ def proposed(proposal: AbstractProposal, drawn: Draws) -> Sample:
 
 def picked(shares: Float[Array, " k"], uniform: Float[Array, " n"]) -> Array:
     """One of a few components for each number. None that has no share is picked."""
-    running = jnp.tri(len(shares)) * shares
-    running = running.sum(axis=1)
-    return jnp.argmax((running[:, None] >= uniform * running[-1]) & (shares[:, None] > 0), axis=0)
+    running = jnp.sum(jnp.tri(len(shares)) * shares, axis=1)
+    return jnp.sum(running[:, None] < uniform * running[-1], axis=0, dtype=jnp.int32)
 
 
 class Shaped(NamedTuple):
@@ -85,9 +83,10 @@ class Mixture(AbstractProposal):
         return jnp.concatenate([rounds, log_det[:, None] + (squares - jnp.sum(z**2, axis=1)) / 2])
 
     def log_weight(self, u: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        return -logsumexp(
-            self.log_ratios(u) + jnp.log(self.shares / self.shares.sum())[:, None], axis=0
-        )
+        terms = self.log_ratios(u) + jnp.log(self.shares / self.shares.sum())[:, None]
+        top = terms.max(axis=0)
+        # Seven digits of a weight are plenty, and take half the time.
+        return -top - jnp.log(jnp.exp((terms - top).astype(jnp.float32)).sum(axis=0)).astype(float)
 
 
 def defended(shares: Float[Array, " k"], means: Float[Array, "k dim"]) -> Mixture:

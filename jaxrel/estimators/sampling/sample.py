@@ -107,9 +107,9 @@ def systematic(weights: Float[Array, " n"], positions: Float[Array, " m"]) -> In
     return jnp.where(weights[rows] > 0, rows, jnp.argmax(weights)).astype(jnp.int32)
 
 
-def tempered(log_weights: Any, log_values: Float[Array, " n"], effective: Any) -> Array:
-    """Weights times the highest power of the values, up to 1, that leaves so many effective points."""
-    powers = jnp.asarray(0.7 ** np.arange(14), float)[:, None]
+def tempered(log_weights: Any, log_values: Array, effective: Any, ratio: float = 0.7) -> Array:
+    """Weights times the values to the highest power of `ratio` that leaves so many effective."""
+    powers = jnp.asarray(ratio ** np.arange(14), float)[:, None]
     weights = jax.nn.softmax(log_weights + powers * jnp.maximum(log_values, -1e30), axis=1)
     enough = jnp.sum(weights**2, axis=1) * effective <= 1
     return weights[jnp.argmax(enough.at[-1].set(True))]

@@ -22,6 +22,7 @@ SMALL = rel.MonteCarlo(n=5000)
         rel.NAIS(),
         rel.ImportanceSampling(n=3000),
         rel.LineSampling(n=50),
+        rel.DirectionalSampling(n=500),
         rel.FORM(),
         rel.SORM(),
     ],

@@ -186,7 +186,7 @@ def test_an_outage_warns_and_scattered_crashes_do_not():
 def test_a_file_that_is_no_journal_is_refused(tmp_path):
     (tmp_path / "text").write_text("U,load\n" * 100)
     rel.BlackBox(plain, journal=tmp_path / "newer")
-    for name, script in (("other", "CREATE TABLE t (a)"), ("newer", "PRAGMA user_version = 2")):
+    for name, script in (("other", "CREATE TABLE t (a)"), ("newer", "PRAGMA user_version = 3")):
         with contextlib.closing(sqlite3.connect(tmp_path / name)) as file:
             file.execute(script)
     cases = {
