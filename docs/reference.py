@@ -12,6 +12,7 @@ PAGE = Path(__file__).with_name("reference.md")
 TOPICS = {
     "distributions": "Inputs",
     "problems": "Problems",
+    "simulators": "Simulators",
     "estimators": "Estimates",
     "surrogates": "Surrogates",
     "learning": "Learning",
@@ -21,7 +22,8 @@ TOPICS = {
     "errors": "Errors",
 }
 RETURNED = (
-    "ConditionalPf DesignDetails EnsembleModel GLaMModel SPCEModel PCEModel GPModel ReturnLevel "
+    "ConditionalPf DesignDetails Parts "
+    "EnsembleModel GLaMModel SPCEModel PCEModel GPModel ReturnLevel "
     "Calibration HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum"
 )
 
@@ -46,7 +48,7 @@ def members(kind: type) -> list[str]:
     for name in sorted(name for name in dir(kind) if not name.startswith("_")):
         owner = next(base for base in kind.__mro__ if name in vars(base) or base is object)
         member = inspect.getattr_static(kind, name, None)
-        internal = name in ("run", "sample", "first_try", "of", "bind", "with_fit")
+        internal = name in ("sample", "of", "bind", "with_fit", "evaluate", "lines")
         internal = internal and "distributions" not in owner.__module__
         shared = owner.__name__.endswith("Distribution") and kind is not rel.Normal
         if internal or shared or not owner.__module__.startswith("jaxrel"):
@@ -67,7 +69,7 @@ def entry(name: str, thing: Any, made: bool) -> str:
     settings = made and re.search("estimators|surrogates|learning", thing.__module__)
     if (
         isinstance(thing, type)
-        and (not settings or thing is rel.Learner)
+        and (not settings or thing in (rel.Learner, rel.AbstractMethod))
         and (lines := members(thing))
     ):
         parts.append("Members:\n\n" + "\n".join(lines))

@@ -31,7 +31,16 @@ def test_estimates(method, compilations):
         laws = {"R": rel.Normal(mean=mean, std=0.8), "S": rel.Normal(mean=2.0, std=0.6)}
         problem = rel.Problem(margin, rel.Inputs(laws))
         rel.estimate(problem, method(target_cov=target), key=jax.random.key(seed))
-        assert bool(compilations) == (seed == 0)
+    assert not compilations
+
+
+@pytest.mark.parametrize("method, programs", [(rel.Auto(), 1), (rel.FORM(), 2)])
+def test_an_edit_of_g_compiles_only_g_and_its_gradient(method, programs, compilations):
+    inputs = rel.catalog.linear_rs().problem.inputs
+    for g in (margin, lambda x: margin(x) + 0.123):
+        compilations.clear()
+        rel.estimate(rel.Problem(g, inputs), method, key=jax.random.key(0))
+    assert len(compilations) == programs
 
 
 @pytest.mark.parametrize("surrogate", [rel.GLaM(), rel.SPCE()], ids=["GLaM", "SPCE"])

@@ -17,7 +17,6 @@ import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from typing import NamedTuple
 
@@ -89,30 +88,6 @@ def compare(name: str) -> None:
         )
 
 
-def start_up() -> None:
-    """From the start of a process, with no cache of compiled code and then with one."""
-    script = (
-        "import jax, jaxrel as rel; jax.config.update('jax_enable_x64', True); "
-        "print(rel.estimate(rel.catalog.four_branch().problem, {}, key=jax.random.key(0)))"
-    )
-    commands = {
-        "import": ["-c", "import jaxrel"],
-        "estimate, Auto": ["-c", script.format("None")],
-        "estimate, MonteCarlo": ["-c", script.format("rel.MonteCarlo()")],
-        "jaxrel demo": ["-m", "jaxrel", "demo"],
-    }
-    for label, words in commands.items():
-        with tempfile.TemporaryDirectory() as folder:
-            cache = {"JAX_COMPILATION_CACHE_DIR": folder}
-            cache |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-            seconds = []
-            for _ in range(2):
-                start, command = time.perf_counter(), [sys.executable, *words]
-                subprocess.run(command, env=os.environ | cache, capture_output=True, check=True)
-                seconds.append(time.perf_counter() - start)
-        print(f"start-up         {label:26}{seconds[0]:8.1f} s; {seconds[1]:.1f} s when cached")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="Speed and memory beside other tools.")
     parser.add_argument("names", nargs="*", default=[""])
@@ -130,8 +105,8 @@ def main() -> None:
     for name in WORKS:
         if name.startswith(tuple(arguments.names)):
             compare(name)
-    if "start-up".startswith(tuple(arguments.names)):
-        start_up()
+    if "waits".startswith(tuple(arguments.names)):
+        importlib.import_module("waits").main()
 
 
 main()

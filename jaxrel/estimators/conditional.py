@@ -158,7 +158,7 @@ def _samples(
 def _outer_points(whole: StandardLimitState, given: str, n: int, key: PRNGKeyArray) -> Table:
     """Sobol points, turned so that their first axis follows the trend of G in a pilot sample.
 
-    Any turn leaves the normal distribution unchanged. This one stratifies what moves the quantiles most.
+    Any turn leaves them standard normal. This one stratifies what moves the quantiles most.
     """
     inputs = whole.space.inputs
     outer = inputs if given == "inputs" else whole.space.latent

@@ -63,7 +63,7 @@ class AbstractMethod(eqx.Module):
 
         `driver.dim` is the dimension. `driver.draw(n)` gives random numbers: standard normal points
         `u`, and a `uniform` number for each. `driver.evaluate(u, mask=)` gives the margins of `g`
-        as its `values`. `driver.loop` and `driver.cond` are as `while_loop` and `cond` in `jax.lax`.
+        as its `values`. `driver.loop` and `driver.cond` are as JAX's `while_loop` and `cond`.
         """
 
     @staticmethod

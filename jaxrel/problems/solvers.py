@@ -1,8 +1,8 @@
 """Make a solver of Diffrax, Optimistix or Lineax give NaN at the points where it fails.
 
-They raise from a callback instead, which stops a whole batch, and which neither `jax.export` nor the
-compilation cache can hold. Their checks are found in the traced program and replaced. One that is
-not recognised stays, and raises as it would have.
+They raise from a callback instead, which stops a whole batch, and which neither `jax.export` nor
+the compilation cache can hold. Their checks are found in the traced program and replaced. One that
+is not recognised stays, and raises as it would have.
 """
 
 import weakref

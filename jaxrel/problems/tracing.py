@@ -100,7 +100,7 @@ class Program:
 
 @final
 class Traced(eqx.Module):
-    """A function that any `jit` may safely take as an argument. Its leaves are all that it reads."""
+    """A function that any `jit` may take as an argument. Its leaves are all that it reads."""
 
     constants: list[Any]
     program: Program = eqx.field(static=True)

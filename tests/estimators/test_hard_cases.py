@@ -1,6 +1,5 @@
 """Every method on every hard case: the right result or an honest refusal, and its derivative."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -87,26 +86,24 @@ CASES["nothing fails"] = Case(lambda x, y, t: 1 + t + x**2, 0.0)
 CASES["NaN"] = Case(lambda x, y, t: root(x, jnp.nan), np.nan)
 
 
-@functools.cache
-def solver(method):
-    """One compilation serves all the cases."""
+def pf(t, index, method):
     laws = {"X": rel.Normal(mean=0.0, std=1e-5), "Y": rel.Normal(mean=1e11, std=1e10)}
     inputs = rel.Inputs(laws | {"unused": rel.Normal(mean=0.0, std=1.0), "c": rel.Constant(2.0)})
-    gs = [case.g for case in CASES.values()]
 
-    def pf(t, index):
-        def g(x):
-            u, v = 1e5 * x["X"], 1e-10 * x["Y"] - 10
-            return jax.lax.select_n(index, *(jnp.asarray(g(u, v, t), float) for g in gs))
+    def g(x):
+        u, v = 1e5 * x["X"], 1e-10 * x["Y"] - 10
+        return jax.lax.select_n(index, *(jnp.asarray(c.g(u, v, t), float) for c in CASES.values()))
 
-        result = rel.estimate(rel.Problem(g, inputs), METHODS[method], key=jax.random.key(0))
-        return result.pf, result
+    result = rel.estimate(rel.Problem(g, inputs), METHODS[method], key=jax.random.key(0))
+    return result.pf, result
 
-    return jax.jit(jax.grad(pf, has_aux=True))
+
+# One compilation serves all the cases.
+compiled = jax.jit(jax.grad(pf, has_aux=True), static_argnums=2)
 
 
 def solve(method, name):
-    return solver(method)(0.0, list(CASES).index(name))
+    return compiled(0.0, list(CASES).index(name), method)
 
 
 TABLE = [(method, name) for method in METHODS for name in HARD]
@@ -153,6 +150,14 @@ def test_units_change_neither_pf_nor_calls(method):
     for result in scaled:
         assert result.pf == pytest.approx(float(plain.pf), rel=1e-4)
         assert result.n_calls == pytest.approx(plain.n_calls, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["Auto", "SubsetSimulation", "FORM"])
+def test_both_drivers_agree(method):
+    index = jnp.asarray(list(CASES).index("two regions"))
+    eager, traced = jax.grad(pf, has_aux=True)(0.0, index, method), solve(method, "two regions")
+    assert eager[1].pf == pytest.approx(traced[1].pf, rel=1e-6)
+    assert eager[0] == pytest.approx(traced[0], rel=1e-4)
 
 
 def test_a_jump_has_no_derivative_rather_than_a_zero():

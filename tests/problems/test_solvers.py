@@ -1,4 +1,4 @@
-"""Models that solve an equation. Each has the margin t - X, and fails to solve where Y > `limit`."""
+"""Models that solve an equation. Each fails where X > t, and cannot solve where Y > `limit`."""
 
 import diffrax
 import jax

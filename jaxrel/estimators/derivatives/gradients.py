@@ -37,7 +37,7 @@ class _Derivative(eqx.Module):
 
 
 def _derivative(limit_state: StandardLimitState, function: Partial, *example: Any) -> Any:
-    """In reverse mode if `g` has it. Rules of its own are traced, so they are never stale either."""
+    """In reverse mode if `g` has it. Its own rules are traced, so are never stale either."""
     if not limit_state.uses(*_ONE_MODE, "custom_jvp_call", "linear_solve"):
         return _Derivative(function, True)
     try:

@@ -105,7 +105,7 @@ class Factor(NamedTuple):
 
 
 def factor(rule: Rule, limit_state: StandardLimitState, key: PRNGKeyArray, data: Any) -> Factor:
-    """What to multiply Pf by, so that `rule` gives its first derivative, or NaN if it is unsound."""
+    """What to multiply Pf by, so that `rule` gives its first derivative, or NaN if unsound."""
     return _factor(limit_state, key, held_constant(data), rule=rule)
 
 

@@ -176,7 +176,7 @@ def _begin(key: PRNGKeyArray, dim: int, starts: int) -> _State:
 
 @jit
 def _record(state: _State, point: Point, value: Array) -> tuple[Found, Array, Array, Array]:
-    """With one more search; whether G is NaN at the origin; the probes, and the far ones of them."""
+    """With one more search; whether G is NaN at the origin; the probes, and which are far."""
     found = state.found
     sign = jnp.where(state.first, jnp.where(value < 0, -1.0, 1.0), found.sign)
     useful, same = _on_boundary(point, sign), found.useful & (_norm(found.points.u - point.u) < 0.2)

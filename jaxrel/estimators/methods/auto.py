@@ -1,9 +1,9 @@
 """The default method: find the failure regions, then sample them.
 
-1. Exploratory subset runs find the regions, and a mixture is fitted to their failed points.
-2. Importance sampling from it gives the result, which so owes nothing to those runs but the
+1. Independent Markov chains find the regions, and a mixture is fitted to their failed points.
+2. Importance sampling from it gives the result, which so owes nothing to the chains but the
    proposal. A likely failure is simply counted.
-3. Where no mixture serves, as with hundreds of regions, the mean of many more runs does.
+3. Where no mixture serves, as with hundreds of regions, the mean of many subset simulations does.
 """
 
 import dataclasses
@@ -95,7 +95,7 @@ class Auto(AbstractMethod):
 
 @jit
 def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[Status, Array, Array]:
-    """The status and CoV of importance sampling, and whether a mean of runs is to replace it."""
+    """The status and CoV of importance sampling, and whether subset runs are to replace it."""
     cov, draws, replicable = numbers
     status = status.unless("unresolved", (plan.plain_share < 1) & (draws < plan.least))
     again = (status != "ok") & replicable & (needed < plan.max_calls)

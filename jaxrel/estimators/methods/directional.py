@@ -1,4 +1,4 @@
-"""Directional sampling, written with nothing but the public `AbstractMethod`."""
+"""Directional sampling, on nothing but `AbstractMethod` and checks of settings."""
 
 from typing import Any, final
 

@@ -27,7 +27,7 @@ _WIDE_SHARE = 0.25
 
 @final
 class Kernels(AbstractProposal):
-    """The standard normal distribution, unit normals on the centres, and narrow ones, by `shares`."""
+    """The standard normal, unit normals on the centres, and narrow ones, by `shares`."""
 
     shares: Float[Array, " 3"]
     centres: Float[Array, "k dim"]

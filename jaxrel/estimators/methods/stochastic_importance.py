@@ -36,8 +36,8 @@ class StochasticImportanceSampling(AbstractMethod):
         n: A fixed number of runs.
         target_cov: Instead, run until the CoV is this small. With neither, it is 0.05.
         max_calls: The most runs to spend on `target_cov`.
-        defensive: The share of the runs that follow the inputs' distribution. No run weighs more than
-            one over this.
+        defensive: The share of the runs that follow the inputs' distribution. No run weighs more
+            than one over this.
     """
 
     guide: AbstractEmulatedLimitState

@@ -26,7 +26,7 @@ from jaxrel.estimators.sampling.weighted import WeightedDetails
 from jaxrel.estimators.status import Status
 from jaxrel.problems.standard import Table, nan_rows
 
-# An equal share of the points comes from the normal distribution that best suits each reliability index.
+# An equal share of the points comes from the width that best suits each reliability index.
 _BETAS = np.array([0.0, 2.5, 4.5, 7.0])
 REACH = 12.0
 _CHUNK = 2**12
@@ -111,7 +111,7 @@ class DefensiveSample(eqx.Module):
             moments.cov(n),
             Status.first_of(("no_failure", none), ("few_effective_samples", moments.degenerate)),
             Count.of(stream.n),
-            # Only the points of the narrowest distribution count towards a bound that assumes nothing.
+            # Only the points that are not widened count towards a bound that assumes nothing.
             ErrorModel(trials=error.trials / len(_BETAS), dof=error.dof, slack=lost),
             WeightedDetails(moments.effective_failures),
             moments.extrapolated,

@@ -29,7 +29,7 @@ _LIKELY = 0.05
 # each refit, so that refits never cost much more than they could save.
 _GOOD_VARIANCE = 30.0
 # A held-out sample that weighs this many times Pf lies in a region that the other half missed.
-# With this share of such samples, both halves may have missed some of Pf, and another round follows.
+# With this share of such samples, both halves may have missed one, and another round follows.
 _SURPRISE, _MISSED = 2000.0, 0.05
 
 

@@ -1,7 +1,7 @@
 """Weighted points of the inputs that crowd where a cheap function h is large.
 
 It serves work on fitted models, where the points need only be good enough to find an error or to
-choose runs. Half of them come from ever wider normal distributions, and half from unit normal distributions that
+choose runs. Half of them come from ever wider normal distributions, and half from unit ones that
 move towards the density times h (population Monte Carlo, Cappé et al., 2008).
 """
 

@@ -1,0 +1,90 @@
+"""One method under both drivers, and what an edit of `g` compiles."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+
+KEY = jax.random.key(0)
+
+
+def on_normals(g, dim):
+    return rel.Problem(lambda x: g(x["u"]), rel.Inputs({"u": rel.Normal(mean=np.zeros(dim), std=1)}))
+
+
+def test_a_sum_a_shell_and_the_weakest_of_many_parts():
+    rotation = stats.ortho_group.rvs(25, random_state=0)
+    unit = rel.Normal(mean=0.0, std=1.0)
+    cases = [
+        (lambda u: 48 + unit.log_sf(u[:20]).sum(), stats.gamma(20).sf(48)),
+        (lambda u: 70 - u @ u, stats.chi2(25).sf(70)),
+        (lambda u: 4.8 - (rotation @ u).max(), 1 - stats.norm.cdf(4.8) ** 25),
+    ]
+    for g, exact in cases:
+        result = rel.estimate(on_normals(g, 25), key=KEY)
+        assert result.ok and result.n_calls < 150_000
+        assert result.pf == pytest.approx(exact, rel=4 * float(result.cov))
+
+
+def test_a_budget_too_small_for_hundreds_of_regions_is_not_ok():
+    problem = on_normals(lambda u: 5 - jnp.abs(u[:, None] + u).max() / 2**0.5, 25)
+    with pytest.warns(rel.ReliabilityWarning):
+        result = rel.estimate(problem, rel.Auto(0.01, max_calls=110_000), key=KEY)
+    assert not result.ok and result.n_calls <= 110_000
+
+
+def test_a_users_method_gets_an_interval_and_a_derivative():
+    class Shifted(rel.AbstractMethod):
+        def run(self, driver):
+            def draw(mask):
+                u = driver.draw(len(mask)).u + jnp.array([3.0, 0.0])
+                fails = driver.evaluate(u, mask=mask).values <= 0
+                return u, jnp.where(fails, 4.5 - 3 * u[:, 0], -jnp.inf)
+
+            return self.average(driver, draw, n=4000)
+
+    def pf(t):
+        result = rel.estimate(on_normals(lambda u: t - u[0], 2), Shifted(), key=KEY)
+        return result.pf, result
+
+    slope, result = jax.grad(pf, has_aux=True)(3.0)
+    assert result.ok and result.pf == pytest.approx(stats.norm.sf(3), rel=4 * float(result.cov))
+    assert slope == pytest.approx(-stats.norm.pdf(3), rel=4 * np.hypot(result.cov, 256**-0.5))
+    assert jax.jit(pf)(3.0)[0] == pytest.approx(result.pf, rel=1e-12)
+
+
+def test_the_docs_show_directional_sampling_as_it_is():
+    page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text("utf-8")
+    assert inspect.getsource(rel.DirectionalSampling.run) in page
+
+
+def test_a_black_box_is_called_in_the_callers_thread_and_in_its_precision(float32):
+    seen = set()
+
+    def fn(x):
+        seen.add("test_a_black_box" in "".join(frame.function for frame in inspect.stack(0)))
+        return 2 + 1e-12 - x["u"][0]
+
+    def margins():
+        inputs = rel.Inputs({"u": rel.Constant([2.0])})
+        return rel.simulate(rel.Problem(rel.BlackBox(fn), inputs), 2, key=KEY)[1]
+
+    with jax.enable_x64(True):
+        assert np.all(margins() == 2 + 1e-12 - 2) and seen == {True}
+        assert np.all(jax.jit(margins)() == 2 + 1e-12 - 2)
+
+
+def test_an_estimate_imports_no_heavy_package():
+    script = (
+        "import sys, jaxrel; jaxrel.estimate\n"
+        "print(*{'optax', 'tinygp', 'blackjax', 'scipy.stats', 'scipy.special'} & {*sys.modules})"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", script]).strip()
