@@ -83,3 +83,14 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.setattr(_progress, "_DELAY", 0)
     rel.fit(rel.PCE(max_degree=1), {"R": R[:50]}, R[:50], key=KEY)
     assert "Fitting" in stream.getvalue() if terminal else not stream.getvalue()
+
+
+def test_a_threshold_is_named_and_its_pf_marked():
+    model, legends = stored("glam"), []
+    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+        band = drawn(rel.plot.band, model, {"R": R, "S": S}, R - S + Z, threshold=1.5)
+        curve = drawn(rel.plot.exceedance, model, [2.0], key=KEY, below=True, threshold=1.5)
+    for ax in (band, curve):
+        legends.append([text.get_text() for text in ax.get_legend().get_texts()])
+    pf = curve.lines[0].get_ydata()[0]
+    assert "threshold 1.5" in legends[0] and legends[1][-2:] == ["threshold 1.5", f"Pf = {pf:.2e}"]

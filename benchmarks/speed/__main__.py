@@ -105,8 +105,9 @@ def main() -> None:
     for name in WORKS:
         if name.startswith(tuple(arguments.names)):
             compare(name)
-    if "waits".startswith(tuple(arguments.names)):
-        importlib.import_module("waits").main()
+    for name in ("waits", "tables"):
+        if name.startswith(tuple(arguments.names)):
+            importlib.import_module(name).main()
 
 
 main()

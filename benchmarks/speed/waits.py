@@ -24,7 +24,10 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def show(label: str, pairs: list[tuple[float, float]]) -> None:
     ours, least = (statistics.median(column) for column in zip(*pairs, strict=True))
-    print(f"waits            {label:44}{ours:7.2f} s over{least:6.2f} s{ours / least:6.1f}", flush=True)
+    print(
+        f"waits            {label:44}{ours:7.2f} s over{least:6.2f} s{ours / least:6.1f}",
+        flush=True,
+    )
 
 
 def alone(g: Callable[..., Any], inputs: Any, calls: int) -> float:
@@ -46,7 +49,9 @@ def swing(x: Any, limit: float) -> Any:
 
     control = diffrax.PIDController(rtol=1e-5, atol=1e-7)
     term, solver = diffrax.ODETerm(field), diffrax.Tsit5()
-    end = diffrax.diffeqsolve(term, solver, 0, 1.5, 0.1, jnp.zeros(2), x, stepsize_controller=control)
+    end = diffrax.diffeqsolve(
+        term, solver, 0, 1.5, 0.1, jnp.zeros(2), x, stepsize_controller=control
+    )
     return limit - end.ys[0, 0]
 
 
@@ -85,7 +90,9 @@ def main() -> None:
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
 
     def process(*words: str) -> float:
-        return seconds(lambda: subprocess.run([sys.executable, *words], env=environment, check=True))
+        return seconds(
+            lambda: subprocess.run([sys.executable, *words], env=environment, check=True)
+        )
 
     pairs = [(process("-c", _FIRST), process("-c", "import jax, equinox")) for _ in range(5)]
     show("from the start of a process, R - S", pairs)

@@ -14,7 +14,7 @@ from jaxrel._extras import imported
 from jaxrel.cli.period import in_words
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.io.archive import replacing
-from jaxrel.plot.common import FAILURE, literal
+from jaxrel.plot.common import literal
 
 
 def as_json(report: dict[str, Any]) -> str:
@@ -61,11 +61,10 @@ def draw(path: Path, model: Any, x: Any, y: Any, side: str, at: float, key: PRNG
     figure = imported("matplotlib.figure", "plot").Figure((11, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
     ends = np.array([y.median(), y.min() if side == "below" else y.max(), at])
-    thresholds = np.linspace(ends.min(), ends.max(), 32)
+    thresholds, below = np.linspace(ends.min(), ends.max(), 31), side == "below"
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        plot.band(model, x, y, ax=left).axhline(at, color=FAILURE, lw=1)
-        plot.exceedance(model, thresholds, key=key, y=y, below=side == "below", ax=right)
-    right.axvline(at, color=FAILURE, lw=1)
+        plot.band(model, x, y, threshold=at, ax=left)
+        plot.exceedance(model, thresholds, key=key, y=y, below=below, threshold=at, ax=right)
     right.set_xlabel(literal(y.name))
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

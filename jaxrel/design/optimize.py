@@ -1,7 +1,6 @@
 """The least cost under reliability constraints."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
@@ -13,15 +12,15 @@ import scipy.special
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel import errors
+from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count, real, show
 from jaxrel._compile import jit
 from jaxrel.design.steps import Reading, descend
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
 from jaxrel.estimators.estimation import as_method
 from jaxrel.estimators.outcome import warn_if_extrapolated
 from jaxrel.problems import AbstractProblem
-from jaxrel.problems.arguments import as_key
 
 _SHORT = {
     "infeasible": (
@@ -72,12 +71,13 @@ class Optimum:
         return "\n".join([f"Design {design}, cost {self.cost:.6g}, {ending}", *lines])
 
 
+@needs_key
 def optimize(
     cost: Callable[[Any], Any],
     problem_of: Callable[[Any], AbstractProblem | Sequence[AbstractProblem]],
     start: Any,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     bounds: tuple[Any, Any],
     target_beta: Any = None,
     target_pf: Any = None,
@@ -92,7 +92,7 @@ def optimize(
         cost: `cost(design)`, one number, in JAX.
         problem_of: `problem_of(design)`, in JAX: a problem, or a list with one a constraint.
         start: The first design: a number, an array, or a dict or other pytree of them.
-        key: A PRNG key.
+        key: A PRNG key. FORM and SORM need none.
         bounds: `(low, high)`, each one number or of the structure of `start`.
         target_beta: The least reliability index; one number, or one a constraint.
         target_pf: Instead, the greatest failure probability.
@@ -100,7 +100,7 @@ def optimize(
         max_steps: The most designs to try.
     """
     method = Auto(target_cov=0.02) if method is None else as_method(method)
-    search_key, check_key = jax.random.split(as_key(key))
+    search_key, check_key = jax.random.split(method._key(key, "optimize"))
     first, low, high, unravel = _box(start, bounds)
 
     def design_at(unit: Float[Array, " k"]) -> Any:
@@ -153,7 +153,7 @@ def optimize(
     confirmed = met.all() and (check.margins >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
     status = end.status if confirmed or end.status == "infeasible" else "unconfirmed"
     if status != "ok":
-        warnings.warn(_SHORT[status], ReliabilityWarning, stacklevel=2)
+        errors.warn(_SHORT[status])
     for result in results:
         warn_if_extrapolated(result)
     design = design_at(as_float(end.unit))

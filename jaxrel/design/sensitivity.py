@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel import _html
+from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, count
 from jaxrel._compile import is_eager
 from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs
@@ -18,7 +19,6 @@ from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import as_method, check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.problems import AbstractEmulatedLimitState, AbstractProblem
-from jaxrel.problems.arguments import as_key
 from jaxrel.problems.standard import StandardLimitState
 
 Parameters = dict[str, dict[str, Array]]
@@ -94,11 +94,12 @@ class Sensitivity(eqx.Module):
         return _html.table(header, rows, [title])
 
 
+@needs_key
 def sensitivity(
     problem: AbstractProblem,
     method: AbstractMethod | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     repeats: int = 10,
 ) -> Sensitivity:
     """dPf / d(parameter), with standard errors and elasticities, for every input's parameters.
@@ -109,11 +110,12 @@ def sensitivity(
     Args:
         problem: A `Problem` or a `StochasticProblem`.
         method: The default is `Auto()`.
-        key: A PRNG key.
+        key: A PRNG key. FORM and SORM need none.
         repeats: Independent runs of the method, whose scatter gives the standard errors.
     """
     check_estimable(problem)
-    method, keys = as_method(method), jax.random.split(as_key(key), count("repeats", repeats, 2))
+    method = as_method(method)
+    keys = jax.random.split(method._key(key, "sensitivity"), count("repeats", repeats, 2))
     parameters = {
         label: found for (_, _, label), law in _laws(problem).items() if (found := _parameters(law))
     }

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count, real, require, show
 from jaxrel.distributions.special import ndtri_exp, normal_score
 
@@ -75,6 +76,7 @@ class AbstractDistribution(eqx.Module):
         x = as_float(x)
         return normal_score(self.log_cdf(x), self.log_sf(x))
 
+    @needs_key
     def sample(self, shape: int | Sequence[int] = (), *, key: PRNGKeyArray) -> Float[Array, "..."]:
         """Independent draws, of shape `shape + self.shape`."""
         sizes = shape if isinstance(shape, Sequence) else (shape,)

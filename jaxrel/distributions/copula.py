@@ -188,7 +188,7 @@ def _checked_matrix(correlation: Any) -> Array:
     require(abs(matrix - matrix.T) < 1e-6, matrix, "correlation must be symmetric.")
     smallest = np.linalg.eigvalsh(matrix)[0]
     message = f"correlation is not positive definite: it has the eigenvalue {smallest:.3g}."
-    return require(smallest > 0, matrix, message)
+    return require(smallest > -_rounding(len(matrix)), matrix, message)
 
 
 def _first_false(ok: Any, default: int = 0) -> int:
@@ -222,5 +222,13 @@ def _from_pearson(
 @filter_jit
 def _cholesky(dim: int, rows: np.ndarray, cols: np.ndarray, values: Array) -> tuple[Array, Array]:
     matrix = jnp.eye(dim).at[rows, cols].set(values).at[cols, rows].set(values)
-    factor = jnp.linalg.cholesky(matrix)
+    # A matrix that is singular, or all but so, gets just enough added to its diagonal.
+    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))) ** 2
+    extra = jnp.where((pivots > _rounding(dim)).all(), 0.0, 2 * _rounding(dim))
+    factor = jnp.linalg.cholesky((matrix + extra * jnp.eye(dim)) / (1 + extra))
     return factor, (jnp.diag(factor) > 0).all()
+
+
+def _rounding(dim: int) -> float:
+    """How far rounding can move an eigenvalue of a correlation matrix."""
+    return 4 * dim * float(jnp.finfo(jnp.result_type(float)).eps)

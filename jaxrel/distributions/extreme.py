@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require
 from jaxrel.distributions import _hazard
 from jaxrel.distributions.base import AbstractDistribution, AbstractMomentDistribution, Values
@@ -18,6 +19,7 @@ _GUMBEL_STD = math.pi / math.sqrt(6)
 class Gumbel(AbstractMomentDistribution):
     """The type I distribution of largest values, with cdf exp(-exp(-(x - loc) / scale))."""
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values) -> None:
         self._mean, self._std = finite("mean", mean), positive("std", std)
         common_shape(mean=self._mean, std=self._std)
@@ -68,6 +70,7 @@ class GEV(AbstractDistribution):
     scale: Float[Array, "..."]
     _shape: Float[Array, "..."]
 
+    @by_name
     def __init__(self, *, loc: Values, scale: Values, shape: Values) -> None:
         self.loc, self.scale = finite("loc", loc), positive("scale", scale)
         self._shape = finite("shape", shape)

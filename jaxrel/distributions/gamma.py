@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, bounded, common_shape, finite, positive, require, show
 from jaxrel.distributions._incomplete import BETA, GAMMA, invert, log_tails
 from jaxrel.distributions.base import AbstractMomentDistribution, Values
@@ -16,6 +17,7 @@ from jaxrel.distributions.special import normal_score
 class Gamma(AbstractMomentDistribution):
     """The gamma distribution with this mean and standard deviation."""
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values) -> None:
         self._mean, self._std = positive("mean", mean), positive("std", std)
         common_shape(mean=self._mean, std=self._std)
@@ -65,6 +67,7 @@ class Beta(AbstractMomentDistribution):
     low: Float[Array, "..."]
     high: Float[Array, "..."]
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values, low: Values = 0.0, high: Values = 1.0) -> None:
         mean, std = finite("mean", mean), positive("std", std)
         self.low, self.high = bounded(low, high)

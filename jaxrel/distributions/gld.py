@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require, show
 from jaxrel._compile import jit
 from jaxrel.distributions.base import AbstractDistribution, Values
@@ -156,6 +157,7 @@ class GLD(AbstractDistribution):
     lambda4: Float[Array, "..."]
     open_tails: Float[Array, ""]
 
+    @by_name
     def __init__(
         self,
         *,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count
 from jaxrel._compile import filter_jit
 from jaxrel.distributions.base import AbstractDistribution, Values
@@ -137,10 +138,12 @@ class Inputs(eqx.Module):
         z = jnp.concatenate(parts, axis=-1)
         return z if self.dependence is None else self.dependence.decorrelate(z)
 
+    @needs_key
     def sample(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
         """A table of `n` independent points."""
         return self.from_normal(jax.random.normal(key, (count("n", n), self.dim)))
 
+    @needs_key
     def latin_hypercube(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
         """A table of `n` points, one in each of `n` equally likely slices of every coordinate.
 

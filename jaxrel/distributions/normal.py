@@ -5,6 +5,7 @@ from typing import final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive
 from jaxrel.distributions.base import AbstractMomentDistribution, Values
 from jaxrel.distributions.special import log_ndtr, log_normal_density
@@ -14,6 +15,7 @@ from jaxrel.distributions.special import log_ndtr, log_normal_density
 class Normal(AbstractMomentDistribution):
     """The normal distribution with this mean and standard deviation."""
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values) -> None:
         self._mean, self._std = finite("mean", mean), positive("std", std)
         common_shape(mean=self._mean, std=self._std)
@@ -41,6 +43,7 @@ class LogNormal(AbstractMomentDistribution):
     `mean` and `std` are those of the variable itself; `from_log` takes those of its logarithm.
     """
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values) -> None:
         self._mean, self._std = positive("mean", mean), positive("std", std)
         common_shape(mean=self._mean, std=self._std)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, concrete, ordered, require
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.constant import Constant
@@ -31,6 +32,7 @@ class Truncated(AbstractDistribution):
     low: Float[Array, "..."] | None
     high: Float[Array, "..."] | None
 
+    @by_name
     def __init__(
         self, dist: AbstractDistribution, *, low: Values | None = None, high: Values | None = None
     ) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, bounded
 from jaxrel.distributions.base import AbstractDistribution, Values
 
@@ -18,6 +19,7 @@ class Uniform(AbstractDistribution):
     low: Float[Array, "..."]
     high: Float[Array, "..."]
 
+    @by_name
     def __init__(self, *, low: Values, high: Values) -> None:
         self.low, self.high = bounded(low, high)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, positive
 from jaxrel.distributions import _hazard
 from jaxrel.distributions.base import AbstractDistribution, AbstractMomentDistribution, Values
@@ -48,6 +49,7 @@ class _AbstractWeibull(AbstractDistribution):
 class Weibull(_AbstractWeibull, AbstractMomentDistribution):
     """The two-parameter Weibull distribution, with survival function exp(-(x / scale)^shape)."""
 
+    @by_name
     def __init__(self, *, mean: Values, std: Values) -> None:
         self._mean, self._std = positive("mean", mean), positive("std", std)
         common_shape(mean=self._mean, std=self._std)
@@ -73,6 +75,7 @@ class Exponential(_AbstractWeibull):
 
     _mean: Float[Array, "..."]
 
+    @by_name
     def __init__(self, *, mean: Values) -> None:
         self._mean = positive("mean", mean)
 
@@ -103,6 +106,7 @@ class Rayleigh(_AbstractWeibull):
 
     _mean: Float[Array, "..."]
 
+    @by_name
     def __init__(self, *, mean: Values) -> None:
         self._mean = positive("mean", mean)
 

@@ -1,6 +1,5 @@
 """Pf as a random variable (Pires et al., 2023)."""
 
-import warnings
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -9,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrel import errors
+from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, real, require, show
 from jaxrel._compile import bound
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.base import Values
-from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.drivers import LaxDriver
@@ -84,6 +85,7 @@ class ConditionalPf(eqx.Module):
         )
 
 
+@needs_key
 def conditional_pf(
     problem: StochasticProblem,
     *,
@@ -208,9 +210,7 @@ def _report(status: Status) -> None:
             f"({listed}). For nan set the problem's on_nan; otherwise pass method=Auto()."
         )
     if listed:
-        warnings.warn(
+        errors.warn(
             f"Some of the {status.code.size:,} conditional estimates fall short ({listed}), so the "
-            "lowest quantiles are in doubt. One with no failure counts as zero.",
-            ReliabilityWarning,
-            stacklevel=3,
+            "lowest quantiles are in doubt. One with no failure counts as zero."
         )

@@ -5,6 +5,7 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel._devices import as_mesh
 from jaxrel.estimators.method import AbstractMethod
 from jaxrel.estimators.methods.auto import Auto
@@ -16,11 +17,12 @@ from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState
 
 
+@needs_key
 def estimate(
     problem: AbstractProblem,
     method: AbstractMethod | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate[Any]:
     """Estimate the probability that `g <= 0`.
@@ -31,11 +33,13 @@ def estimate(
     Args:
         problem: A `Problem` or a `StochasticProblem`.
         method: The default is `Auto()`.
-        key: A PRNG key.
+        key: A PRNG key, such as `jax.random.key(0)`. FORM and SORM need none.
         mesh: A `jax.sharding.Mesh`, over whose devices the samples are split. The result is the
             same with any mesh or none, but for rounding.
     """
-    result = quietly(problem, method, key, mesh)
+    check_estimable(problem)
+    call = "problem" if method is None else "problem, method"
+    result = quietly(problem, method, as_method(method)._key(key, "estimate", call), mesh)
     warn_if_short(result)
     return result
 
@@ -54,7 +58,7 @@ def quietly(
         outcome = unmarked(type(method)._solve, method, limit_state, key, split=mesh is not None)
         log.raise_if_all_crashed()
         raise_if_invalid(outcome, limit_state.space)
-    log.warn_of_outage(problem.on_nan, 3)
+    log.warn_of_outage(problem.on_nan)
     return outcome.result
 
 

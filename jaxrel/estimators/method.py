@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel._calls import missing_key
 from jaxrel._compile import bound, is_traced, jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Nans
@@ -22,6 +24,7 @@ from jaxrel.estimators.sampling import roots
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average
 from jaxrel.estimators.status import NAMES, Status
+from jaxrel.problems.arguments import as_key
 from jaxrel.problems.emulated import AbstractFittedLimitState, AbstractUncertainLimitState
 from jaxrel.problems.standard import Space, StandardLimitState
 from jaxrel.simulators import log
@@ -34,17 +37,20 @@ class Outcome(NamedTuple):
     Attributes:
         nans: The points that gave NaN. With none, its point is that of any other invalid status.
         differentiable: False if a derivative was asked for and could not be found.
+        cause: Why a search for a design point failed, if it did.
     """
 
     result: Estimate[Any]
     nans: Nans
     differentiable: Any = np.True_
+    cause: Any = None
 
     def times(self, factor: rules.Factor) -> "Outcome":
         """With Pf multiplied by this factor of one, which carries a derivative."""
         calls, sound = _charged(self.result.calls, self.differentiable, *factor[1:])
         pf = self.result.pf * factor.value
-        return Outcome(dataclasses.replace(self.result, pf=pf, calls=calls), self.nans, sound)
+        result = dataclasses.replace(self.result, pf=pf, calls=calls)
+        return self._replace(result=result, differentiable=sound)
 
 
 class AbstractMethod(eqx.Module):
@@ -56,6 +62,8 @@ class AbstractMethod(eqx.Module):
     # Whether to compile all of `run` even outside `jit`, and whether it takes gradients of `g`.
     _fused: ClassVar[bool] = False
     _differentiates: ClassVar[bool] = False
+    # Whether what it draws matters, so that the user must give a key.
+    _random: ClassVar[bool] = True
 
     @abc.abstractmethod
     def run(self, driver: Driver) -> Run:
@@ -76,14 +84,16 @@ class AbstractMethod(eqx.Module):
         max_calls: int = MAX_CALLS,
         chunk: int = CHUNK,
         cost: int = 1,
+        largest: float = math.inf,
     ) -> Run:
         """Pf as the mean of independent weights: of `n`, or until `target_cov` or `max_calls`.
 
         `draw(mask)` makes `chunk` draws, of which those in `mask` count and may take `cost` calls
         each. For each it returns a point of the failure region, and the log of its weight, which is
         -inf if it found none. The weighted points must follow the inputs' distribution there.
+        If no weight can be above `largest`, a run that finds no failure still bounds Pf.
         """
-        plan = Plan.of(Budget(n, target_cov, max_calls), 4 * chunk, 0.0, cost)
+        plan = Plan.of(Budget(n, target_cov, max_calls), 4 * chunk, min(1 / largest, 0.5), cost)
         return average(driver, lambda mask: Sample(*draw(mask)), plan, chunk)
 
     @staticmethod
@@ -98,13 +108,18 @@ class AbstractMethod(eqx.Module):
         """
         return roots.segments(driver, origins, directions, grid, mask)
 
+    def _key(self, key: PRNGKeyArray | None, *call: str) -> PRNGKeyArray:
+        if key is None and self._random:
+            raise missing_key(*call)
+        return jax.random.key(0) if key is None else as_key(key)
+
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         moving = is_traced(eqx.filter(limit_state, eqx.is_inexact_array))
         fixed, method = rules.held_constant((limit_state, self))
         fixed = with_gradient(fixed) if self._differentiates else fixed
         keeps = moving or fixed.fitted is not None or fixed.components is not None
         run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
-        outcome = Outcome(run.result, nans)
+        outcome = Outcome(run.result, nans, cause=run.point)
         return method._differentiated(outcome, limit_state, run, key) if moving else outcome
 
     def _differentiated(
@@ -133,12 +148,13 @@ def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:
         if names is not None and (system.names or len(names) <= MOST_COMPONENTS):
             parts = parts_of(system.structure, names, failures.components, failures.log_weights)
             result = dataclasses.replace(result, parts=parts)
-    nans = Nans(np.int32(0), run.point)  # pyright: ignore[reportArgumentType]
+    point, cause = run.point or (None, None)
+    nans = Nans(np.int32(0), point)  # pyright: ignore[reportArgumentType]
     if traced:
         nans = driver.counters.nans
-        first = nans.first if run.point is None else jnp.where(nans.any, nans.first, run.point)
+        first = nans.first if point is None else jnp.where(nans.any, nans.first, point)
         result, nans = voided(result, nans.any), Nans(nans.number, first)
-    return run._replace(result=result), nans
+    return run._replace(result=result, point=cause), nans
 
 
 def on_emulator(driver: Any, result: Estimate[Any]) -> Outcome:

@@ -1,16 +1,16 @@
 """The one place where an estimate's status becomes an error or a warning."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrel import errors
 from jaxrel._checks import concrete
-from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.method import Outcome
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import INVALID, NAMES, SHORT, Name
+from jaxrel.estimators.status import CAUSES, INVALID, NAMES, SHORT, Name
 from jaxrel.problems.standard import Space
 from jaxrel.problems.undefined import describe, raise_nan
 
@@ -19,7 +19,8 @@ _NO_DERIVATIVE = (
     "the derivative of Pf cannot be found: g jumps or has no finite gradient where it changes "
     "sign, or failure turns on its key alone. Make g continuous there. For a discrete event, "
     "estimate each outcome and weigh them by their probabilities. For noise from a key, declare "
-    "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this."
+    "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this, but it "
+    "does need a correlation matrix that is far from singular."
 )
 _OUTSIDE = (
     "comes from inputs outside the model's data, where its fit is a guess. Add runs there and fit "
@@ -33,7 +34,7 @@ _CUT_OFF = (
 
 def raise_if_invalid(outcome: Outcome, space: Space) -> None:
     """Raise for one invalid estimate, unless its status is traced."""
-    result, nans, differentiable = outcome
+    result, nans, differentiable, cause = outcome
     if (code := concrete(result.status.code)) is None:
         return
     name = NAMES[code]
@@ -41,14 +42,14 @@ def raise_if_invalid(outcome: Outcome, space: Space) -> None:
         raise_nan(space, space.physical(nans.first), int(nans.number), int(result.n_calls))
     if name in INVALID:
         point = describe(space, space.physical(nans.first))
-        raise ReliabilityError(INVALID[name].format(point=point))
+        raise ReliabilityError(
+            INVALID[name].format(point=point, cause=list(CAUSES.values())[cause])
+        )
     if concrete(differentiable) is not None and not differentiable:
         raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 
-def warn_if_short(
-    result: Estimate[Any], stacklevel: int = 3, reasons: dict[Name, str] = SHORT
-) -> None:
+def warn_if_short(result: Estimate[Any], reasons: dict[Name, str] = SHORT) -> None:
     """Warn once for each way in which an estimate, or an array of them, falls short."""
     codes = concrete(result.status.code)
     if codes is None:
@@ -61,15 +62,15 @@ def warn_if_short(
             )
             messages.append(f"{subject} short: {reason}")
     for message in messages:
-        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel)
-    warn_if_extrapolated(result, stacklevel + 1)
+        errors.warn(message)
+    warn_if_extrapolated(result)
 
 
-def warn_if_extrapolated(result: Estimate[Any], stacklevel: int = 3) -> None:
+def warn_if_extrapolated(result: Estimate[Any]) -> None:
     """Warn if most of Pf comes from where a fitted model has no data, or has no tail."""
     cut_off = None if result.diagnosis is None else result.diagnosis.cut_off
     for shares, message in ((result.extrapolated, _OUTSIDE), (cut_off, _CUT_OFF)):
         share = None if shares is None else concrete(jax.lax.stop_gradient(shares))
         if share is not None and (share > 0.5).any():
             text = f"{np.nanmax(share):.0%} of Pf {message}"
-            warnings.warn(text, ReliabilityWarning, stacklevel=stacklevel)
+            errors.warn(text)

@@ -146,7 +146,7 @@ class Run(NamedTuple):
     Attributes:
         failures: A `Sample` of the failure region, if the driver keeps one.
         extra: What else the method itself needs of the run.
-        point: The point in standard normal space that an error should name.
+        point: For an error to name, a point in standard normal space and the code of a cause.
     """
 
     result: Estimate[Any]

@@ -96,8 +96,8 @@ OF_THE_FIT: tuple[Name, ...] = (
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
 INVALID: dict[Name, str] = {
     "not_converged": (
-        "the search for a design point did not converge, and stopped at {point}. The limit state "
-        "may be flat there, have a kink, or never fail. Use Auto(), which needs no design point."
+        "the search for a design point did not converge, and stopped at {point}. {cause} Auto() "
+        "needs no design point."
     ),
     "many_regions": (
         "every start found another design point, the nearest at {point}, so more are likely. Raise "
@@ -110,6 +110,17 @@ INVALID: dict[Name, str] = {
     "too_curved": (
         "the limit state bends towards the origin too sharply at {point} for SORM. Use Auto()."
     ),
+}
+# Why a search did not converge. The first that holds is told.
+CAUSES = {
+    "noise": "g is noisy, or is rounded too coarsely: give it more digits, or use a NoisyProblem.",
+    "flat": (
+        "g has no slope there, or none that is finite: it may have a plateau, read a discrete "
+        "input, or round its result. For a rounded one, BlackBox(g) takes differences."
+    ),
+    "no root": "g comes no nearer to zero from there, and may never fail.",
+    "steps": "g was still far from zero after max_steps steps. Raise that, unless g never fails.",
+    "kink": "g is zero there, but has a kink or bends too sharply, as a parallel system does.",
 }
 
 

@@ -25,7 +25,7 @@ class _Row(NamedTuple):
     calls: int
     code: int
 
-    def line(self, approximate: bool) -> str:
+    def line(self, approximate: bool, first: bool) -> str:
         ending = f"{self.calls:,} calls, {NAMES[self.code]}"
         if approximate:
             return f"Pf = {self.pf:.3e}, beta = {self.beta:.3f}, {ending}"
@@ -35,7 +35,8 @@ class _Row(NamedTuple):
             return f"Pf < {self.high:.3e} (95% interval from 0), {ending}"
         return (
             f"Pf = {self.pf:.3e} (95% interval {self.low:.3e} to {self.high:.3e}), "
-            f"beta = {self.beta:.3f}, CoV = {100 * self.cov:.3g}%, {ending}"
+            f"beta = {self.beta:.3f}, CoV = {100 * self.cov:.3g}%"
+            f"{' (coefficient of variation)' * first}, {ending}"
         )
 
     def cells(self, approximate: bool) -> list[str]:
@@ -47,7 +48,9 @@ class _Row(NamedTuple):
 def text(result: "Estimate[Any]") -> str:
     if not _is_known(result):
         return "Estimate(<traced>)"
-    lines = ["..." if row is None else row.line(result.approximate) for row in _rows(result)]
+    rows = _rows(result)
+    first = next((row for row in rows if row and row.pf > 0), None)
+    lines = ["..." if row is None else row.line(result.approximate, row is first) for row in rows]
     if shape := np.shape(result.pf):
         lines = [f"Estimates of shape {shape}:", *(f"  {line}" for line in lines)]
     return "\n".join(lines + _notes(result))
@@ -58,7 +61,9 @@ def html(result: "Estimate[Any]") -> str | None:
         return None
     rows = (["..."] if row is None else row.cells(result.approximate) for row in _rows(result))
     return _html.table(
-        ("Pf", "95% interval", "CoV", "beta", "calls", "status"), rows, _notes(result)
+        ("Pf", "95% interval", "coefficient of variation (CoV)", "beta", "calls", "status"),
+        rows,
+        _notes(result),
     )
 
 

@@ -6,23 +6,25 @@ import json
 import os
 import shutil
 import uuid
-import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxrel.errors import ReliabilityWarning
+from jaxrel import errors
+from jaxrel._checks import count
 from jaxrel.io.manifest import Reader, Writer
 
 _FORMAT, _VERSION, _MANIFEST = "jaxrel", 3, "manifest.json"
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(LookupError, ValueError, TypeError, AttributeError),
-)
+# What a file may take in memory: the greater of this, and so many times its size. A byte of the
+# manifest can become some 30 of Python's objects.
+_LEAST_LIMIT, _TIMES_SIZE, _MANIFEST_COST = 2**28, 100, 32
+
+
+class _TooLargeError(Exception):
+    pass
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
@@ -36,23 +38,28 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     writer = Writer()
     content = writer.describe(obj, "obj")
     manifest = {"format": _FORMAT, "version": writer.version, "content": content}
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+    text = json.dumps(manifest, allow_nan=False)
+    # A large content that shrank a hundredfold could not be loaded, so it is stored as it is.
+    need = _MANIFEST_COST * len(text) + sum(array.nbytes + 256 for array in writer.arrays)
+    packing = zipfile.ZIP_DEFLATED if need < _LEAST_LIMIT else zipfile.ZIP_STORED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", packing) as archive:
+        archive.writestr(_MANIFEST, text)
         for number, array in enumerate(writer.arrays):
             buffer = io.BytesIO()
             np.save(buffer, array, allow_pickle=False)
             archive.writestr(f"arrays/{number}.npy", buffer.getbuffer())
     if writer.functions:
-        warnings.warn(
+        errors.warn(
             f"The conditional inputs {sorted(writer.functions)} are Python functions, which a file "
-            "cannot hold. All else is saved. Pass them to load as functions={name: function}.",
-            ReliabilityWarning,
-            stacklevel=2,
+            "cannot hold. All else is saved. Pass them to load as functions={name: function}."
         )
 
 
 def load(
-    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+    path: str | os.PathLike[str],
+    *,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    max_bytes: int | None = None,
 ) -> Any:
     """What `save` stored. A damaged file, or one from a newer release, is a `ValueError`.
 
@@ -60,11 +67,26 @@ def load(
         path: The file.
         functions: The function of each conditional input, by its name. Without them, whatever
             needs the distribution of the inputs raises.
+        max_bytes: The memory that its content may take. The default is 256 MiB, or 100 times the
+            file's size if that is more, which `save` never exceeds.
     """
     with open(Path(path).expanduser(), "rb") as file:
+        usual = max(_LEAST_LIMIT, _TIMES_SIZE * os.fstat(file.fileno()).st_size)
+        limit = left = usual if max_bytes is None else count("max_bytes", max_bytes)
+
+        def member(name: str, cost: int = 1) -> bytes:
+            nonlocal left
+            part = archive.getinfo(name)
+            if (left := left - cost * part.file_size) < 0:
+                raise _TooLargeError(limit)
+            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("it is compressed in another way")
+            with archive.open(part) as content:
+                return content.read(part.file_size + 1)
+
         with _reporting(path):
             archive = zipfile.ZipFile(file)
-            manifest = json.loads(archive.read(_MANIFEST))
+            manifest = json.loads(member(_MANIFEST, _MANIFEST_COST))
             if manifest["format"] != _FORMAT:
                 raise ValueError("its manifest is another program's")
             newer = manifest["version"] > _VERSION
@@ -75,7 +97,7 @@ def load(
             )
 
         def array(number: int) -> np.ndarray:
-            return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+            return np.load(io.BytesIO(member(f"arrays/{number}.npy")), allow_pickle=False)
 
         reader = Reader(array, functions or {})
         with _reporting(path):
@@ -83,11 +105,9 @@ def load(
     if unknown := sorted(reader.functions.keys() - reader.used):
         raise ValueError(f"{path} has the conditional inputs {sorted(reader.used)}, not {unknown}.")
     if reader.rounded:
-        warnings.warn(
+        errors.warn(
             f"{path} was saved in float64 and is now rounded to float32, which can spoil a model. "
-            'Call jax.config.update("jax_enable_x64", True) before load.',
-            ReliabilityWarning,
-            stacklevel=2,
+            'Call jax.config.update("jax_enable_x64", True) before load.'
         )
     return found
 
@@ -96,7 +116,12 @@ def load(
 def _reporting(path: object) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except _TooLargeError as error:
+        raise ValueError(
+            f"{path} would take more than {error.args[0] / 2**20:,.0f} MiB of memory, which is far "
+            "more than its size suggests. If you trust it, pass a larger max_bytes."
+        ) from None
+    except Exception as error:
         raise ValueError(
             f"{path} is damaged, or is no file from jaxrel.save ({type(error).__name__}: {error})."
         ) from error

@@ -7,7 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The number of a row as an editor or a spreadsheet shows it, and its cells.
+Row = tuple[int, list[str]]
+
 MARKS = (".", ",")
+MAX_BYTES = 4 * 2**30
+SAMPLE = 400
+UNSAVED = "<a formula with no saved value>"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u2009\u202f"), " ")
 _PLAIN = _INVISIBLE | _SPACES | {0x2212: "-", 0x2019: "'"}
@@ -21,7 +27,17 @@ def _grammar(mark: str, other: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _SIMPLE = {mark: re.compile(rf"[-+\deE{mark} \t]*", re.ASCII) for mark in MARKS}
+# Lines that may be numbers, which spares a column of labels or dates a look at each cell.
+_NUMERAL = re.compile(r"\n([-+]?[\d.,' ]++(?:[eEdD][-+]?\d+)?)(?=\n)", re.ASCII)
 _QUANTITY = re.compile(r"[-+($€£<>~' ]*\d[\d.,' ]*(e[-+]?\d+)?\s*[^\d\s:-]{0,12}\d?\)?", re.I)
+
+
+def refuse_if_large(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"it holds {size / 2**30:.1f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB. Keep "
+            "only the columns that you need, or a random share of the rows."
+        )
 
 
 def cleaned(cell: str) -> str:
@@ -81,10 +97,12 @@ class Column:
         if len(found) == 2 and self.doubtful is None:
             for i in map(int, np.flatnonzero(found["."] != found[","])[:1]):
                 self.doubtful = Cell(rows[i], cleaned(cells[i]))
-        if self.texts is not None and (found or any(map(is_number, set(cells)))):
-            self.texts = None
         if self.texts is not None:
-            self.texts += map(cleaned, cells)
+            texts = list(map(str.strip if joined.isascii() else cleaned, cells))
+            if found or any(map(is_number, _NUMERAL.findall("\n".join(["", *texts, ""])))):
+                self.texts = None
+            else:
+                self.texts += texts
 
 
 def _values(cells: Sequence[str], joined: str, mark: str) -> np.ndarray | int:

@@ -5,8 +5,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jaxrel.io.cells import cleaned, is_number, is_quantity
-from jaxrel.io.sources import Row
+from jaxrel.io.cells import Row, cleaned, is_number, is_quantity
 
 _SYMBOL = (
     r"(?:[GMkcmµμun]?(?:Nm|Pa|Wh|Hz|[NmgsWJVAKt])|deg[CF]?|rad|rpm|h|min|bar|psi|ksi|kips?|lbf?|ft"

@@ -44,6 +44,10 @@ class Writer:
     def describe(self, value: Any, where: str) -> Any:
         if isinstance(value, jax.core.Tracer):
             raise TypeError(f"Cannot save {where}, which JAX is tracing. Save outside jit or grad.")
+        if isinstance(value, np.ma.MaskedArray):
+            self.version = max(self.version, 3)
+            parts = (value.data, np.ma.getmaskarray(value), np.asarray(value.fill_value))
+            return {"masked": [self._array(part, where) for part in parts]}
         if isinstance(value, jax.Array | np.ndarray | np.generic):
             return self._array(value, where)
         if value is None or type(value) in (bool, int, str):
@@ -115,6 +119,9 @@ class Reader:
                 return {self.build(key): self.build(value) for key, value in content}
             case "numpy" | "scalar":
                 return self.array(content)[() if tag == "scalar" else ...]
+            case "masked":
+                data, mask, fill = map(self.build, content)
+                return np.ma.MaskedArray(data, mask, fill_value=fill)
             case "jax":
                 return self._on_device(self.array(content))
             case "function":

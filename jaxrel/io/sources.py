@@ -3,22 +3,18 @@
 import codecs
 import contextlib
 import csv
+import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrel._extras import imported
-from jaxrel.io.cells import is_number
+from jaxrel.io.cells import SAMPLE, Row, is_number, refuse_if_large
+from jaxrel.io.workbooks import workbook
 
-# The number of a row as an editor or a spreadsheet shows it, and its cells.
-Row = tuple[int, list[str]]
-
-MAX_BYTES = 4 * 2**30
-SAMPLE = 400
 _BLOCK, _LONGEST_LINE = 2**20, 2**22
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MARKED = {
@@ -37,18 +33,19 @@ _OTHER_FORMATS = {
 
 
 class Source(NamedTuple):
-    """With what separates the cells, which for a workbook is None."""
+    """The first rows, and what separates their cells, which for a workbook is None.
+
+    Attributes:
+        blocks: The rest of a text file, as whole lines, each block with the number of its first.
+    """
 
     rows: Iterator[Row]
     delimiter: str | None
+    blocks: Iterator[tuple[int, str]]
 
-
-def refuse_if_large(size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"it holds {size / 2**30:.1f} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB. Keep "
-            "only the columns that you need, or a random share of the rows."
-        )
+    def rows_of(self, first: int, text: str) -> Iterator[Row]:
+        lines = _lines(io.StringIO(text, newline=""))
+        return _split(lines, self.delimiter or "", True, first - 1)
 
 
 @contextlib.contextmanager
@@ -64,21 +61,21 @@ def opened(
         if head.startswith(magic):
             raise ValueError(f"it is {what}. Save it as xlsx or as CSV.")
     if head.startswith(b"PK\x03\x04"):
-        with _workbook(path) as book:
-            yield Source(_sheet_rows(_chosen(book, sheet)), None)
+        with workbook(path) as book:
+            yield Source(book.rows(book.chosen(sheet)), None, iter(()))
         return
     if sheet is not None:
         raise ValueError("it is a text file, which has no sheets.")
     encoding = encoding or _encoding(path, head)
     try:
         with path.open(encoding=encoding, newline="") as text:
-            lines = _lines(text)
-            first = list(itertools.islice(lines, SAMPLE))
+            blocks = _blocks(text)
+            first = list(_lines(io.StringIO(next(blocks, (1, ""))[1], newline="")))
             # Excel's own way to name the delimiter.
             if hint := re.fullmatch(r'"?sep=(.)"?\s*', first[0] if first else ""):
                 delimiter, first[0] = delimiter or hint[1], "\n"
-            delimiter = delimiter or _delimiter(first)
-            yield Source(_split(itertools.chain(first, lines), delimiter, True), delimiter)
+            delimiter = delimiter or _delimiter(first[:SAMPLE])
+            yield Source(_split(first, delimiter, True), delimiter, blocks)
     except UnicodeError:
         raise ValueError(f"it is not text in {encoding}. Name its encoding.") from None
 
@@ -87,6 +84,9 @@ def _encoding(path: Path, head: bytes) -> str:
     for mark, name in _MARKED.items():
         if head.startswith(mark):
             return name
+    zeros = [head[i::4].count(0) > len(head) / 8 for i in range(4)]
+    if zeros[1] and zeros[2] and zeros[0] != zeros[3]:
+        return "utf-32-be" if zeros[0] else "utf-32-le"
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -110,6 +110,32 @@ def _legacy_encoding(block: bytes) -> str:
     return "latin-1" if best is None else best.encoding
 
 
+def _blocks(text: Any) -> Iterator[tuple[int, str]]:
+    """The first holds enough rows to find the names. None ends inside a quoted cell."""
+
+    def start() -> Iterator[str]:
+        lines = _lines(text)
+        for _ in range(2 * SAMPLE):
+            for line in lines:
+                yield line
+                if line.strip("\r\n\t ,;|"):
+                    break
+
+    number, block = 1, "".join(start())
+    while block:
+        parts = [block]
+        for line in itertools.islice(_lines(text), SAMPLE) if block.count('"') % 2 else ():
+            parts.append(line)
+            if line.count('"') % 2:
+                break
+        yield number, (block := "".join(parts))
+        number += block.count("\n") + (
+            block.count("\r") - block.count("\r\n") if "\r" in block else 0
+        )
+        if "\0" in (block := text.read(_BLOCK) + next(_lines(text), "")):
+            raise ValueError("it is not a table in CSV, TSV or xlsx.")
+
+
 def _lines(text: Any) -> Iterator[str]:
     for line in iter(lambda: text.readline(_LONGEST_LINE), ""):
         if len(line) == _LONGEST_LINE or "\0" in line:
@@ -117,7 +143,9 @@ def _lines(text: Any) -> Iterator[str]:
         yield line
 
 
-def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Row]:
+def _split(
+    lines: Iterable[str], delimiter: str, strict: bool = False, above: int = 0
+) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, last = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
@@ -127,10 +155,12 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterat
                 raise csv.Error("it takes in the rows below it")
             if delimiter == " " and len(cells) > 1 and cells[0] == "#":
                 cells = [f"# {cells[1]}", *cells[2:]]
-            yield last + 1, cells
+            yield above + last + 1, cells
             last = reader.line_num
     except csv.Error as error:
-        raise ValueError(f"row {last + 1} has a quotation mark left open ({error}).") from None
+        raise ValueError(
+            f"row {above + last + 1} has a quotation mark left open ({error})."
+        ) from None
 
 
 def _swallows_runs(cells: list[str], delimiter: str) -> bool:
@@ -160,59 +190,10 @@ def _delimiter(lines: list[str]) -> str:
     return best if any(merits[best][:2]) else ";"
 
 
-@contextlib.contextmanager
-def _workbook(path: Path) -> Iterator[Any]:
-    openpyxl = imported("openpyxl", "data")
-    # Its warnings are about styles and extensions, which say nothing of the values.
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=UserWarning):
-        try:
-            refuse_if_large(sum(part.file_size for part in zipfile.ZipFile(file).infolist()))
-            yield openpyxl.load_workbook(file, read_only=True, data_only=True)
-        except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError, OSError) as error:
-            raise ValueError(f"it is damaged, or is no xlsx workbook ({error}).") from error
-
-
-def _chosen(book: Any, name: str | None) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if name is not None:
-        if name not in sheets:
-            raise ValueError(f"it has no sheet {name!r}; its sheets are {list(sheets)}.")
-        return sheets[name]
-
-    if len(found := _numeric_sheets(book)) > 1:
-        raise ValueError(f"the sheets {found} all hold numbers. Name one as the sheet.")
-    return sheets[found[0]] if found else book.worksheets[0]
-
-
-def _numeric_sheets(book: Any) -> list[str]:
-    """The names of the visible sheets that hold numbers."""
-
-    def has_numbers(sheet: Any) -> bool:
-        rows = itertools.islice(_sheet_rows(sheet), SAMPLE)
-        return sum(any(map(is_number, cells)) for _, cells in rows) > 2
-
-    return [s.title for s in book.worksheets if s.sheet_state == "visible" and has_numbers(s)]
-
-
 def first_rows(path: Path, sheets: Sequence[str]) -> dict[str, list[Row]]:
     """Of these sheets of a workbook, or of all that hold numbers. Any other file has none."""
     if not (path.is_file() and zipfile.is_zipfile(path)):
         return {}
-    with _workbook(path) as book:
-        chosen = {name: _chosen(book, name) for name in sheets or _numeric_sheets(book)}
-        return {name: list(itertools.islice(_sheet_rows(s), SAMPLE)) for name, s in chosen.items()}
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    # Some programs record a wrong size, which would cut the table short.
-    sheet.reset_dimensions()
-    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        yield number, list(map(_as_text, values))
-
-
-def _as_text(value: Any) -> str:
-    """A number is written exactly and with no decimal mark, so as to imply none for text cells."""
-    if isinstance(value, float) and "e" in (text := f"{value:.16e}"):
-        digits, exponent = text.split("e")
-        return f"{digits.replace('.', '')}e{int(exponent) - 16}"
-    return "" if value is None else str(value)
+    with workbook(path) as book:
+        names = map(book.chosen, sheets or book.numeric_sheets())
+        return {name: list(itertools.islice(book.rows(name), SAMPLE)) for name in names}

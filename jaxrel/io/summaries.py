@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.io.cells import cleaned
-from jaxrel.io.sources import Row
+from jaxrel.io.cells import Row, cleaned
 
 _LABEL = re.compile(
     r"(?:grand |sub)?(?:total[es]?|sum(?:me|a)?|somme|gesamt|mean|average|avg|mittelwert|moyenne"

@@ -12,9 +12,20 @@ import numpy as np
 
 from jaxrel._checks import count
 from jaxrel._extras import imported
-from jaxrel.io.cells import MARKS, Cell, Column, cleaned, is_number, is_quantity
+from jaxrel.io.bulk import add_block
+from jaxrel.io.cells import (
+    MARKS,
+    SAMPLE,
+    UNSAVED,
+    Cell,
+    Column,
+    Row,
+    cleaned,
+    is_number,
+    is_quantity,
+)
 from jaxrel.io.header import Header, as_name, find_header, is_comment
-from jaxrel.io.sources import SAMPLE, Row, first_rows, opened
+from jaxrel.io.sources import Source, first_rows, opened
 from jaxrel.io.summaries import refuse_labelled, refuse_totals
 
 _CHUNK_CELLS = 2**15
@@ -59,8 +70,7 @@ def read_table(
             first = list(itertools.islice(rows, SAMPLE))
             found = find_header(first, told)
             names = found.names if columns is None else _picked(found.names, columns)
-            runs = _runs(itertools.chain(first[found.start :], rows), found, source.delimiter)
-            read, last = _read(runs, found, names)
+            read, last = _read(itertools.chain(first[found.start :], rows), source, found, names)
         mark = decimal or _shown_mark(read.values(), source.delimiter)
         values = {name: _values(name, read.pop(name), mark, bool(decimal)) for name in list(read)}
         refuse_totals(last, values.values())
@@ -133,26 +143,61 @@ def _runs(rows: Iterator[Row], header: Header, delimiter: str | None) -> Iterato
 
 
 def _read(
-    runs: Iterator[Row], header: Header, names: dict[int, str]
+    rows: Iterator[Row], source: Source, header: Header, names: dict[int, str]
 ) -> tuple[dict[str, Column], int]:
-    """With the number of the last row."""
+    """The first `rows` and then the source's blocks. With the number of the last row."""
     width, read = max(header.names) + 1, {name: Column() for name in names.values()}
-    unnamed, last = [i for i in range(width) if i not in header.names], []
-    while chunk := list(itertools.islice(runs, max(_CHUNK_CELLS // width, 1))):
-        numbers, lines = zip(*chunk, strict=True)
-        cells, last = list(zip(*lines, strict=True)), (last + chunk)[-SAMPLE:]
-        for i in unnamed:
-            for number, cell in zip(numbers, cells[i], strict=True):
-                if is_number(cell):
-                    raise _unnamed(number, i, cell)
-        for i, name in names.items():
-            read[name].add(cells[i], numbers)
-            if not read[name].readings and read[name].texts is None:
-                raise _misfit(name, max(read[name].misfits.values()))
-    if not last:
+    unnamed, last = [i for i in range(width) if i not in header.names], list[Row]()
+    named = {i: read[names[i]] if i in names else None for i in header.names}
+
+    def runs_of(rows: Iterator[Row]) -> Iterator[Row]:
+        return _runs(filter(_holds_something, rows), header, source.delimiter)
+
+    def refuse_misfits() -> None:
+        for name, column in read.items():
+            if not column.readings and column.texts is None:
+                raise _misfit(name, max(column.misfits.values()))
+
+    def add(runs: Iterator[Row]) -> None:
+        while chunk := list(itertools.islice(runs, max(_CHUNK_CELLS // width, 1))):
+            numbers, lines = zip(*chunk, strict=True)
+            cells, last[:] = list(zip(*lines, strict=True)), (last + chunk)[-SAMPLE:]
+            for i in unnamed:
+                for number, cell in zip(numbers, cells[i], strict=True):
+                    if is_number(cell):
+                        raise _unnamed(number, i, cell)
+            for i, name in names.items():
+                if UNSAVED in cells[i]:
+                    raise _misfit(name, Cell(numbers[cells[i].index(UNSAVED)], UNSAVED))
+                read[name].add(cells[i], numbers)
+            refuse_misfits()
+
+    add(runs_of(rows))
+    pending = None
+    for first, text in source.blocks:
+        cells = (
+            text[: text.find("\n")].count(source.delimiter or "") * (source.delimiter != " ") + 1
+        )
+        plain = max(width, cells * ('"' not in text))
+        if add_block(text, first, source.delimiter or "", named, plain):
+            refuse_misfits()
+            pending = first, text
+        else:
+            last += _ending(pending, source, runs_of)
+            pending = add(runs_of(source.rows_of(first, text)))
+    if not (last := (last + _ending(pending, source, runs_of))[-SAMPLE:]):
         raise ValueError("it has names, but no rows below them.")
     refuse_labelled(last)
     return read, last[-1][0]
+
+
+def _ending(block: tuple[int, str] | None, source: Source, runs_of: Any) -> list[Row]:
+    """The last runs of a block that was read in bulk, in which each line is a row."""
+    if block is None:
+        return []
+    lines = block[1].rstrip("\r\n").split("\n")
+    first = block[0] + max(len(lines) - SAMPLE, 0)
+    return list(runs_of(source.rows_of(first, "\n".join(lines[-SAMPLE:]))))
 
 
 def _unnamed(number: int, place: int, cell: str) -> ValueError:
@@ -163,6 +208,11 @@ def _unnamed(number: int, place: int, cell: str) -> ValueError:
 
 
 def _misfit(name: str, cell: Cell) -> ValueError:
+    if cell.text == UNSAVED:
+        return ValueError(
+            f"row {cell.row}, column {name!r} is a formula with no saved value. Open the workbook "
+            "in a spreadsheet program and save it again, or leave the column out."
+        )
     fault = "is empty" if not cell.text else f"holds {cell.text!r:.40}, which is not a number"
     fault += " like those above it" * is_number(cell.text)
     return ValueError(

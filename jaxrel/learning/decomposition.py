@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import AbstractMethod, Auto
@@ -66,6 +67,7 @@ class VarianceDecomposition(eqx.Module):
         return "\n".join(lines)
 
 
+@needs_key
 def variance_decomposition(
     problem: Problem, method: AbstractMethod | None = None, *, key: PRNGKeyArray
 ) -> VarianceDecomposition:

@@ -1,7 +1,6 @@
 """Learning with an emulator, for a stochastic simulator."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxrel import errors
 from jaxrel._checks import as_float
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.estimation import quietly
 from jaxrel.estimators.interval import ErrorModel
@@ -122,9 +121,9 @@ class EmulatorCourse(AbstractCourse):
         return Learned(**fields, model=self.model, x=x, y=y, history=self.history.ending_in(last))
 
     def warn(self, result: Learned) -> None:
-        warn_if_short(result, stacklevel=4, reasons=SHORT | _SHORT)
+        warn_if_short(result, reasons=SHORT | _SHORT)
         for message in self.model._search_faults():
-            warnings.warn(message, ReliabilityWarning, stacklevel=4)
+            errors.warn(message)
 
     def _key(self) -> PRNGKeyArray:
         return jax.random.key(self.rng.integers(2**31))

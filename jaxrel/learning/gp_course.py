@@ -62,8 +62,8 @@ class GPCourse(AbstractCourse):
 
     def warn(self, result: Learned) -> None:
         if self.study.fitted is not None:
-            warn_if_rounded(self.study.fitted, stacklevel=4)
-        warn_if_short(result, stacklevel=4, reasons=SHORT | _SHORT)
+            warn_if_rounded(self.study.fitted)
+        warn_if_short(result, reasons=SHORT | _SHORT)
 
     def _settle(self, found: Assessment) -> tuple[Assessment, Step]:
         """Sample the surrogate until more samples would not change what to do."""

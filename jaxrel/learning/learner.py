@@ -14,6 +14,7 @@ import scipy
 from jaxtyping import Int, PRNGKeyArray, UInt32
 from scipy.spatial.distance import cdist
 
+from jaxrel._calls import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.learning.course import AbstractCourse
@@ -70,6 +71,7 @@ class Learner:
         y: Their values of `g`.
     """
 
+    @needs_key
     def __init__(
         self,
         inputs: Inputs | AbstractProblem,

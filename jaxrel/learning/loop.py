@@ -6,11 +6,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress
+from jaxrel._calls import needs_key
 from jaxrel.learning.course import AbstractCourse
 from jaxrel.learning.emulator_course import EmulatorCourse
 from jaxrel.learning.gp_course import GPCourse
 from jaxrel.learning.gp_study import GPStudy
 from jaxrel.learning.result import Learned
+from jaxrel.learning.resuming import Earlier
 from jaxrel.learning.simulator import simulated
 from jaxrel.learning.strategy import AbstractStrategy
 from jaxrel.learning.study import Setting, Study, Told
@@ -21,6 +23,7 @@ from jaxrel.problems.arguments import as_count, as_generator
 from jaxrel.problems.kinds import check_problem
 
 
+@needs_key
 def learn(
     problem: Problem | NoisyProblem | StochasticProblem,
     strategy: AbstractStrategy | None = None,
@@ -48,14 +51,24 @@ def learn(
     check_problem(problem)
     study = new_study(Setting.of(problem), as_generator(key))
     given = None if x is None and y is None else study.checked(x, y)
-    course = new_course(study, as_strategy(strategy), as_count(max_calls, "max_calls"), given)
+    strategy, max_calls = as_strategy(strategy), as_count(max_calls, "max_calls")
+    course, earlier = (
+        new_course(study, strategy, max_calls, given),
+        Earlier(problem, study, max_calls),
+    )
     try:
-        result = _drive(course, problem)
+        if (result := _drive(course, problem, earlier)) is None:
+            told, study = earlier.told(), new_study(Setting.of(problem), as_generator(key))
+            study.resumed = len(told.y)
+            given = Told(*map(np.concatenate, zip(*filter(None, (given, told)), strict=True)))
+            course = new_course(study, strategy, max_calls, given)
+            result = _drive(course, problem, None)
     except BaseException as error:
         if len(study.y):
             vars(error).update(zip("xy", study.table(), strict=True))
             error.add_note(f"This exception holds the {len(study.y):,} runs so far as x and y.")
         raise
+    assert result is not None
     course.warn(result)
     return result
 
@@ -80,7 +93,10 @@ def new_course(
     return EmulatorCourse(study, strategy, max_calls)
 
 
-def _drive(course: AbstractCourse, problem: AbstractProblem) -> Learned:
+def _drive(
+    course: AbstractCourse, problem: AbstractProblem, earlier: Earlier | None
+) -> Learned | None:
+    """None if the course is to begin anew from the `earlier` runs."""
     steps, told = course.follow(), None
     with BlasThreads() as threads, _progress.showing("Learning", "calls", course.max_calls):
         while True:
@@ -88,6 +104,8 @@ def _drive(course: AbstractCourse, problem: AbstractProblem) -> Learned:
                 request = next(steps) if told is None else steps.send(told)
             except StopIteration as end:
                 return end.value
+            if earlier is not None and earlier.are_missed(request):
+                return None
             for row in course.rows[-1:]:
                 _progress.advance("calls", 0, f"Pf {row.pf:.3e}, CoV {row.cov:.1%}")
             with threads.released():

@@ -20,6 +20,7 @@ def simulated(problem: AbstractProblem, study: Study, request: Request) -> Told:
     inner = np.random.default_rng([0, *seeds.ravel()]).standard_normal(shape)
     tables = _tables(problem.latent, study.layout, *(a.astype(study.dtype) for a in (x, inner)))
     with limit_state.recording() as log:
+        log.learning = True
         y = np.asarray(limit_state.at(*tables, seeds if limit_state.keyed else None), float)
         kept, calls = ~np.isnan(y), study.calls + len(y)
         if kept.any() and not kept.all():

@@ -68,6 +68,7 @@ class Study:
         x: The runs' inputs, as one matrix.
         y: Their margins, as `Told` has them.
         given: How many of them were made before learning began.
+        resumed: How many of those came from its journal, and so count as its calls.
     """
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
@@ -81,7 +82,7 @@ class Study:
                 raise ValueError(f"The input {name} is NaN at times. Check its parameters.")
         self.normal = Coordinates.of(self.typical, self.layout, self.inputs)
         self.random = np.asarray(self.normal.gain) > 0
-        self.dim, self.given = int(self.random.sum()), 0
+        self.dim, self.given, self.resumed = int(self.random.sum()), 0, 0
         if not self.dim:
             raise ValueError("Every input is constant, so there is nothing to learn.")
         self.u, self.y = np.zeros((0, self.dim)), np.zeros(0)
@@ -89,7 +90,7 @@ class Study:
 
     @property
     def calls(self) -> int:
-        return len(self.y) - self.given
+        return len(self.y) - self.given + self.resumed
 
     @property
     def valued(self) -> Bool[np.ndarray, " n"]:
@@ -147,9 +148,7 @@ class Study:
                 'means with on_nan="fail" or "safe".'
             )
         matrix = np.hstack([column.reshape(len(values), -1) for column in table.values()])
-        again = self._physical(self._located(matrix))
-        wrong = ~(np.abs(again - matrix) <= _ROUNDING * self.spread)
-        for name, rows in self.columns(wrong).items():
+        for name, rows in self.columns(~self.possible(matrix)).items():
             if rows.any():
                 row = np.argwhere(rows)[0, 0]
                 raise ValueError(
@@ -158,6 +157,10 @@ class Study:
                 )
         verdict = -np.inf if self.on_nan == "fail" else np.inf
         return Told(matrix, np.where(np.isnan(values), verdict, values))
+
+    def possible(self, x: Points) -> Bool[np.ndarray, "n dim"]:
+        """Whether the inputs can take each value, but for rounding."""
+        return np.abs(self._physical(self._located(x)) - x) <= _ROUNDING * self.spread
 
     def _located(self, x: Points) -> Points:
         parts = [_normal(self.inputs, self.layout, part) for part in blocks(x, self.dtype)]

@@ -7,8 +7,10 @@ import numpy as np
 import scipy
 from jaxtyping import PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel.plot.common import (
     DATA,
+    FAILURE,
     MODEL,
     Axes,
     axes,
@@ -33,6 +35,7 @@ def band(
     *,
     along: str | None = None,
     level: float = 0.9,
+    threshold: float | None = None,
     ax: Axes = None,
 ) -> Axes:
     """The model's median and central band, over the runs `x` and `y`.
@@ -43,6 +46,7 @@ def band(
     Args:
         along: The input on the horizontal axis. The default is the one that `y` follows most.
         level: The probability inside the band.
+        threshold: A response at which to draw a named line.
     """
     inputs = require(model, AbstractModel, _FITTED).inputs
     if not 0 < level < 1:
@@ -64,11 +68,14 @@ def band(
     style = {"color": MODEL, "zorder": 3}
     ax.fill_between(grid, lines[0], lines[2], alpha=0.25, label=f"{100 * level:g}% band", **style)
     ax.plot(grid, lines[1], label="median", **style)
+    if threshold is not None:
+        ax.axhline(threshold, color=FAILURE, lw=1, label=f"threshold {threshold:.4g}")
     ax.set(xlabel=literal(along), ylabel=literal(str(getattr(y, "name", None) or "response")))
     ax.legend()
     return ax
 
 
+@needs_key
 def exceedance(
     model: AbstractModel,
     thresholds: Any = None,
@@ -76,6 +83,7 @@ def exceedance(
     key: PRNGKeyArray,
     y: Any = None,
     below: bool = False,
+    threshold: float | None = None,
     ax: Axes = None,
 ) -> Axes:
     """The exceedance curve with its 95% interval, on a logarithmic scale.
@@ -85,6 +93,7 @@ def exceedance(
         key: A PRNG key.
         y: Responses, whose observed shares are drawn too. They must be a sample of the inputs.
         below: As in `jaxrel.exceedance`.
+        threshold: A response at which to draw a named line, and to mark Pf.
     """
     require(model, AbstractModel, _FITTED)
     if thresholds is None:
@@ -92,7 +101,10 @@ def exceedance(
         draws = model(model.inputs.sample(_DRAWS, key=point_key)).sample((), key=draw_key)
         middle, far = np.quantile(np.asarray(draws), [0.5, 1e-4 if below else 1 - 1e-4])
         thresholds = np.linspace(middle, far, 32)
-    thresholds, ax = np.sort(np.ravel(thresholds)), axes(ax)
+    thresholds, ax = (
+        np.sort(np.append(thresholds, [] if threshold is None else threshold)),
+        axes(ax),
+    )
     curve = curves.exceedance(model, thresholds, key=key, below=below)
     pf = np.where(curve.pf > 0, curve.pf, np.nan)
     ax.fill_between(thresholds, *curve.interval(), color=MODEL, alpha=0.25, label="95% interval")
@@ -102,6 +114,10 @@ def exceedance(
         shown = np.unique(np.geomspace(1, len(ordered), 400).astype(int)) - 1
         shown = shown[(ordered[shown] >= thresholds[0]) & (ordered[shown] <= thresholds[-1])]
         ax.plot(ordered[shown], (shown + 0.5) / len(ordered), ".", color=DATA, ms=4, label="runs")
+    if threshold is not None:
+        marked = float(curve.pf[np.searchsorted(thresholds, threshold)])
+        ax.axvline(threshold, color=FAILURE, lw=1, label=f"threshold {threshold:.4g}")
+        ax.plot(threshold, marked or np.nan, "o", color=FAILURE, label=f"Pf = {marked:.2e}")
     ax.set(yscale="log", xlabel="threshold")
     ax.set_ylabel(f"probability of a response {'below' if below else 'above'} it")
     if np.any(pf > 0):

@@ -26,7 +26,14 @@ def convergence(result: Learned, *, ax: Axes = None) -> Axes:
         ax.fill_between(
             calls, *ends, color=colour, alpha=alpha, lw=0, label=f"variance from {part}"
         )
-    ax.plot(calls, pf, ".-", color=MODEL, lw=1, label="Pf")
+    ax.plot(
+        calls,
+        pf,
+        ".-",
+        color=MODEL,
+        lw=1,
+        label="Pf" + "".join(f", at last {p:.2e}" for p in pf[-1:]),
+    )
     ax.set(xlabel="calls of g", ylabel="Pf and its 95% interval", yscale="log")
     if len(pf):
         # The first fits can be off by decades, which would flatten the rest.

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel._checks import concrete
 from jaxrel._compile import filter_jit
 from jaxrel.problems.arguments import as_count, as_key
@@ -13,6 +14,7 @@ from jaxrel.problems.standard import Space, StandardLimitState, Table
 from jaxrel.problems.undefined import raise_nan
 
 
+@needs_key
 def simulate(
     problem: AbstractProblem, n: int, *, key: PRNGKeyArray, replications: int = 1
 ) -> tuple[Table, Float[Array, " runs"]]:
@@ -35,7 +37,7 @@ def simulate(
     with limit_state.recording() as log:
         y = limit_state.at(x, z, seeds)
         log.raise_if_all_crashed()
-        log.warn_of_outage(problem.on_nan, 2)
+        log.warn_of_outage(problem.on_nan)
         known = concrete(jax.lax.stop_gradient(y))
         if known is not None and len(rows := np.flatnonzero(np.isnan(known))):
             point = jax.tree.map(lambda column: column[rows[0]], (x, z))

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,9 @@ from jaxrel import _progress
 from jaxrel._compile import is_traced
 from jaxrel.distributions.table import unmasked
 from jaxrel.simulators import executors, interrupts, log
-from jaxrel.simulators.command import SetupError
 from jaxrel.simulators.journal import Book, Record
 from jaxrel.simulators.structure import SEVERAL, Name, Structure, named
+from jaxrel.simulators.templates import SetupError
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -44,12 +44,6 @@ class Batch:
         """What a run gives: its margin, and for a system whether each component has failed."""
         return 1 if self.structure is None else 1 + MOST_COMPONENTS
 
-    @property
-    def columns(self) -> list[str]:
-        """What a row holds, as a journal lists it."""
-        names = [f"{name}{list(shape) or ''}" for layout in self.layouts for name, shape in layout]
-        return names + ["<seed>"] * self.seeded
-
     def __call__(self, rows: np.ndarray, seeds: np.ndarray, halts: np.ndarray) -> np.ndarray:
         """Every row after a crash in one that `halts` is NaN, in whatever order the runs end."""
         journal, flat = self.box.journal, rows.reshape(seeds.size, -1).astype(float)
@@ -57,6 +51,12 @@ class Batch:
         with interrupts.deferring(), opened as book:
             values = _Runs(self, flat, seeds.ravel().astype(np.int64), halts.ravel(), book).make()
         return values.reshape(*seeds.shape, self.width).astype(rows.dtype)
+
+
+def columns_of(layouts: Sequence[Layout], seeded: bool) -> list[str]:
+    """What a row holds, as a journal lists it."""
+    names = [f"{name}{list(shape) or ''}" for layout in layouts for name, shape in layout]
+    return names + ["<seed>"] * seeded
 
 
 class _Runs:
@@ -73,6 +73,8 @@ class _Runs:
         self.values, self.errors = np.full((len(rows), batch.width), np.nan), dict[int, Exception]()
 
     def make(self) -> np.ndarray:
+        if self.log.seeds is not None and self.book is not None:
+            self.seeds = self.log.seeds
         box, real = self.box, np.flatnonzero(~np.isnan(self.rows).any(axis=1))
         todo = real if self.book is None else self._replay(self.book, real)
         parts = list(todo[:, None]) if not box.vectorized else [todo][: len(todo)]
@@ -123,7 +125,7 @@ class _Runs:
             # Ctrl-C reaches a simulator's own processes too, and what it broke has not failed.
             kept = ~np.isnan(margins).any(axis=1) | (not interrupts.count())
             records = [Record(_stored(names, row), text) for row in margins[kept].tolist()]
-            self.book.add(self.rows[part[kept]], self.seeds[part[kept]], records)
+            self.book.add(self.rows[part[kept]], self.seeds[part[kept]], records, self.log.learning)
         _progress.advance("runs", len(part))
         return []
 
@@ -151,7 +153,9 @@ class _Runs:
     def _replay(self, book: Book, rows: np.ndarray) -> np.ndarray:
         """Fill in what the journal has, and return the other rows."""
         # Another black box may have taken the file since this one was made.
-        book.agree({**book.journal.model, "inputs": self.batch.columns})
+        book.agree(
+            {**book.journal.model, "inputs": columns_of(self.batch.layouts, self.batch.seeded)}
+        )
         if self.log.landmarks is not None:
             book.admit(self.log.landmarks())
         found = book.find(self.rows[rows], self.seeds[rows], ~(self.halts[rows] | self.box.retry))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel.simulators.batch import NO_DERIVATIVE, Batch
 from jaxrel.simulators.command import Command
-from jaxrel.simulators.executors import as_executor
+from jaxrel.simulators.executors import checked_executor
 from jaxrel.simulators.journal import Journal
 from jaxrel.simulators.primitive import black_box
 from jaxrel.simulators.reachable import reachable
@@ -61,7 +61,7 @@ class BlackBox:
         if vectorized and isinstance(fn, Command):
             raise ValueError("A Command takes one point. For many at once, pass an executor.")
         self.fn, self.vectorized, self.retry = fn, vectorized, bool(retry)
-        self.executor = as_executor(executor, fn)
+        self.executor = checked_executor(executor, fn)
         self.journal = None
         if journal is not None:
             digests = " ".join(sorted({command.digest for command in reachable(fn, Command)}))

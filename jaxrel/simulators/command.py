@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import math
 import numbers
 import os
 import re
@@ -11,7 +10,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-import time
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, final
@@ -19,17 +18,13 @@ from typing import Any, final
 import numpy as np
 
 from jaxrel.distributions.table import unmasked
-from jaxrel.simulators import interrupts
+from jaxrel.simulators import processes
+from jaxrel.simulators.templates import SetupError, decoded, filled
 
 _Path = str | os.PathLike[str]
 
-_FIELD = re.compile(r"\{\{\s*([^{}]+?)\s*\}\}")
 _FILE_NAME = re.compile(r"[\w./\\:~-]+\.[A-Za-z]{2,5}")
 _OWN_FILES = ("stdout.txt", "stderr.txt", "point.json")
-
-
-class SetupError(ValueError):
-    """A run could not be set up. That says nothing of the design, so it is no crashed run."""
 
 
 @final
@@ -76,7 +71,9 @@ class Command:
         self.args = [str(Path(a).absolute() if isinstance(a, os.PathLike) else a) for a in args]
         if os.path.dirname(self.args[0]):
             self.args[0] = os.path.abspath(self.args[0])
-        self.templates = {_inside(k): _text(k, v) for k, v in (templates or {}).items()}
+        texts = {_inside(k): _text(k, v) for k, v in (templates or {}).items()}
+        self.templates = {name: text for name, (text, _) in texts.items()}
+        self._encodings = {name: encoding for name, (_, encoding) in texts.items()}
         self.copy = [Path(path).absolute() for path in copy]
         if missing := [str(path) for path in self.copy if not path.is_file()]:
             raise ValueError(f"copy names files that do not exist: {missing}.")
@@ -90,6 +87,11 @@ class Command:
         self._strays = [a for a in self.args[1:] if _is_stray(a, names)]
         self.parse, self.timeout, self.keep = parse, timeout, bool(keep)
         self.folder = None if folder is None else Path(folder).absolute()
+        self._owners = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in a worker marks its runs as this process's too, so that they end with it."""
+        return vars(self) | {"_owners": processes.own_mark()}
 
     def __call__(self, x: Mapping[str, Any], extra: Any = None) -> Any:
         """Make one run. `extra` is a seed, or the latent variables."""
@@ -97,14 +99,15 @@ class Command:
         if twice := sorted(x.keys() & more.keys()):
             raise SetupError(f"A template could not tell which {twice} is meant. Rename the input.")
         point = {name: np.asarray(value).tolist() for name, value in {**x, **more}.items()}
-        args = [_filled(arg, point) for arg in self.args]
-        files = {name: _filled(text, point) for name, text in self.templates.items()}
+        args = [filled(arg, point) for arg in self.args]
+        files = {name: filled(text, point) for name, text in self.templates.items()}
+        mark = uuid.uuid4().hex
         try:
             folder = self._prepared(files | {"point.json": json.dumps(point)})
-            process = _started(args, folder)
+            process = _started(args, folder, f"{mark} {self._owners} {processes.own_mark()}")
         except OSError as error:
             raise SetupError(f"Cannot start a run of {args[0]}: {error}.") from error
-        value = self._result(_waited(process, self.timeout), folder)
+        value = self._result(_waited(process, self.timeout, mark), folder)
         if not self.keep:
             shutil.rmtree(folder, ignore_errors=True)
         return value
@@ -117,7 +120,8 @@ class Command:
             shutil.copy(path, folder)
         for name, text in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(text.encode(errors="surrogateescape"))
+            encoding = self._encodings.get(name, "utf-8")
+            (folder / name).write_bytes(text.encode(encoding, errors="surrogateescape"))
         return folder
 
     def _result(self, status: int | None, folder: Path) -> Any:
@@ -167,35 +171,17 @@ def _inside(name: str) -> str:
     return name
 
 
-def _text(name: str, template: _Path) -> str:
-    """A file's bytes come back as they were, whatever its encoding and line ends."""
+def _text(name: str, template: _Path) -> tuple[str, str]:
+    """With its encoding. A file's bytes come back as they were, line ends too."""
     if not isinstance(template, str):
-        return Path(template).read_bytes().decode(errors="surrogateescape")
+        return decoded(Path(template).read_bytes())
     if _FILE_NAME.fullmatch(template) or (len(template) < 256 and os.path.isfile(template)):
         raise ValueError(f"A string is the text of {name!r} itself. Pass Path({template!r}).")
-    return template
+    return template, "utf-8"
 
 
-def _filled(text: str, point: dict[str, Any]) -> str:
-    def field(match: re.Match[str]) -> str:
-        whole = match[1]
-        name, style = (whole, "") if whole in point or ":" not in whole else whole.rsplit(":", 1)
-        name, index = name.strip(), ()
-        if name not in point and (parts := re.fullmatch(r"(.+)\[([\d, ]+)\]", name)):
-            name, index = parts[1], tuple(map(int, parts[2].split(",")))
-        if name not in point:
-            raise SetupError(f"A template holds {match[0]}, but the names are {list(point)}.")
-        try:
-            values = np.ravel(np.array(point[name])[index]).tolist()
-            return " ".join(format(value, style) for value in values)
-        except (ValueError, IndexError) as error:
-            raise SetupError(f"Cannot fill in {match[0]}: {error}.") from None
-
-    return _FIELD.sub(field, text)
-
-
-def _started(args: list[str], folder: Path) -> subprocess.Popen[bytes]:
-    """In a session of its own, which Ctrl-C does not reach and a time limit can end as a whole."""
+def _started(args: list[str], folder: Path, marks: str) -> subprocess.Popen[bytes]:
+    """In a session of its own, which Ctrl-C does not reach."""
     with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
         return subprocess.Popen(
             args,
@@ -203,22 +189,19 @@ def _started(args: list[str], folder: Path) -> subprocess.Popen[bytes]:
             stdout=out,
             stderr=err,
             cwd=folder,
+            env=os.environ | {processes.VARIABLE: marks},
             start_new_session=True,
         )
 
 
-def _waited(process: subprocess.Popen[bytes], timeout: float | None) -> int | None:
+def _waited(process: subprocess.Popen[bytes], timeout: float | None, mark: str) -> int | None:
     """The exit status, or None if the time ran out."""
-    end = time.monotonic() + (timeout or math.inf)
     try:
-        while process.poll() is None and (left := end - time.monotonic()) > 0:
-            if interrupts.count() > 1:
-                raise KeyboardInterrupt
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(min(left, 0.2))
-        return process.returncode
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.wait(timeout)
     finally:
         if process.returncode is None:
-            with contextlib.suppress(ProcessLookupError):
+            processes.kill(mark)
+            with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
             process.wait()

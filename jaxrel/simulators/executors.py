@@ -4,6 +4,8 @@ import collections
 import concurrent.futures
 import pickle
 import queue
+import signal
+import uuid
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
@@ -28,10 +30,9 @@ class Work(Protocol):
         ...
 
 
-def as_executor(executor: Any, fn: Callable[..., Any]) -> concurrent.futures.Executor | None:
-    """A checked executor, or the one that a Dask client offers."""
+def checked_executor(executor: Any, fn: Callable[..., Any]) -> Any:
     if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
+        return executor
     if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
@@ -57,37 +58,35 @@ def in_turn(fn: Callable[..., Any], work: Work, parts: list[np.ndarray]) -> None
             waiting.extendleft(work.settle(part, lambda: fn(*arguments))[::-1])  # noqa: B023
 
 
-def in_parallel(
-    fn: Callable[..., Any],
-    work: Work,
-    parts: list[np.ndarray],
-    executor: concurrent.futures.Executor,
-) -> None:
-    """After an error or a Ctrl-C, the calls under way are still waited for and settled."""
+def in_parallel(fn: Callable[..., Any], work: Work, parts: list[np.ndarray], executor: Any) -> None:
+    """After an error or a signal, the calls under way are still waited for and settled."""
+    pool = _Dask(executor, fn) if hasattr(executor, "get_executor") else _Pool(executor, fn)
     waiting, ended = collections.deque(parts), queue.SimpleQueue()
     running: dict[concurrent.futures.Future[Any], np.ndarray] = {}
     stop: BaseException | None = None
     while running or (waiting and stop is None):
         future = None
         try:
-            while waiting and stop is None and len(running) < _WINDOW:
+            while waiting and not (stop or interrupts.count()) and len(running) < pool.window:
                 if work.wanted(part := waiting.popleft()):
-                    running[submitted := _submitted(executor, fn, work.arguments(part))] = part
+                    running[submitted := _submitted(pool, work.arguments(part))] = part
                     submitted.add_done_callback(ended.put)
             future = _next(ended, running) if running else None
             if future in running:
                 part = running.pop(future)
                 _raise_if_lost(future)
-                waiting.extendleft(work.settle(part, future.result))
+                # That is what a call returns which found the batch stopped.
+                if future.exception() or future.result() is not NotImplemented:
+                    waiting.extendleft(work.settle(part, future.result))
         except BaseException as error:
             if stop is not None and future is None:
                 break
             stop = stop or error
         if interrupts.count():
-            stop = stop or KeyboardInterrupt()
+            stop = stop if isinstance(stop, KeyboardInterrupt) else KeyboardInterrupt()
         if stop is not None or (running and not work.wanted(next(reversed(running.values())))):
             for future, part in list(running.items()):
-                if (stop is not None or not work.wanted(part)) and future.cancel():
+                if (stop is not None or not work.wanted(part)) and pool.withdraw(future, stop):
                     del running[future]
         if interrupts.count() > 1:
             break
@@ -95,11 +94,80 @@ def in_parallel(
         raise stop
 
 
-def _submitted(
-    executor: concurrent.futures.Executor, fn: Callable[..., Any], arguments: list[Any]
-) -> concurrent.futures.Future[Any]:
+class _Pool:
+    """A `concurrent.futures.Executor`."""
+
+    def __init__(self, executor: Any, fn: Callable[..., Any]) -> None:
+        self.executor, self.fn = executor, fn
+        self.apart = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
+        # A process pool cannot take back the calls that it has queued, so it gets none.
+        self.window = getattr(executor, "_max_workers", _WINDOW) if self.apart else _WINDOW
+
+    def submit(self, arguments: list[Any]) -> concurrent.futures.Future[Any]:
+        if isinstance(self.executor, concurrent.futures.ThreadPoolExecutor):
+            return self.executor.submit(_in_a_thread, self.fn, *arguments)
+        if not self.apart:
+            return self.executor.submit(self.fn, *arguments)
+        # A terminal sends Ctrl-C to the workers too. One that starts here is born with it blocked.
+        block = getattr(signal, "pthread_sigmask", None)
+        earlier = block and block(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return self.executor.submit(_in_a_worker, self.fn, *arguments)
+        finally:
+            if block:
+                block(signal.SIG_SETMASK, earlier)
+
+    def withdraw(self, future: concurrent.futures.Future[Any], stop: object) -> bool:
+        return future.cancel()
+
+
+def _in_a_thread(fn: Callable[..., Any], *arguments: Any) -> Any:
+    return NotImplemented if interrupts.count() else fn(*arguments)
+
+
+def _in_a_worker(fn: Callable[..., Any], *arguments: Any) -> Any:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        return executor.submit(fn, *arguments)
+        return fn(*arguments)
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            # It would break the pool on its way back, as one with two arguments does.
+            raise RuntimeError(f"{type(error).__name__}: {error}") from error
+        raise
+
+
+class _Dask:
+    """A Dask client. It would cancel a run under way, so a flag stops those that are not."""
+
+    window = _WINDOW
+
+    def __init__(self, client: Any, fn: Callable[..., Any]) -> None:
+        from distributed import Event
+
+        name, self.stopped = f"jaxrel-{uuid.uuid4().hex}", False
+        self.executor, self.flag = client.get_executor(pure=False), Event(name, client)
+
+        # It is sent by value, as the workers may lack this library.
+        def run(*arguments: Any) -> Any:
+            return NotImplemented if Event(name).is_set() else fn(*arguments)
+
+        self.run = run
+
+    def submit(self, arguments: list[Any]) -> concurrent.futures.Future[Any]:
+        return self.executor.submit(self.run, *arguments)
+
+    def withdraw(self, future: concurrent.futures.Future[Any], stop: object) -> bool:
+        if stop is not None and not self.stopped:
+            self.stopped = True
+            self.flag.set()
+        return stop is None and future.cancel()
+
+
+def _submitted(pool: _Pool | _Dask, arguments: list[Any]) -> concurrent.futures.Future[Any]:
+    try:
+        return pool.submit(arguments)
     except RuntimeError as error:
         raise ReliabilityError(f"the executor takes no more runs: {error}.") from error
 

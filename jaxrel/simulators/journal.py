@@ -19,6 +19,8 @@ _TABLES = (
     "studies (landmarks TEXT NOT NULL)",
     "runs (key BLOB PRIMARY KEY, point TEXT NOT NULL, seed INTEGER, value REAL, error TEXT)",
 )
+# The runs that `learn` did not make. Older journals lack this table, and older releases ignore it.
+_SAMPLED = "sampled (key BLOB PRIMARY KEY) WITHOUT ROWID"
 # A point is known by all but this many of its last bits, which another processor may round.
 _LOOSE_BITS = 12
 _OPTIONS: dict[str, Any] = {"timeout": 600, "isolation_level": None}
@@ -122,7 +124,7 @@ class Book(NamedTuple):
     ) -> list[Record | None]:
         """The record of each run, if there is one. A run that failed counts only if `failed`."""
         # A model that has never run is broken, and is tried again once it has been mended.
-        wanted = zip(_keys(rows, seeds), (failed & self._holds_values()).tolist(), strict=True)
+        wanted = zip(keys_of(rows, seeds), (failed & self._holds_values()).tolist(), strict=True)
         query = "SELECT value, error FROM runs WHERE key = ? AND (? OR value IS NOT NULL)"
         with self._transaction("DEFERRED"):
             found = [self.file.execute(query, pair).fetchone() for pair in wanted]
@@ -133,15 +135,29 @@ class Book(NamedTuple):
         rows: Float[np.ndarray, "n dim"],
         seeds: Int[np.ndarray, " n"],
         records: Sequence[Record],
+        learning: bool,
     ) -> None:
         """They are on the disk when this returns. SQLite stores NaN as NULL."""
-        parts = zip(_keys(rows, seeds), rows.tolist(), seeds.tolist(), records, strict=True)
+        parts = zip(keys_of(rows, seeds), rows.tolist(), seeds.tolist(), records, strict=True)
         lines = [(k, json.dumps(row), s, _encoded(r.value), r.error) for k, row, s, r in parts]
         with self._transaction("IMMEDIATE"):
             if any(isinstance(line[3], str) for line in lines):
                 # Version 2 added several margins. A journal without them stays at version 1.
                 self.file.execute(f"PRAGMA user_version = {_VERSION}")
             self.file.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", lines)
+            if not learning:
+                self.file.execute(f"CREATE TABLE IF NOT EXISTS {_SAMPLED}")
+                self.file.executemany("REPLACE INTO sampled VALUES (?)", [a[:1] for a in lines])
+
+    def learned(self, columns: list[str], most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points and seeds of the runs that `learn` may have made, if at most `most`."""
+        query = "SELECT point, seed FROM runs WHERE value IS NOT NULL"
+        if self._one("SELECT 1 FROM sqlite_master WHERE name = 'sampled'"):
+            query += " AND key NOT IN (SELECT key FROM sampled)"
+        found = self.file.execute(f"{query} ORDER BY rowid LIMIT ?", (most + 1,)).fetchall()
+        known = self._one("SELECT value FROM facts WHERE name = 'inputs'")
+        found = found if known and json.loads(known) == columns and len(found) <= most else []
+        return np.array([json.loads(row[0]) for row in found]), np.array([row[1] for row in found])
 
     @contextlib.contextmanager
     def _transaction(self, kind: str) -> Iterator[None]:
@@ -165,7 +181,7 @@ def _decoded(value: float | str | None) -> Any:
     return json.loads(value) if isinstance(value, str) else np.nan if value is None else value
 
 
-def _keys(rows: Float[np.ndarray, "n dim"], seeds: Int[np.ndarray, " n"]) -> list[bytes]:
+def keys_of(rows: Float[np.ndarray, "n dim"], seeds: Int[np.ndarray, " n"]) -> list[bytes]:
     bits = (np.ascontiguousarray(rows, float) + 0.0).view(np.uint64)
     rounded = (bits + np.uint64(1 << _LOOSE_BITS - 1)) >> np.uint64(_LOOSE_BITS)
     words = np.column_stack([rounded, seeds.astype(np.uint64)]).astype(">u8")

@@ -4,15 +4,14 @@ import contextlib
 import contextvars
 import dataclasses
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxrel import _progress
-from jaxrel.errors import ReliabilityError, ReliabilityWarning
+from jaxrel import _progress, errors
+from jaxrel.errors import ReliabilityError
 from jaxrel.simulators.structure import Name
 
 # So many crashes in a row come by chance once in 70,000, even where four runs in five crash.
@@ -32,12 +31,16 @@ class Log:
 
     Attributes:
         landmarks: Gives the points by which a journal knows the distribution of the inputs.
+        learning: Whether the runs are those of `learn`, which a journal notes.
+        seeds: For runs that are read back from a journal, the seeds that they had.
         names: Those of a system's margins, in the order of the first run.
         streak: The crashes since the last good run, and `longest` the most there have been.
         crash: The one that ended a batch, or else the first.
     """
 
     landmarks: Callable[[], np.ndarray] | None = None
+    learning: bool = False
+    seeds: np.ndarray | None = None
     names: tuple[Name, ...] | None = None
     runs: int = 0
     crashes: int = 0
@@ -63,16 +66,14 @@ class Log:
                 f"at {self.crash.point}. Mend that; on_nan is for some runs only."
             ) from self.crash.error
 
-    def warn_of_outage(self, on_nan: str, stacklevel: int) -> None:
+    def warn_of_outage(self, on_nan: str) -> None:
         """Crashes that come from the inputs are scattered among good runs."""
         if on_nan != "raise" and self.longest >= max(_OUTAGE, self.runs / 10):
-            warnings.warn(
+            errors.warn(
                 f"The black box crashed in {self.longest:,} runs in a row, and in {self.crashes:,} "
                 f'of all {self.runs:,}, which on_nan counts as "{on_nan}". If that was an outage '
                 "and not the design, Pf is wrong. Run it again, with retry=True if it has a "
-                "journal.",
-                ReliabilityWarning,
-                stacklevel=stacklevel + 1,
+                "journal."
             )
 
 

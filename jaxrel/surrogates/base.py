@@ -1,18 +1,18 @@
 """Surrogates, which hold settings, and models, which are surrogates fitted to runs."""
 
 import abc
-import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxrel import _progress
+from jaxrel import _progress, errors
+from jaxrel._calls import missing_key, needs_key
 from jaxrel._checks import finite
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.table import require_aligned
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem, StochasticProblem
 from jaxrel.surrogates.dependence import arranged
 from jaxrel.surrogates.runs import Domain, Runs, gather
@@ -101,17 +101,21 @@ def compiled_response(model: AbstractModel, x: Float[Array, "*batch dim"]) -> Ab
 class AbstractSurrogate(eqx.Module):
     """The settings of a kind of model. `fit` turns them into a model."""
 
+    # Whether what its fit draws matters, so that the user must give a key.
+    _random: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _fit(self, runs: Runs, key: PRNGKeyArray) -> AbstractModel:
         """Fit to checked runs."""
 
 
+@needs_key
 def fit(
     surrogate: AbstractSurrogate,
     x: Any,
     y: Any,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     inputs: Inputs | None = None,
     times: Any = None,
     groups: Any = None,
@@ -123,7 +127,8 @@ def fit(
             and `GP()` or `PCE()` for a deterministic or noisy simulator.
         x: The runs' inputs: a mapping from name to array, or a pandas DataFrame.
         y: One response for each row.
-        key: Seeds what is random in the fit, such as the folds of a cross-validation.
+        key: Seeds what is random in the fit, such as the folds of a cross-validation. A `GP`
+            and a `PCE` need none.
         inputs: The distribution of the inputs in service, which the runs need not follow. Columns
             of `x` that it does not name are ignored. By default it is inferred from all of `x`.
         times: For a time series, a number or a date for each row. Intervals then allow for the
@@ -134,7 +139,9 @@ def fit(
         raise TypeError(
             f"surrogate must be an instance such as Ensemble(), GP() or PCE(): {surrogate!r}."
         )
-    runs = gather(x, y, inputs)
+    if key is None and surrogate._random:
+        raise missing_key("fit", "surrogate, x, y")
+    key, runs = jax.random.key(0) if key is None else key, gather(x, y, inputs)
     for column in (times, groups):
         require_aligned(x, column)
     return fitted(surrogate, runs._replace(arrangement=arranged(runs.y, times, groups)), key)
@@ -151,4 +158,4 @@ def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
 def warn_of_faults(model: AbstractModel, runs: Runs) -> None:
     """Tell the caller of `fit` what the model's own checks have found."""
     for message in (*(model._levels or Levels.of(runs.x, 1)).faults(runs), *model._faults()):
-        warnings.warn(message, ReliabilityWarning, stacklevel=4)
+        errors.warn(message)

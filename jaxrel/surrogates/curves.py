@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, finite, real, require, show
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
@@ -36,6 +37,7 @@ _NO_DERIVATIVE = (
 )
 
 
+@needs_key
 def exceedance(
     model: AbstractModel,
     thresholds: Values,
@@ -66,6 +68,7 @@ def exceedance(
     return result
 
 
+@needs_key
 def return_level(
     model: AbstractModel,
     probability: Values,
@@ -87,6 +90,7 @@ def return_level(
     return levels
 
 
+@needs_key
 def estimate_return_level(
     model: AbstractModel,
     probability: Values,
@@ -121,7 +125,7 @@ def _report(result: Estimate[Any]) -> None:
             "the inputs or the model gave NaN at points that matter. Check that each conditional "
             "input has valid parameters wherever the inputs before it can fall."
         )
-    warn_if_short(result, stacklevel=4)
+    warn_if_short(result)
 
 
 class _Curve(eqx.Module):

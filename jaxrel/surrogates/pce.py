@@ -164,6 +164,7 @@ class PCE(AbstractSurrogate):
 
     max_degree: int
     q_norms: tuple[float, ...]
+    _random = False
 
     def __init__(
         self, *, max_degree: int = 15, q_norms: Sequence[float] = (0.5, 0.7, 0.8, 0.9, 1.0)

@@ -17,7 +17,9 @@ KEY = jax.random.key(0)
 
 
 def on_normals(g, dim):
-    return rel.Problem(lambda x: g(x["u"]), rel.Inputs({"u": rel.Normal(mean=np.zeros(dim), std=1)}))
+    return rel.Problem(
+        lambda x: g(x["u"]), rel.Inputs({"u": rel.Normal(mean=np.zeros(dim), std=1)})
+    )
 
 
 def test_a_sum_a_shell_and_the_weakest_of_many_parts():
@@ -58,7 +60,7 @@ def test_a_users_method_gets_an_interval_and_a_derivative():
     slope, result = jax.grad(pf, has_aux=True)(3.0)
     assert result.ok and result.pf == pytest.approx(stats.norm.sf(3), rel=4 * float(result.cov))
     assert slope == pytest.approx(-stats.norm.pdf(3), rel=4 * np.hypot(result.cov, 256**-0.5))
-    assert jax.jit(pf)(3.0)[0] == pytest.approx(result.pf, rel=1e-12)
+    assert jax.jit(pf)(3.0)[0] == pytest.approx(float(result.pf), rel=1e-12)
 
 
 def test_the_docs_show_directional_sampling_as_it_is():

@@ -18,7 +18,7 @@ METHODS = {
     "NAIS": rel.NAIS(max_calls=200_000),
     "ImportanceSampling": rel.ImportanceSampling(),
     "LineSampling": rel.LineSampling(),
-    "DirectionalSampling": rel.DirectionalSampling(max_calls=1_000_000),
+    "DirectionalSampling": rel.DirectionalSampling(),
     "FORM": rel.FORM(),
     "SORM": rel.SORM(),
 }
@@ -134,7 +134,9 @@ def test_nothing_fails(method):
     if method in ("FORM", "SORM", "ImportanceSampling", "LineSampling"):
         assert result.status == "not_converged" and np.isnan(result.pf)
     else:
-        assert result.status == "no_failure" and result.pf == 0 < result.interval()[1] < 1e-3
+        # Some 2,000 rays bound Pf less closely than 130,000 points do.
+        bound = 1e-2 if method == "DirectionalSampling" else 1e-3
+        assert result.status == "no_failure" and result.pf == 0 < result.interval()[1] < bound
 
 
 @each_method

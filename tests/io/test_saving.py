@@ -137,7 +137,7 @@ def test_a_newer_file_a_foreign_class_and_a_pickle_are_refused(tmp_path):
 
     np.save(pickled := io.BytesIO(), np.array([{}]), allow_pickle=True)
     for change, message in [
-        (edit(b'"version": 1', b'"version": 3'), "newer.*Upgrade"),
+        (edit(b'"version": 1', b'"version": 4'), "newer.*Upgrade"),
         (edit(b"LogNormal", b"BlackBox"), "damaged"),
         (lambda parts: parts.update({"arrays/0.npy": pickled.getvalue()}), "damaged"),
     ]:
@@ -150,3 +150,30 @@ def test_a_newer_file_a_foreign_class_and_a_pickle_are_refused(tmp_path):
 def test_loading_into_float32_warns():
     with jax.enable_x64(False), pytest.warns(rel.ReliabilityWarning, match="jax_enable_x64"):
         rel.load(STORED / "glam.jaxrel")
+
+
+def test_version_3_holds_the_parts_of_a_system_and_a_mask():
+    found = rel.load(STORED.with_name("version_3") / "system.jaxrel")
+    parts = found["system"].parts
+    assert list(parts.cut_sets) == [("a", "b"), ("c",)] and parts.components["c"] == 0.25
+    assert found["masked"].tolist() == [1.0, None, 3.0] and found["masked"].fill_value == -9
+
+
+def test_a_small_file_that_would_fill_the_memory_is_refused(tmp_path):
+    rel.save(tmp_path / "f", [np.zeros(2**20)])
+    (node,) = json.loads(members(tmp_path / "f")["manifest.json"])["content"]["list"]
+    for content in ([{"list": []}] * 10**6, [node] * 100):
+        manifest = {"format": "jaxrel", "version": 1, "content": {"list": content}}
+        with zipfile.ZipFile(tmp_path / "bomb", "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("manifest.json", json.dumps(manifest))
+            archive.writestr("arrays/0.npy", members(tmp_path / "f")["arrays/0.npy"])
+        with pytest.raises(ValueError, match=r"more than 256 MiB.*max_bytes"):
+            rel.load(tmp_path / "bomb")
+    with pytest.raises(ValueError, match="more than 1 MiB"):
+        rel.load(tmp_path / "f", max_bytes=2**20)
+
+
+def test_what_save_writes_is_within_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxrel.io.archive._LEAST_LIMIT", 2**16)
+    rel.save(tmp_path / "f", {"zeros": np.zeros(2**16), "same": [0.5] * 2**16})
+    assert len(rel.load(tmp_path / "f")["same"]) == 2**16

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import jaxrel as rel
-from jaxrel.io import sources, table
+from jaxrel.io import cells, table
 
 NAMES = ["Höhe", "wind speed", "load"]
 VALUES = np.random.default_rng(0).normal(size=(30, 3)) * [1.0, 1e-7, 1e5]
@@ -28,6 +28,7 @@ FORMS = {
         name: PLAIN.encode(name)
         for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
+    **{name: PLAIN.encode(name) for name in ("utf-32-le", "utf-32-be")},
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "tabs": PLAIN.replace(",", "\t"),
@@ -164,6 +165,6 @@ def test_a_late_chunk_can_settle_the_decimal_mark(read, monkeypatch):
 
 
 def test_a_file_past_the_limit_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(sources, "MAX_BYTES", 100)
+    monkeypatch.setattr(cells, "MAX_BYTES", 100)
     with pytest.raises(ValueError, match="the limit is"):
         read(PLAIN)

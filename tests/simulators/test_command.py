@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.simulators.templates import filled
 
 
 def printed(folder):
@@ -101,3 +102,33 @@ def test_a_journal_notices_a_changed_command_inside_a_function(tmp_path):
 def test_bad_arguments(args, settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rel.Command(args, parse=printed, **settings)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_template_in_a_wide_encoding_is_filled(encoding, tmp_path):
+    (tmp_path / "deck").write_bytes("µ = {{a}}\r\n".encode(encoding))
+    files = {"templates": {"deck": tmp_path / "deck"}, "folder": tmp_path / "runs", "keep": True}
+    python("print(0)", **files)({"a": 1.5})
+    assert next(tmp_path.glob("runs/*/deck")).read_bytes() == "µ = 1.5\r\n".encode(encoding)
+
+
+@pytest.mark.parametrize(
+    "style, value, text",
+    [
+        ("", 1e-5, "1.0e-05"),
+        (":8g", 5.0, "      5."),
+        (":<8g", 1e-5, "1.e-05  "),
+        (":4.0f", 12.0, "  12"),
+        (":8.3f", 123456.789, "123456.8"),
+        (":10", 0.1 + 0.2, "       0.3"),
+        (":10.4e", -12345.678, "-12345.678"),
+        (":3.6f", 12.5, "12.500000"),
+    ],
+)
+def test_a_number_has_a_decimal_point_and_stays_in_its_columns(style, value, text):
+    assert filled(f"|{{{{a{style}}}}}|", {"a": value}) == f"|{text}|"
+
+
+def test_a_number_that_cannot_fit_its_columns_is_refused():
+    with pytest.raises(ValueError, match="does not fit 6 places"):
+        filled("{{a:6.1f}}", {"a": -1.23456e12})

@@ -204,3 +204,9 @@ def test_a_version_1_journal_replays(tmp_path):
     stored = Path(__file__).parents[1] / "io" / "version_1" / "journal.sqlite"
     box = rel.BlackBox(lambda x: 1 / 0, journal=shutil.copy(stored, tmp_path), label="fixture")
     assert box({"X": 0.25, "q": np.array([1.0, 2.0])}) == 3.25
+
+
+def test_a_version_2_journal_replays(tmp_path):
+    stored = Path(__file__).parents[1] / "io" / "version_3" / "journal.sqlite"
+    box = rel.BlackBox(lambda x: 1 / 0, journal=shutil.copy(stored, tmp_path), label="fixture")
+    assert rel.Problem(box, INPUTS, system="parallel").g({"X": 0.25}) == 2.25

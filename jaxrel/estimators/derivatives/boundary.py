@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._checks import as_float, filled
 from jaxrel._compile import bound, jit
 from jaxrel.estimators.counters import Count
-from jaxrel.estimators.derivatives import jumps
+from jaxrel.estimators.derivatives import jumps, noise
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.normal import Draws
@@ -29,6 +29,7 @@ from jaxrel.estimators.sampling.sample import Sample, systematic
 _CHUNK = 128
 # A sample costs some 50 calls, so a derivative then costs about as many as its estimate did.
 _CALLS_A_SAMPLE = 50
+_GOOD_COV, _MAX_ROUNDS = 0.05, 12
 # Steps along a line, in standard deviations. The least one grows, so that every walk ends.
 _STEP, _LEAST_STEP, _GROWTH = 0.4, 0.005, 1.2
 # A segment is followed until its density has fallen by this much, in logs.
@@ -70,10 +71,11 @@ class _Ends(NamedTuple):
 def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
     """The rule for a sampler, whose `data` are its failed samples, its Pf and its calls."""
     failures, pf, effort = data
-    source, slopes = _source(failures, effort, driver.draw(4 * _CHUNK)), slopes_of(driver)
+    source = _source(failures, effort, driver.draw(4 * _CHUNK))
+    slopes = slopes_of(driver, noise.measured(driver, *_heaviest(failures)))
 
     def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        lines, axis, walk, index, more = _start(source, state[0])
+        lines, axis, walk = _start(source, state[0])
 
         def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
             walk, u, _ = state
@@ -82,22 +84,23 @@ def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
         def add_batch(state: tuple[Any, ...]) -> tuple[Any, ...]:
             batch, mask, rest, more = _take(state[0])
             found = slopes(batch.points, batch.seeds, mask)
-            weights, sums = _weights(batch, found.values, found.gradients, source.size)
+            weights, sums = _weights(batch, found.values, found.gradients)
             part = moving.gradient(driver, batch.points, found, weights)
             return rest, more, _added(state[2], (part, sums), weights)
 
         walk = driver.loop(lambda state: state[2], stride, (walk, lines.origins, np.True_))[0]
         roots = refine(driver, lines, walk.bracket, walk.crossed, True)
         start = (*_ends(lines, axis, walk, roots), state[2])
-        return index, more, driver.loop(lambda state: state[1], add_batch, start)[2]
+        total = driver.loop(lambda state: state[1], add_batch, start)[2]
+        return *_next(source, state[0], total[1]), total
 
     start = (filled(()), _has_some(source), (moving.zeros(), filled(3)))
-    found, sums = driver.loop(lambda state: state[1], add_chunk, start)[2]
+    n, _, (found, sums) = driver.loop(lambda state: state[1], add_chunk, start)
     jumping = np.False_
     if driver.keyed:
         jumping = bound(jumps.jumps_with_parameters, moving)(failures, driver.key)
         driver.charge(jumps.CALLS)
-    return found, _is_sound(source, pf, sums, jumping)
+    return _mean(found, n), _is_sound(source, pf, sums, jumping)
 
 
 @jit
@@ -115,20 +118,41 @@ def _source(failures: Sample, effort: Count, drawn: Draws) -> _Source:
 
 
 @jit
+def _heaviest(failures: Sample) -> tuple[Array, Array | None]:
+    point = failures.take(failures.log_weights.argmax()[None])
+    return point.u, point.seeds
+
+
+@jit
 def _has_some(source: _Source) -> Bool[Array, ""]:
     return source.size > 0
 
 
 @jit
-def _start(source: _Source, index: Array) -> tuple[Lines, Array, _Walk, Array, Array]:
-    """The walks of the samples from `index` on; the next index, and whether there is one."""
-    positions = (index + jnp.arange(_CHUNK) + source.offset) / source.size
+def _start(source: _Source, index: Array) -> tuple[Lines, Array, _Walk]:
+    """The walks of the samples from `index` on. Each round of `size` has another offset."""
+    offset = (source.offset + index // source.size * 0.618034) % 1
+    positions = (index % source.size + jnp.arange(_CHUNK) + offset) / source.size
     rows: Int[Array, " walks"] = jnp.repeat(systematic(source.failures.weights, positions), 4)
     samples, axis = source.failures.take(rows), source.axes[rows]
     lines = Lines(samples.u, jnp.where(_ON_RAY[:, None], _unit(samples.u), axis), samples.seeds)
     zero, none = jnp.zeros(len(rows)), jnp.zeros(len(rows), bool)
     walk = _Walk(Bracket(zero, zero, zero, zero), zero, zero, zero, ~none, none, jnp.zeros(()))
-    return lines, axis, walk, index + _CHUNK, index + _CHUNK < source.size
+    return lines, axis, walk
+
+
+@jit
+def _next(source: _Source, index: Array, sums: Array) -> tuple[Array, Array]:
+    """The next index, and whether it is wanted: in this round, or as few lines carry the flow."""
+    index, (total, squares, _) = index + _CHUNK, sums
+    rough = squares > total**2 * (_GOOD_COV**2 + 1 / index)
+    again = rough & (index < jnp.minimum(_MAX_ROUNDS * source.size, source.failures.used))
+    return index, (index % source.size > 0) | again
+
+
+@jit
+def _mean(gradient: list[Array], n: Array) -> list[Array]:
+    return [part / jnp.maximum(n, 1).astype(part.dtype) for part in gradient]
 
 
 def _log_density(lines: Lines, t: Array) -> Array:
@@ -177,8 +201,8 @@ def _take(ends: _Ends) -> tuple[_Ends, Array, _Ends, Array]:
 
 
 @jit
-def _weights(ends: _Ends, values: Array, gradients: Array, n: Array) -> tuple[Array, Array]:
-    """The derivative of log Pf in G at each end; and sums that tell whether to believe it."""
+def _weights(ends: _Ends, values: Array, gradients: Array) -> tuple[Array, Array]:
+    """The derivative of log m in G at each end; and sums that tell whether to believe it."""
     normal = _unit(gradients)
     size, radius = jnp.sum(normal * gradients, axis=1), jnp.linalg.norm(ends.points, axis=1)
     ray, line = (jnp.abs(jnp.sum(normal * v, axis=1)) for v in (_unit(ends.points), ends.axis))
@@ -189,7 +213,7 @@ def _weights(ends: _Ends, values: Array, gradients: Array, n: Array) -> tuple[Ar
     jumps = ~((jnp.abs(values) < 0.02 * size) & jnp.isfinite(size))
     flows = jnp.where(jumps, 0.0, ends.flux * share)
     sums = jnp.stack([flows, flows**2, ends.flux * jumps]).sum(axis=1)
-    return jnp.where(jumps, 0.0, -ends.flux * speed / n), sums
+    return jnp.where(jumps, 0.0, -ends.flux * speed), sums
 
 
 @jit

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.distributions import Constant
+from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
 from jaxrel.problems.standard import Points, Space, StandardLimitState, example, located, margins
 from jaxrel.problems.tracing import traced
@@ -82,7 +83,7 @@ class Slopes(NamedTuple):
     physical: Any
 
 
-def slopes_of(driver: Driver) -> Callable[..., Slopes]:
+def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
     """A function of points, their seeds and a mask. A NaN ends nothing."""
     limit_state = driver.limit_state
     space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
@@ -93,7 +94,7 @@ def slopes_of(driver: Driver) -> Callable[..., Slopes]:
         if exact:
             values, physical = exact(points)
         else:
-            shifted, steps = bound(_shifted, space)(u, points)
+            shifted, steps = bound(_shifted, space)(u, points, noise)
             values, physical = bound(_differenced, space)(points, driver.at(shifted).values, steps)
         driver.charge(mask.sum() * (1 if exact else 1 + 2 * (driver.dim + len(_constants(space)))))
         return Slopes(points, values, pulled_back(u, physical), physical)
@@ -101,23 +102,23 @@ def slopes_of(driver: Driver) -> Callable[..., Slopes]:
     return slopes
 
 
-def value_and_gradient(driver: Driver) -> Callable[[Array], tuple[Any, Any]]:
+def value_and_gradient(driver: Driver, noise: Array) -> Callable[[Array], tuple[Any, Any]]:
     """For a search: a function of one row, which gives one value and one row."""
-    slopes, exact = slopes_of(driver), driver.limit_state.gradient
+    slopes, exact = slopes_of(driver, noise), driver.limit_state.gradient
 
     def by_differences(u: Array) -> tuple[Array, Array]:
-        return _central(driver.evaluate(_around(u), tolerant=True).values)
+        return _central(driver.evaluate(_around(u, noise), tolerant=True).values, noise)
 
     return (lambda u: slopes(u, None, np.ones(1, bool))[1:3]) if exact else by_differences
 
 
-def hessian(driver: Driver, u: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
+def hessian(driver: Driver, u: Float[Array, " dim"], noise: Array) -> Float[Array, "dim dim"]:
     """The second derivatives of G at a point."""
     limit_state = driver.limit_state
     if is_smooth(limit_state):
         driver.charge(1)
         return bound(_exact_hessian, limit_state.space, limit_state.g)(u)
-    return _second_differences(u, driver.evaluate(_in_pairs(u), tolerant=True).values)
+    return _second_differences(u, driver.evaluate(_in_pairs(u, noise), tolerant=True).values, noise)
 
 
 class Moving(NamedTuple):
@@ -179,44 +180,36 @@ def _exact_hessian(space: Space, g: Any, u: Array) -> Array:
     return jax.hessian(value_at, 2)(space, g, u)
 
 
-def _step(u: Array) -> float:
-    """In standard deviations. It is long, since a program's output may have few digits."""
-    return 1e-3 if u.dtype == jnp.float64 else 2e-2
-
-
 @jit
-def _around(u: Float[Array, "1 dim"]) -> Array:
-    steps = _step(u) * jnp.eye(u.shape[1])
+def _around(u: Float[Array, "1 dim"], noise: Array) -> Array:
+    steps = first_step(noise) * jnp.eye(u.shape[1])
     return jnp.concatenate([u, u + steps, u - steps])
 
 
 @jit
-def _central(values: Array) -> tuple[Array, Array]:
+def _central(values: Array, noise: Array) -> tuple[Array, Array]:
     above, below = values[1:].reshape(2, 1, -1)
-    return values[:1], (above - below) / (2 * _step(values))
-
-
-_SECOND_STEP = 0.05
+    return values[:1], (above - below) / (2 * first_step(noise))
 
 
 @jit
-def _in_pairs(u: Float[Array, " dim"]) -> Array:
+def _in_pairs(u: Float[Array, " dim"], noise: Array) -> Array:
     rows, columns = np.triu_indices(len(u))
-    steps = _SECOND_STEP * (jnp.eye(len(u))[rows] + jnp.eye(len(u))[columns])
+    steps = second_step(noise) * (jnp.eye(len(u))[rows] + jnp.eye(len(u))[columns])
     return jnp.concatenate([u[None], u + steps, u - steps])
 
 
 @jit
-def _second_differences(u: Float[Array, " dim"], values: Array) -> Array:
+def _second_differences(u: Float[Array, " dim"], values: Array, noise: Array) -> Array:
     # Along e_i + e_j the second derivative is H_ii + 2 H_ij + H_jj, which for i = j is 4 H_ii.
     rows, columns = np.triu_indices(len(u))
-    second = (values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]) / _SECOND_STEP**2
+    second = (values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]) / second_step(noise) ** 2
     along = jnp.zeros((len(u), len(u))).at[rows, columns].set(second).at[columns, rows].set(second)
     diagonal = jnp.diag(along) / 4
     return (along - diagonal - diagonal[:, None]) / 2
 
 
-def _shifted(space: Space, u: Array, points: Points) -> tuple[Points, Array]:
+def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Points, Array]:
     """Each point, then with each physical variable a step up, then a step down; and those steps."""
 
     def one(u: Array, point: Points) -> tuple[Points, Array]:
@@ -225,7 +218,8 @@ def _shifted(space: Space, u: Array, points: Points) -> tuple[Points, Array]:
         spread, size = jnp.linalg.norm(jacobian, axis=1), jnp.where(x == 0, 1.0, jnp.abs(x))
         # A constant has no spread to scale its step, and an input near its bound has too little.
         least = jnp.finfo(x.dtype).eps ** 0.6 * size
-        steps = jnp.where(spread > 0, jnp.maximum(_step(u) * spread, least), _step(u) * size)
+        own = jnp.minimum(first_step(noise), 2e-2) * size
+        steps = jnp.where(spread > 0, jnp.maximum(first_step(noise) * spread, least), own)
         # A constant's own scale is unknown, so it gets a second, finer step.
         steps, finer = jnp.diag(steps), 0.01 if x.dtype == jnp.float64 else 0.02
         steps = jnp.concatenate([steps, finer * steps[_constants(space)]])

@@ -24,6 +24,7 @@ from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.problems.standard import Space, StandardLimitState
 
+_LEAST_PIVOT = 3e-3
 _FIXED_SUPPORT = (
     distributions.Normal,
     distributions.LogNormal,
@@ -91,4 +92,9 @@ def _mean_score(parameters: Space, rest: Space, failures: Sample) -> tuple[list[
         logs = (jax.vmap(_log_density, (None, 0))(*part) for part in parts if part[0] is not None)
         return jnp.sum(failures.weights * sum(logs))
 
-    return jax.tree.leaves(jax.grad(mean)(parameters)), failures.used > 0
+    # Inputs that all but determine each other have a score of unbounded scatter.
+    space, sound = eqx.combine(parameters, rest), failures.used > 0
+    for group in (space.inputs, space.latent):
+        if group is not None and isinstance(group.dependence, GaussianDependence):
+            sound &= jnp.diag(group.dependence.factor).min() > _LEAST_PIVOT
+    return jax.tree.leaves(jax.grad(mean)(parameters)), sound

@@ -15,7 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.derivatives.gradients import value_and_gradient
+from jaxrel.estimators.derivatives.noise import first_step
 from jaxrel.estimators.drivers import Driver
+
+# More noise than this, as a distance, could move Pf by a fifth.
+MOST_NOISE = 0.04
 
 
 class Point(NamedTuple):
@@ -25,12 +29,14 @@ class Point(NamedTuple):
         alpha: The unit vector along which G falls fastest.
         slope: How fast it falls.
         gap: G over `slope`, which is the distance left to G = 0.
+        noise: How far noise in G can move that.
     """
 
     u: Float[Array, "*batch dim"]
     alpha: Float[Array, "*batch dim"]
     slope: Float[Array, "*batch"]
     gap: Float[Array, "*batch"]
+    noise: Float[Array, "*batch"]
 
     @property
     def beta(self) -> Float[Array, "*batch"]:
@@ -41,9 +47,9 @@ class Point(NamedTuple):
         """Whether the point is this near to G = 0, and its normal this near to the origin."""
         size = jnp.maximum(jnp.linalg.norm(self.u, axis=-1), 1.0)
         across = self.u - (self.beta - self.gap)[..., None] * self.alpha
-        return (jnp.abs(self.gap) <= gap * size) & (
-            jnp.linalg.norm(across, axis=-1) <= angle * size
-        )
+        angle = angle + 2 * self.u.shape[-1] ** 0.5 * self.noise / first_step(self.noise)
+        near = jnp.abs(self.gap) <= gap * size + 2 * self.noise
+        return near & (jnp.linalg.norm(across, axis=-1) <= angle * size) & (self.noise < MOST_NOISE)
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -66,10 +72,12 @@ class _State(NamedTuple):
         return self.length * self.direction + self.length**2 * self.bend * self.point.alpha
 
 
-def search(driver: Driver, start: Float[Array, "1 dim"], max_steps: int) -> tuple[Point, Array]:
-    """The point at which the search ends, and G at its start."""
+def search(
+    driver: Driver, start: Float[Array, "1 dim"], noise: Array, max_steps: int
+) -> tuple[Point, Array, Array]:
+    """The point at which the search ends, G at its start, and its number of steps."""
     slope, exact = (
-        value_and_gradient(driver),
+        value_and_gradient(driver, noise),
         driver.limit_state.gradient and start.dtype == np.float64,
     )
     limits = filled(3) + np.float32([*((1e-7, 1e-5) if exact else (1e-5, 1e-3)), max_steps])
@@ -77,15 +85,15 @@ def search(driver: Driver, start: Float[Array, "1 dim"], max_steps: int) -> tupl
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         return _advance(carry[0], *slope(carry[1]), limits)
 
-    state = driver.loop(lambda carry: carry[2], step, (_at_rest(start), start, np.True_))[0]
-    return state.point, state.first_value
+    state = driver.loop(lambda carry: carry[2], step, (_at_rest(start, noise), start, np.True_))[0]
+    return state.point, state.first_value, state.steps
 
 
 @jit
-def _at_rest(start: Float[Array, "1 dim"]) -> _State:
+def _at_rest(start: Float[Array, "1 dim"], noise: Array) -> _State:
     (u,), zero = start, jnp.zeros(())
     return _State(
-        Point(u, 0 * u, zero, zero), jnp.eye(len(u)), 0 * u, *[zero] * 3, jnp.int32(0), zero
+        Point(u, 0 * u, zero, zero, noise), jnp.eye(len(u)), 0 * u, *[zero] * 3, jnp.int32(0), zero
     )
 
 
@@ -96,12 +104,16 @@ def _advance(state: _State, values: Array, gradients: Array, limits: Any) -> tup
     move, value, gradient, identity = state.move, values[0], gradients[0], jnp.eye(len(old.u))
     largest = jnp.abs(gradient).max()
     slope = largest * jnp.linalg.norm(gradient / largest)
-    new = Point(old.u + move, -gradient / slope, slope, value / slope)
+    new = Point(old.u + move, -gradient / slope, slope, value / slope, old.noise)
 
     penalty = 2 * jnp.maximum(jnp.abs(state.multiplier), jnp.linalg.norm(old.u)) + 0.1
     change = move @ (old.u + move / 2) + penalty * (jnp.abs(value / old.slope) - jnp.abs(old.gap))
     promised = state.length * (state.direction @ old.u - penalty * jnp.abs(old.gap))
-    accept = first | ((change <= 1e-4 * promised) & jnp.isfinite(new.gap) & jnp.isfinite(slope))
+    accept = first | (
+        (change <= 1e-4 * promised + 2 * penalty * old.noise)
+        & jnp.isfinite(new.gap)
+        & jnp.isfinite(slope)
+    )
 
     # The change in the Lagrangian's gradient. Far from G = 0 it is no guide to curvature.
     turn = move + state.multiplier * (gradient / old.slope + old.alpha)

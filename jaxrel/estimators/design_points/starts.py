@@ -4,7 +4,7 @@ The first search starts at the origin. Wide random probes then look for failure 
 point so far explains, and each further search starts from the nearest such probe.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel._compile import bound, jit, jit_with_static
 from jaxrel.distributions.special import log_ndtr, ndtri_exp
-from jaxrel.estimators.design_points.search import Point, search
+from jaxrel.estimators.derivatives.noise import measured
+from jaxrel.estimators.design_points.search import MOST_NOISE, Point, search
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.normal import normal_points
-from jaxrel.estimators.status import Status
+from jaxrel.estimators.status import CAUSES, Status
 from jaxrel.problems.arguments import as_count
 from jaxrel.problems.standard import Space, Table
 
@@ -63,6 +64,7 @@ class Found(NamedTuple):
         strays: Probes that failed where no design point explains it; zero for the others.
         crowded: Whether the last start still found a new region, with more to try.
         undefined: Whether a run that `on_nan="safe"` excuses lies in the points' failure region.
+        cut_short: Whether the first search used all its steps.
     """
 
     points: Point
@@ -71,6 +73,7 @@ class Found(NamedTuple):
     strays: Float[Array, "probes dim"]
     crowded: Bool[Array, ""]
     undefined: Bool[Array, ""]
+    cut_short: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, " starts"]:
@@ -84,9 +87,18 @@ class Found(NamedTuple):
         return jnp.where(self.useful, distances, jnp.inf)
 
     @property
-    def stuck(self) -> Float[Array, " dim"]:
-        """The point to name if the search has failed."""
-        return jnp.nan_to_num(self.points.u[jnp.argmax(self.useful & ~self.converged)])
+    def stuck(self) -> tuple[Float[Array, " dim"], Int[Array, ""]]:
+        """If the search has failed, the point to name, and the place of its cause in `CAUSES`."""
+        point = jax.tree.map(lambda a: a[jnp.argmax(self.useful & ~self.converged)], self.points)
+        causes = {
+            "noise": point.noise >= MOST_NOISE,
+            "flat": ~(point.slope > 0) & ~self.useful.any(),
+            "no root": ~self.useful.any() & ~self.cut_short,
+            "steps": ~self.useful.any(),
+            "kink": True,
+        }
+        cause = jnp.argmax(jnp.array([causes[name] for name in CAUSES])).astype(jnp.int32)
+        return jnp.nan_to_num(point.u), cause
 
     def status(self) -> Status:
         """Whether the points' planes stand for the failure region."""
@@ -148,8 +160,8 @@ class Starts(eqx.Module):
             )
 
         def step(state: _State) -> _State:
-            point, value = search(driver, state.start, self.max_steps)
-            found, undefined, probes, far = _record(state, point, value)
+            point, value, steps = search(driver, state.start, noise, self.max_steps)
+            found, undefined, probes, far = _record(state, point, value, steps, self.max_steps)
             driver.refuse(state.start, undefined)
 
             def probe() -> tuple[Array, Array]:
@@ -160,6 +172,7 @@ class Starts(eqx.Module):
             return _choose(state, found, *probed)
 
         start = _begin(driver.key, driver.dim, self.starts)
+        noise = measured(driver, start.start)
         return _nearest_first(driver.loop(lambda state: state.more, step, start).found)
 
 
@@ -167,15 +180,15 @@ class Starts(eqx.Module):
 def _begin(key: PRNGKeyArray, dim: int, starts: int) -> _State:
     noise = normal_points(key, _PROBES // 2, dim)
     directions, blank, no = jnp.concatenate([noise, -noise]), jnp.zeros(starts), jnp.asarray(False)
-    points = Point(jnp.zeros((starts, dim)), jnp.zeros((starts, dim)), blank, blank)
-    found = Found(points, jnp.ones(()), blank > 0, 0 * directions, no, no)
+    points = Point(jnp.zeros((starts, dim)), jnp.zeros((starts, dim)), blank, blank, blank)
+    found = Found(points, jnp.ones(()), blank > 0, 0 * directions, no, no, no)
     probes = (directions, jnp.zeros(_PROBES), jnp.ones(_PROBES, bool))
     # Just off the origin, where a symmetric problem has no gradient.
     return _State(found, jnp.int32(0), 1e-4 * noise[:1], *probes, ~no, ~no)
 
 
 @jit
-def _record(state: _State, point: Point, value: Array) -> tuple[Found, Array, Array, Array]:
+def _record(state: _State, point: Point, value: Array, steps: Array, most: int) -> tuple[Any, ...]:
     """With one more search; whether G is NaN at the origin; the probes, and which are far."""
     found = state.found
     sign = jnp.where(state.first, jnp.where(value < 0, -1.0, 1.0), found.sign)
@@ -187,6 +200,7 @@ def _record(state: _State, point: Point, value: Array) -> tuple[Found, Array, Ar
     probes = state.probes * jnp.where(useful, jnp.clip(_norm(point.u) / 1.15, 2.0, 4.0), 4.0)
     far = ~_near(probes, jnp.where(useful, _norm(point.u), 3.0))
     found = found._replace(points=points, sign=sign, useful=kept)
+    found = found._replace(cut_short=jnp.where(state.first, steps >= most, found.cut_short))
     return found, (jnp.isnan(value) & state.first)[None], probes, far
 
 

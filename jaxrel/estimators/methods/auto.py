@@ -83,7 +83,7 @@ class Auto(AbstractMethod):
             return first
 
         def second() -> Outcome:
-            result, nans, differentiable = sampled(limit_state, key)
+            result, nans, differentiable, _ = sampled(limit_state, key)
             result = dataclasses.replace(result, calls=result.calls.add(first.result.n_calls))
             return Outcome(result, nans, differentiable)
 

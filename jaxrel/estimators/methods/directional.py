@@ -43,10 +43,8 @@ class DirectionalSampling(AbstractMethod):
             pieces = self.segments(driver, origins, directions, grid, mask)
             return _integrated(directions, pieces, drawn.normal)
 
-        n, target_cov, max_calls = self.budget.n, self.budget.target_cov, self.budget.max_calls
-        return self.average(
-            driver, draw, n=n, target_cov=target_cov, max_calls=max_calls, chunk=_RAYS, cost=60
-        )
+        limits = {name: getattr(self.budget, name) for name in ("n", "target_cov", "max_calls")}
+        return self.average(driver, draw, chunk=_RAYS, cost=60, largest=1.0, **limits)
 
 
 @jax.jit

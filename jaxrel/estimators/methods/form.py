@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import jit
+from jaxrel.distributions.smoothed import smoothed
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
@@ -20,7 +21,7 @@ from jaxrel.estimators.method import AbstractMethod, Outcome
 from jaxrel.estimators.result import Estimate, Run
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.status import Status
-from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.standard import Space, StandardLimitState
 
 
 @final
@@ -36,7 +37,7 @@ class FORM(AbstractMethod):
     """
 
     searches: Starts
-    _differentiates = True
+    _differentiates, _random = True, False
 
     def __init__(self, *, starts: int = 8, max_steps: int = 100) -> None:
         self.searches = Starts(starts, max_steps)
@@ -45,10 +46,19 @@ class FORM(AbstractMethod):
         found = self.searches.find(driver, "FORM")
         return _planes(found).run(driver)
 
+    def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
+        return super()._solve(smooth(limit_state), key)
+
     def _differentiated(
         self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
     ) -> Outcome:
         return outcome.times(rules.factor(shift, limit_state, key, run.extra.slopes()))
+
+
+def smooth(limit_state: StandardLimitState) -> StandardLimitState:
+    inputs, latent = limit_state.space.inputs, limit_state.space.latent
+    space = Space(smoothed(inputs), latent and smoothed(latent))
+    return dataclasses.replace(limit_state, space=space)
 
 
 class Planes(NamedTuple):
@@ -68,11 +78,12 @@ class Planes(NamedTuple):
         return jnp.where(sign > 0, total, jnp.log1p(-jnp.exp(jnp.where(sign > 0, -1.0, total))))
 
     @jit
-    def slopes(self) -> tuple[Array, Array, Array]:
-        """The points, and the derivatives of log Pf in G at each and in each log factor."""
+    def slopes(self) -> tuple[Array, Array, Array, Array]:
+        """The points; the derivatives of log Pf in G at each and in each log factor; the noise."""
         by_shift, by_factor = jax.grad(self.log_pf, (0, 1))(0 * self.log_factors, self.log_factors)
         u = jnp.where(self.used[:, None], self.found.points.u, 0.0)
-        return u, jnp.where(self.used, by_shift / self.found.points.slope, 0.0), by_factor
+        by_g = jnp.where(self.used, by_shift / self.found.points.slope, 0.0)
+        return u, by_g, by_factor, self.found.points.noise[0]
 
     def run(self, driver: Driver, **more_details: Any) -> Run:
         details = dataclasses.replace(self.found.details(driver, self.shown), **more_details)
@@ -89,7 +100,7 @@ def _planes(found: Found) -> Planes:
 
 
 @jit
-def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Array]:
+def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Any]:
     found, none = planes.found, jnp.zeros_like(planes.log_factors)
     pf, zero = jnp.exp(planes.log_pf(none, planes.log_factors)), jnp.zeros(())
     result = Estimate(pf, zero, planes.status, Count.of(0), ErrorModel(), None, approximate=True)
@@ -99,6 +110,6 @@ def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Array]:
 
 def shift(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
     """The derivative follows the planes, as G shifts at their points."""
-    u, weights, _ = data
-    found = slopes_of(driver)(u, None, weights != 0)
+    u, weights, _, noise = data
+    found = slopes_of(driver, noise)(u, None, weights != 0)
     return moving.gradient(driver, u, found, weights), np.True_

@@ -14,7 +14,7 @@ from jaxrel.estimators.derivatives import gradients, rules
 from jaxrel.estimators.design_points.starts import Found, Starts
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.method import AbstractMethod, Outcome
-from jaxrel.estimators.methods.form import Planes, shift
+from jaxrel.estimators.methods.form import Planes, shift, smooth
 from jaxrel.estimators.result import Run
 from jaxrel.problems.standard import StandardLimitState
 
@@ -34,7 +34,7 @@ class SORM(AbstractMethod):
     """
 
     searches: Starts
-    _differentiates = True
+    _differentiates, _random = True, False
 
     def __init__(self, *, starts: int = 8, max_steps: int = 100) -> None:
         self.searches = Starts(starts, max_steps)
@@ -43,11 +43,14 @@ class SORM(AbstractMethod):
         found = self.searches.find(driver, "SORM")
 
         def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            return _measured(found, *state[:2], gradients.hessian(driver, state[2]))
+            return _measured(found, *state[:2], gradients.hessian(driver, *state[2]))
 
         start = (np.int32(0), filled((len(found.useful), driver.dim - 1)), *_next_point(found, 0))
         planes, curvatures = _corrected(found, driver.loop(lambda state: state[3], add, start)[1])
         return planes.run(driver, curvatures=curvatures)
+
+    def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
+        return super()._solve(smooth(limit_state), key)
 
     def _differentiated(
         self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
@@ -61,8 +64,8 @@ class SORM(AbstractMethod):
 
 
 @jit
-def _next_point(found: Found, k: Any) -> tuple[Array, Array]:
-    return found.points.u[k], k < found.converged.sum()
+def _next_point(found: Found, k: Any) -> tuple[Any, Array]:
+    return (found.points.u[k], found.points.noise[k]), k < found.converged.sum()
 
 
 @jit
@@ -110,7 +113,7 @@ def _bending(g: gradients.Moving, planes: Planes) -> list[Array]:
     (order,) = jnp.nonzero(planes.used, size=len(weights))
 
     def log_factor(parameters: Any, k: Array) -> Array:
-        u, alpha, slope, _ = jax.tree.map(lambda a: a[k], found.points)
+        u, alpha, slope, *_ = jax.tree.map(lambda a: a[k], found.points)
         beta, identity = found.points.beta[k], jnp.eye(len(u))
         # A Newton step on the conditions for a design point is zero, with the right derivative.
         value, gradient = jax.value_and_grad(g.at, 1)(parameters, u)
@@ -136,12 +139,12 @@ def _bending(g: gradients.Moving, planes: Planes) -> list[Array]:
 
 
 @jit
-def _deepening(planes: Planes, curvatures: Array) -> tuple[Array, Array, Array]:
+def _deepening(planes: Planes, curvatures: Array) -> tuple[Array, ...]:
     """FORM's slopes, with the change in the corrections as the points move out."""
-    found, (u, by_shift, by_factor) = planes.found, planes.slopes()
+    found, (u, by_shift, by_factor, noise) = planes.found, planes.slopes()
 
     def log_factor(distance: Array, curvatures: Array) -> Array:
         return -0.5 * jnp.log1p(_hazard(distance) * curvatures).sum()
 
     more = jax.vmap(jax.grad(log_factor))(found.distances, curvatures) * found.sign * by_factor
-    return u, by_shift + jnp.where(planes.used, more / found.points.slope, 0.0), by_factor
+    return u, by_shift + jnp.where(planes.used, more / found.points.slope, 0.0), by_factor, noise

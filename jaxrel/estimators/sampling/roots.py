@@ -92,7 +92,7 @@ def _next(lines: Lines, state: _Secant, value: Array) -> tuple[_Secant, Array, A
     near = falling & (jnp.abs(points[1] - points[0]) < 0.1) & ~probing
     done = (near & (jnp.abs(following - t) < TOLERANCE)) | closed | (steps + 1 >= _MAX_STEPS)
     # Where G stays at zero, its slope is on the safe side.
-    t = jnp.where(active, jnp.where(closed & (b.failed_value == 0), b.safe, following), t)
+    t = jnp.where(active, jnp.where(done & (b.failed_value == 0), b.safe, following), t)
     active &= ~done
     return _Secant(b, t, points, values, active, steps + 1), lines.at(t), active.any()
 

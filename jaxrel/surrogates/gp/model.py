@@ -1,7 +1,6 @@
 """A fitted Gaussian process."""
 
 import dataclasses
-import warnings
 from typing import Any, final
 
 import equinox as eqx
@@ -11,11 +10,12 @@ import tinygp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxrel import errors
+from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel._compile import filter_jit
 from jaxrel._devices import as_mesh, gathered
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
 from jaxrel.surrogates.base import AbstractModel, compiled_response
@@ -115,6 +115,7 @@ class GPModel(AbstractModel):
             model = dataclasses.replace(self, posterior=posterior)
         return compiled_response(model, matrix)
 
+    @needs_key
     def trajectories(
         self,
         x: Any,
@@ -173,12 +174,10 @@ class GPModel(AbstractModel):
         sign = -1.0 if above else 1.0
         g = Margin(self.posterior, self.transform, self.coordinates, self.domain, threshold, sign)
         if g.clipped():
-            warnings.warn(
+            errors.warn(
                 "Several runs equal the threshold and none passes it, as when a response is "
                 "clipped or a flag. A GP counts only about half of such a region as failure. Fit "
-                "the unclipped response, or move the threshold into the safe values.",
-                ReliabilityWarning,
-                stacklevel=3,
+                "the unclipped response, or move the threshold into the safe values."
             )
         return Problem(g, inputs)
 

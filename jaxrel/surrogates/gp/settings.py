@@ -1,6 +1,5 @@
 """The settings of a Gaussian process, and its fit to a table of runs."""
 
-import warnings
 from typing import Any, Literal, final, get_args
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from tinygp import kernels
 
+from jaxrel import errors
 from jaxrel._checks import as_float, count, real, show
-from jaxrel.errors import ReliabilityWarning
 from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.gp.coordinates import Coordinates
@@ -57,6 +56,7 @@ class GP(AbstractSurrogate):
     space: Space = eqx.field(static=True)
     squash: bool = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    _random = False
 
     def __init__(
         self,
@@ -151,18 +151,16 @@ class GP(AbstractSurrogate):
         return np.broadcast_to(self.noise, (n,))
 
 
-def warn_if_rounded(fitted: Fitted, stacklevel: int = 4) -> None:
+def warn_if_rounded(fitted: Fitted) -> None:
     """Warn if it is float32, and not the runs, that sets how closely the GP can follow them."""
     posterior: Posterior = jax.device_get(fitted.posterior)
     if posterior.design.z.dtype != jnp.float32:
         return
     rounding = float(jitter(posterior.design)) * posterior.covariance.variance
     if np.mean((fitted.noise_std / posterior.design.scale) ** 2) < 2 * rounding:
-        warnings.warn(
+        errors.warn(
             "float32 limits how closely this GP follows its runs, so it is less sure than it could "
-            'be. Call jax.config.update("jax_enable_x64", True) first.',
-            ReliabilityWarning,
-            stacklevel=stacklevel,
+            'be. Call jax.config.update("jax_enable_x64", True) first.'
         )
 
 
