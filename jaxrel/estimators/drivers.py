@@ -103,6 +103,12 @@ class Driver(abc.ABC):
     def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins: ...
 
 
+def python_loop(more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    while more(state):
+        state = body(state)
+    return state
+
+
 class PythonDriver(Driver):
     """Runs each step at once. A step that is not reached is not compiled, and NaN raises."""
 
@@ -113,11 +119,8 @@ class PythonDriver(Driver):
         self._unread: list[tuple[Any, ...]] = []
         self._patience = 1 if limit_state.opaque else 16
 
-    @staticmethod
-    def loop(more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
-        while more(state):
-            state = body(state)
-        return state
+    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+        return python_loop(more, body, state)
 
     def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
         outputs = []

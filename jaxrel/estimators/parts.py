@@ -67,4 +67,4 @@ def parts_of(
     failed, weights = failed[:, : len(names)], jnp.exp(log_weights - log_weights.max())
     sets = ~structure.over_cut_sets(names, ~failed, jnp)
     shares = (jnp.nan_to_num((weights * a.T).sum(axis=1) / weights.sum()) for a in (failed, sets))
-    return Parts(*shares, names, structure.cut_sets(names))
+    return Parts(next(shares), next(shares), names, structure.cut_sets(names))

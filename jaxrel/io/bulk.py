@@ -1,55 +1,63 @@
-"""Read a block of plain rows with NumPy's parser. Whatever is not plain is left to the slow way."""
+"""Read a block of plain rows with pandas' parser. Whatever is not plain is left to the slow way."""
 
+import io
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
+from jaxrel._extras import imported
 from jaxrel.io.cells import Column
 
 
-def add_block(
-    text: str, first: int, delimiter: str, named: Mapping[int, Column | None], width: int
-) -> bool:
-    """Whether the rows, of which the first has this number, could be added to their columns.
+def add_block(text: str, rows: range, delimiter: str, named: Mapping[int, Column | None]) -> bool:
+    """Whether the lines, which have these numbers, could be added to their columns.
 
     `named` has a column, or None if it is not read, for each place that has a name.
     """
+    pandas = imported("pandas", "data")
     # A column whose decimal mark is settled is parsed here. The others must see their cells.
     marks = {i: next(iter(c.readings)) for i, c in named.items() if c and len(c.readings) == 1}
-    texts = [i for i, column in named.items() if column and i not in marks]
-    if "# " in text or len(set(marks.values())) > 1 or (delimiter == " " and not text.isascii()):
+    texts, last = [i for i, column in named.items() if column and i not in marks], max(named)
+    commented = "#" in text and "# " in text
+    if commented or len(set(marks.values())) > 1 or not (text.isascii() or delimiter != " "):
         return False
-
-    def parsed(text: str, kinds: Mapping[int, object]) -> np.ndarray | None:
-        lines = text.rstrip("\r\n").split("\n")
-        dtype = [(str(i), kinds.get(i, "U1")) for i in range(width)]
-        settings = {"delimiter": delimiter.strip(" ") or None, "comments": None, "quotechar": '"'}
-        try:
-            with warnings.catch_warnings(action="error"):
-                rows = np.loadtxt(lines, dtype, ndmin=1, **settings)  # pyright: ignore
-        except (ValueError, TypeError, Warning):
-            return None
-        return rows if len(rows) == len(lines) else None
-
-    floats, objects = dict.fromkeys(marks, float), dict.fromkeys(texts, object)
-    if "," not in marks.values():
-        numbers = cells = parsed(text, floats | objects)
-    else:
-        # The marks change places, so a point that separates thousands is no number here.
-        numbers = parsed(text.replace(".", "\x01").replace(",", "."), floats)
-        cells = parsed(text, objects) if texts else numbers
-    if numbers is None or cells is None or ' "' in text:
+    kinds = dict.fromkeys(range(last + 2), "S1") | dict.fromkeys(texts, object)
+    # Before 3.1, pandas rounds the last digit wrongly unless it is told not to.
+    old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+    try:
+        with warnings.catch_warnings(action="error", category=pandas.errors.ParserWarning):
+            table = pandas.read_csv(
+                io.BytesIO(text.encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                decimal=next(iter(marks.values()), "."),
+                dtype=kinds | dict.fromkeys(marks, float),
+                header=None,
+                engine="c",
+                na_filter=False,
+                low_memory=False,
+                skipinitialspace=True,
+                **({"float_precision": "round_trip"} if old else {}),
+            )
+    except (ValueError, TypeError, OverflowError, Warning):
         return False
-    unnamed = (numbers[str(i)] != "" for i in range(width) if i not in named)
-    if any(a.any() for a in unnamed) or not all(np.isfinite(numbers[str(i)]).all() for i in marks):
+    cells = {i: column.to_numpy() for i, column in table.items()}
+    if len(table) != len(rows) or last not in cells:
         return False
-    # With no column of numbers to refuse it, an empty row would pass for a run.
-    if not marks and not all(map(str.strip, cells[str(texts[0])])):
+    # A row that is cut off has an empty last cell, and a cell with no name must be empty.
+    if last not in marks and not cells[last].astype(bool).all():
+        return False
+    if any(values.astype(bool).any() for i, values in cells.items() if i not in named):
+        return False
+    # Pandas takes a column of True and False for numbers.
+    flags = any(np.isin(cells[i][:9], (0, 1)).all() for i in marks)
+    if flags and ("true" in text.lower() or "false" in text.lower()):
+        return False
+    if not all(np.isfinite(cells[i]).all() for i in marks):
         return False
     for i, column in named.items():
         if column and i in marks:
-            column.readings[marks[i]].append(numbers[str(i)].copy())
+            column.readings[marks[i]].append(cells[i])
         elif column:
-            column.add(cells[str(i)].tolist(), range(first, first + len(cells)))
+            column.add(cells[i].tolist(), rows)
     return True

@@ -15,7 +15,8 @@ from jaxrel._extras import imported
 from jaxrel.io.cells import SAMPLE, Row, is_number, refuse_if_large
 from jaxrel.io.workbooks import workbook
 
-_BLOCK, _LONGEST_LINE = 2**20, 2**22
+_BLOCK, _LONGEST_LINE = 2**21, 2**22
+_LONE_RETURN = re.compile(r"\r(?!\n)")
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MARKED = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,12 +37,12 @@ class Source(NamedTuple):
     """The first rows, and what separates their cells, which for a workbook is None.
 
     Attributes:
-        blocks: The rest of a text file, as whole lines, each block with the number of its first.
+        blocks: The rest of a text file, as whole lines, each block with their numbers.
     """
 
     rows: Iterator[Row]
     delimiter: str | None
-    blocks: Iterator[tuple[int, str]]
+    blocks: Iterator[tuple[range, str]]
 
     def rows_of(self, first: int, text: str) -> Iterator[Row]:
         lines = _lines(io.StringIO(text, newline=""))
@@ -94,7 +95,9 @@ def _encoding(path: Path, head: bytes) -> str:
     with path.open("rb") as file:
         while block := file.read(_BLOCK):
             try:
-                decoder.decode(block)
+                decoder.decode(
+                    block[-4:] if block.isascii() and not decoder.getstate()[0] else block
+                )
             except UnicodeDecodeError:
                 return _legacy_encoding(block)
     return "utf-8"
@@ -110,7 +113,7 @@ def _legacy_encoding(block: bytes) -> str:
     return "latin-1" if best is None else best.encoding
 
 
-def _blocks(text: Any) -> Iterator[tuple[int, str]]:
+def _blocks(text: Any) -> Iterator[tuple[range, str]]:
     """The first holds enough rows to find the names. None ends inside a quoted cell."""
 
     def start() -> Iterator[str]:
@@ -124,14 +127,15 @@ def _blocks(text: Any) -> Iterator[tuple[int, str]]:
     number, block = 1, "".join(start())
     while block:
         parts = [block]
-        for line in itertools.islice(_lines(text), SAMPLE) if block.count('"') % 2 else ():
+        inside = '"' in block and block.count('"') % 2
+        for line in itertools.islice(_lines(text), SAMPLE * inside):
             parts.append(line)
             if line.count('"') % 2:
                 break
-        yield number, (block := "".join(parts))
-        number += block.count("\n") + (
-            block.count("\r") - block.count("\r\n") if "\r" in block else 0
-        )
+        block = "".join(parts)
+        ends = block.count("\n") + (len(_LONE_RETURN.findall(block)) if "\r" in block else 0)
+        yield range(number, number + ends + (block[-1] not in "\r\n")), block
+        number += ends
         if "\0" in (block := text.read(_BLOCK) + next(_lines(text), "")):
             raise ValueError("it is not a table in CSV, TSV or xlsx.")
 

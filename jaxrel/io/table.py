@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import io
 import itertools
 import os
 from collections.abc import Collection, Iterator, Sequence
@@ -174,12 +175,9 @@ def _read(
 
     add(runs_of(rows))
     pending = None
-    for first, text in source.blocks:
-        cells = (
-            text[: text.find("\n")].count(source.delimiter or "") * (source.delimiter != " ") + 1
-        )
-        plain = max(width, cells * ('"' not in text))
-        if add_block(text, first, source.delimiter or "", named, plain):
+    for lines, text in source.blocks:
+        first = lines.start
+        if add_block(text, lines, source.delimiter or "", named):
             refuse_misfits()
             pending = first, text
         else:
@@ -195,9 +193,9 @@ def _ending(block: tuple[int, str] | None, source: Source, runs_of: Any) -> list
     """The last runs of a block that was read in bulk, in which each line is a row."""
     if block is None:
         return []
-    lines = block[1].rstrip("\r\n").split("\n")
+    lines = io.StringIO(block[1], newline="").readlines()
     first = block[0] + max(len(lines) - SAMPLE, 0)
-    return list(runs_of(source.rows_of(first, "\n".join(lines[-SAMPLE:]))))
+    return list(runs_of(source.rows_of(first, "".join(lines[-SAMPLE:]))))
 
 
 def _unnamed(number: int, place: int, cell: str) -> ValueError:

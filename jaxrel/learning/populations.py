@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel._checks import as_float
 from jaxrel.estimators import NAIS, CrossEntropy, MonteCarlo
-from jaxrel.estimators.drivers import PythonDriver
+from jaxrel.estimators.drivers import python_loop
 from jaxrel.estimators.methods.cross_entropy import MIXTURES
 from jaxrel.estimators.methods.nais import KERNELS
 from jaxrel.estimators.sampling import adaptive, normal, proposal
@@ -108,7 +108,7 @@ class Adaptive(Sampler):
 
         family = KERNELS if isinstance(method, NAIS) else MIXTURES
         self.proposal = adaptive.adapted(
-            family, self.dim, method.n, method.level_probability, sample, PythonDriver.loop
+            family, self.dim, method.n, method.level_probability, sample, python_loop
         )
         return np.concatenate(seen)
 

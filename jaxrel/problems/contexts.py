@@ -38,7 +38,7 @@ def unmarked(function: Callable[..., _T], *trees: Any, split: bool) -> _T:
     return bound(_within, mesh, function, trees)()
 
 
-def _within(mesh: Any, function: Callable[..., _T], trees: Any) -> _T:
+def _within(mesh: Any, function: Callable[..., Any], trees: Any) -> Any:
     arrays, rest = eqx.partition(trees, lambda leaf: isinstance(leaf, jax.Array))
 
     def run(arrays: Any) -> Any:

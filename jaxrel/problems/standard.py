@@ -78,7 +78,10 @@ class _Pointwise(eqx.Module):
 
     def __call__(self, point: Points) -> tuple[Float[Array, ""], Components | None]:
         # JAX sorts a dict's keys, and g may rely on the order that the user gave.
-        x, *extra = ({k: t[k] for k in names} for t, names in zip(point, self.names, strict=False))
+        x, *extra = (
+            {k: t[k] for k in names}
+            for t, names in zip((point.x, point.z), self.names, strict=False)
+        )
         if point.seeds is not None:
             extra = [jax.random.wrap_key_data(point.seeds, impl="threefry2x32")]
         try:
@@ -190,7 +193,7 @@ class StandardLimitState(eqx.Module):
         """A black box's runs are too expensive to be drawn in an accelerator's numbers."""
         return on_a_cpu if self.opaque else _devices.chunk_size(on_a_cpu)
 
-    def at(self, x: Table, z: Table, seeds: Array | None = None) -> Float[Array, " n"]:
+    def at(self, x: Table, z: Table, seeds: Any = None) -> Float[Array, " n"]:
         """G for tables of inputs and latent variables."""
         points = _unmasked(x, z, seeds)
         if is_eager((self.g, points)):

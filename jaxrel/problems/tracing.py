@@ -170,7 +170,7 @@ def _checksums(function: Traced) -> tuple[int, ...]:
 
 
 def _data(array: Any) -> bytes:
-    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
     with jax.core.eval_context():
         return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 

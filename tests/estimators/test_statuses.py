@@ -4,8 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxrel as rel
+from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling.replicates import replicate
+from jaxrel.estimators.sampling.weighted import Plan
 
 KEY, UNIT = jax.random.key(0), rel.Normal(mean=0.0, std=1.0)
 PLANE = rel.Inputs({"X": UNIT, "Y": UNIT})
@@ -30,12 +34,20 @@ def test_an_invalid_result_raises(g, method, message):
         rel.estimate(rel.Problem(g, PLANE, on_nan="safe"), method)
 
 
-def test_a_proposal_that_is_known_to_miss_regions_is_unresolved():
-    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(25), std=1.0)})
-    problem = rel.Problem(lambda x: 5 - jnp.abs(x["u"]).max(), inputs)
+def test_subset_runs_that_disagree_leave_pf_unresolved():
+    """Runs by value follow the gentle margin, and those by scale find the likelier one."""
+
+    class Replicated(rel.AbstractMethod):
+        def run(self, driver):
+            plan = Plan.of(rel.Auto().budget, 0, 1.0)
+            return replicate(driver, 512, plan, Run(None, None))
+
+    problem = rel.Problem(lambda x: jnp.minimum(1e3 * (5.5 - x["X"]), 6.5 - x["Y"]), PLANE)
     with pytest.warns(rel.ReliabilityWarning, match="Pf may be larger"):
-        result = rel.estimate(problem, rel.Auto(0.5, max_calls=103_000), key=KEY)
+        result = rel.estimate(problem, Replicated(), key=KEY)
     assert result.status == "unresolved" and result.interval()[1] == 1
+    # The runs by scale stop at a CoV of 20%.
+    assert result.pf == pytest.approx(norm.sf(5.5), rel=4 * 0.2)
 
 
 def test_learning_with_too_few_samples_of_its_surrogate():

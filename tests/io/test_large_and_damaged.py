@@ -40,7 +40,7 @@ def outcome(path, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_the_bulk_of_a_table_is_read_by_numpy_to_the_last_digit(form, tmp_path, monkeypatch):
+def test_the_bulk_of_a_table_is_read_by_pandas_to_the_last_digit(form, tmp_path, monkeypatch):
     taken, add_block = [], table.add_block
     monkeypatch.setattr(table, "add_block", lambda *a: taken.append(add_block(*a)) or taken[-1])
     (tmp_path / "t").write_bytes(FORMS[form].encode())

@@ -1,4 +1,4 @@
-"""A study to be stopped: `study.py folder executor`. Each run is a wrapper around a solver.
+"""A study to be stopped: `study.py folder executor [runs]`. Each run is a wrapper around a solver.
 
 The solver has a process group of its own, and notes in the folder when it starts and when it ends.
 """
@@ -14,7 +14,6 @@ import jax
 
 import jaxrel as rel
 
-RUNS = 12
 SOLVER = 'echo "$1" >> "$0/started"; sleep "$(cat "$0/seconds")"; echo "$1" >> "$0/ended"'
 
 
@@ -22,7 +21,7 @@ def zero(folder):
     return 0.0
 
 
-def main(folder, kind):
+def main(folder, kind, runs=12):
     # A job in the background starts with the signal ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.ExitStack() as stack:
@@ -39,7 +38,7 @@ def main(folder, kind):
         command = rel.Command(wrapper, parse=zero, folder=Path(folder) / "runs")
         box = rel.BlackBox(command, executor=stack.enter_context(pool), journal=f"{folder}/journal")
         problem = rel.Problem(box, rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)}))
-        rel.simulate(problem, RUNS, key=jax.random.key(0))
+        rel.simulate(problem, int(runs), key=jax.random.key(0))
 
 
 if __name__ == "__main__":

@@ -223,7 +223,7 @@ def _added(total: tuple[Any, Array], part: tuple[Any, Array], weights: Array) ->
 
 
 @jit
-def _is_sound(source: _Source, pf: Array, sums: Array, jumping: Array) -> Bool[Array, ""]:
+def _is_sound(source: _Source, pf: Array, sums: Array, jumping: Any) -> Bool[Array, ""]:
     total, squares, lost = sums
     # If hardly a line meets the boundary, failure turns on something that the lines do not vary.
     enough = jnp.minimum(0.02 * jnp.minimum(source.size, source.failures.effective), 5.0)

@@ -63,7 +63,7 @@ def is_smooth(limit_state: StandardLimitState) -> bool:
 
 
 def _at(g: Callable[..., Any], variables: tuple[Any, Any], point: Points) -> Float[Array, ""]:
-    return g(Points(*variables, *point[2:]))[0]
+    return g(point._replace(x=variables[0], z=variables[1]))[0]
 
 
 def value_at(space: Space, g: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
@@ -131,7 +131,8 @@ class Moving(NamedTuple):
         return [np.zeros(a.shape, a.dtype) for a in jax.tree.leaves(self.parameters)]
 
     def at(self, parameters: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
-        return value_at(*eqx.combine(parameters, self.rest), u, seed)
+        space, g = eqx.combine(parameters, self.rest)
+        return value_at(space, g, u, seed)
 
     def gradient(self, driver: Driver, u: Array, slopes: Slopes, weights: Array) -> list[Array]:
         """That of a weighted sum of G over points. Those of no weight may have had no slope."""
@@ -224,7 +225,9 @@ def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Poin
         steps, finer = jnp.diag(steps), 0.01 if x.dtype == jnp.float64 else 0.02
         steps = jnp.concatenate([steps, finer * steps[_constants(space)]])
         rows = jnp.concatenate([x[None], x + steps, x - steps])
-        return jax.vmap(lambda row: Points(*unravel(row), *point[2:]))(rows), (rows - x).sum(axis=1)
+        return jax.vmap(lambda row: Points._make((*unravel(row), *point[2:])))(rows), (
+            rows - x
+        ).sum(axis=1)
 
     shifted, steps = jax.vmap(one)(u, points)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), shifted), steps

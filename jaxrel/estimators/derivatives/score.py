@@ -88,8 +88,8 @@ def _mean_score(parameters: Space, rest: Space, failures: Sample) -> tuple[list[
 
     def mean(parameters: Space) -> Array:
         space = eqx.combine(parameters, rest)
-        parts = zip((space.inputs, space.latent), jnp.hsplit(u, [space.inputs.dim]), strict=True)
-        logs = (jax.vmap(_log_density, (None, 0))(*part) for part in parts if part[0] is not None)
+        parts = zip((space.inputs, space.latent), jnp.split(u, [space.inputs.dim], 1), strict=True)
+        logs = (jax.vmap(_log_density, (None, 0))(group, v) for group, v in parts if group)
         return jnp.sum(failures.weights * sum(logs))
 
     # Inputs that all but determine each other have a score of unbounded scatter.

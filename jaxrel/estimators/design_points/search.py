@@ -80,7 +80,7 @@ def search(
         value_and_gradient(driver, noise),
         driver.limit_state.gradient and start.dtype == np.float64,
     )
-    limits = filled(3) + np.float32([*((1e-7, 1e-5) if exact else (1e-5, 1e-3)), max_steps])
+    limits = filled(3) + np.array([*((1e-7, 1e-5) if exact else (1e-5, 1e-3)), max_steps], "f")
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         return _advance(carry[0], *slope(carry[1]), limits)
@@ -93,7 +93,14 @@ def search(
 def _at_rest(start: Float[Array, "1 dim"], noise: Array) -> _State:
     (u,), zero = start, jnp.zeros(())
     return _State(
-        Point(u, 0 * u, zero, zero, noise), jnp.eye(len(u)), 0 * u, *[zero] * 3, jnp.int32(0), zero
+        Point(u, 0 * u, zero, zero, noise),
+        jnp.eye(len(u)),
+        0 * u,
+        zero,
+        zero,
+        zero,
+        jnp.int32(0),
+        zero,
     )
 
 

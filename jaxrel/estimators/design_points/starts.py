@@ -132,7 +132,7 @@ class _State(NamedTuple):
     """The searches so far, the start of the next, and the probes with G at each."""
 
     found: Found
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     start: Float[Array, "1 dim"]
     probes: Float[Array, "probes dim"]
     values: Float[Array, " probes"]
@@ -194,8 +194,8 @@ def _record(state: _State, point: Point, value: Array, steps: Array, most: int) 
     sign = jnp.where(state.first, jnp.where(value < 0, -1.0, 1.0), found.sign)
     useful, same = _on_boundary(point, sign), found.useful & (_norm(found.points.u - point.u) < 0.2)
     new = useful & (~same.any() | (point.converged & ~(same & found.converged).any()))
-    points = jax.tree.map(lambda a, b: a.at[state.index].set(b), found.points, point)
-    kept = (found.useful & ~(same & new)).at[state.index].set(new)
+    points = jax.tree.map(lambda a, b: a.at[state.number].set(b), found.points, point)
+    kept = (found.useful & ~(same & new)).at[state.number].set(new)
     # So wide that one in eight lies beyond a plane at the point's distance.
     probes = state.probes * jnp.where(useful, jnp.clip(_norm(point.u) / 1.15, 2.0, 4.0), 4.0)
     far = ~_near(probes, jnp.where(useful, _norm(point.u), 3.0))
@@ -220,10 +220,10 @@ def _choose(state: _State, found: Found, probes: Array, values: Array) -> _State
     inside = (found.converged & (sign * beyond > 0)).any(axis=1)
     found = found._replace(
         strays=jnp.where(((values <= 0) & ~explained)[:, None] & (starts > 1), probes, 0.0),
-        crowded=wanted.any() & (2 * relevant.sum() > starts) & relevant[state.index],
+        crowded=wanted.any() & (2 * relevant.sum() > starts) & relevant[state.number],
         undefined=((values == jnp.inf) & inside & _near(probes, found.distances.min())).any(),
     )
-    start, index = probes[jnp.argmin(jnp.where(wanted, rank, jnp.inf))][None], state.index + 1
+    start, index = probes[jnp.argmin(jnp.where(wanted, rank, jnp.inf))][None], state.number + 1
     more = wanted.any() & (index < starts)
     return _State(found, index, start, probes, values, untried, jnp.asarray(False), more)
 

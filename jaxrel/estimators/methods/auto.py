@@ -102,7 +102,7 @@ def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[St
     return status, jnp.where(status == "unresolved", jnp.inf, cov), again
 
 
-def _averaged(driver: Driver, budget: Budget) -> Outcome:
+def _averaged(driver: Driver, budget: Any) -> Outcome:
     """The mean of an emulator's s(x) over fixed points."""
     result = defensive.average(driver, budget.max_calls // 2)
     status = result.status.unless("budget_spent", ~(result.sampling_cov <= budget.target_cov))

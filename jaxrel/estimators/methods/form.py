@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +104,9 @@ def _planes(found: Found) -> Planes:
 def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Any]:
     found, none = planes.found, jnp.zeros_like(planes.log_factors)
     pf, zero = jnp.exp(planes.log_pf(none, planes.log_factors)), jnp.zeros(())
-    result = Estimate(pf, zero, planes.status, Count.of(0), ErrorModel(), None, approximate=True)
+    result = Estimate(
+        pf, zero, planes.status, Count.of(0), ErrorModel(), eqx.Module(), approximate=True
+    )
     shares = log_union(found.distances, found.points.alpha, planes.used) + planes.log_factors
     return result, Sample(jnp.nan_to_num(found.points.u), shares), found.stuck
 

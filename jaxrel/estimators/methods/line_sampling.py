@@ -60,9 +60,9 @@ class LineSampling(AbstractMethod):
         found = self.searches.find(driver, "LineSampling")
 
         def draw(mask: Array) -> Sample:
-            k, *lines = _lines(found, driver.draw(_LINES))
-            pieces = roots.segments(driver, *lines, mask)
-            return _integrated(found, k, lines[0], pieces, driver.draw(_LINES))
+            k, base, directions, grid = _lines(found, driver.draw(_LINES))
+            pieces = roots.segments(driver, base, directions, grid, mask)
+            return _integrated(found, k, base, pieces, driver.draw(_LINES))
 
         plan = unless_refused(Plan.of(self.budget, _LEAST_LINES, 0.0, 5 * _GRID), found)
         run = average(driver, draw, plan, _LINES)

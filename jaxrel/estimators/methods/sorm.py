@@ -43,7 +43,7 @@ class SORM(AbstractMethod):
         found = self.searches.find(driver, "SORM")
 
         def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            return _measured(found, *state[:2], gradients.hessian(driver, *state[2]))
+            return _measured(found, state[0], state[1], gradients.hessian(driver, *state[2]))
 
         start = (np.int32(0), filled((len(found.useful), driver.dim - 1)), *_next_point(found, 0))
         planes, curvatures = _corrected(found, driver.loop(lambda state: state[3], add, start)[1])

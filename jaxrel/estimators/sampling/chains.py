@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
@@ -38,10 +38,10 @@ class _Chains(NamedTuple):
     """
 
     u: Float[Array, "n dim"]
-    seeds: UInt32[Array, "n 2"] | None
-    values: Float[Array, " n"]
+    seeds: Any
+    values: Any
     excess: Float[Array, " n"]
-    log_step: Float[Array, " n"]
+    log_step: Any
 
 
 def search(driver: Driver, n: int, max_calls: Any) -> tuple[Array, Array]:

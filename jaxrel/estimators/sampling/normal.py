@@ -5,7 +5,7 @@ The top bit of a word is the sign. The other 31 give a tail probability p, the m
 6.34 standard deviations, in both precisions. `benchmarks/fit_normal_polynomial.py` makes the fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,13 +74,13 @@ class Draws(NamedTuple):
     u: Float[Array, "n dim"]
     normal: Float[Array, " n"]
     uniform: Float[Array, " n"]
-    seeds: UInt32[Array, "n 2"] | None
+    seeds: Any
 
 
 @jit_with_static(2, 3, 4)
-def draws(key: PRNGKeyArray, index: UInt32[Array, ""], n: int, dim: int, keyed: bool) -> Draws:
+def draws(key: PRNGKeyArray, index: Any, n: int, dim: int, keyed: bool) -> Draws:
     """The numbers of a key and an index. Splitting the key would take far longer to compile."""
-    seed = jnp.resize(jax.random.key_data(key)[-2:], 2)
+    seed = jnp.resize(jax.random.key_data(key)[-2:], (2,))
     places = jnp.arange((dim + 2 + 2 * keyed) * n, dtype=jnp.uint32)
     words = unfused(lambda: threefry(seed, index, places)[0], index > 0)
     u, normal, uniform, seeds = jnp.split(words, [dim * n, (dim + 1) * n, (dim + 2) * n])

@@ -49,7 +49,7 @@ def replicate(driver: Driver, rows: int, plan: Plan, start: Run) -> Run:
 @jit
 def _add(sums: _Sums, levels: Levels, plan: Plan, calls: Array) -> tuple[Any, ...]:
     pf, n = jnp.exp(levels.log_pf), levels.ancestors.shape[1]
-    unit, kinds = jnp.where(sums.unit > 0, sums.unit, pf.max()), np.eye(2)[np.int32(_BY_SCALE)]
+    unit, kinds = jnp.where(sums.unit > 0, sums.unit, pf.max()), np.eye(2)[np.array(_BY_SCALE, int)]
     values = jnp.where(pf > 0, pf / unit, 0.0)
     powers = jnp.stack([jnp.ones_like(values), values, values**2])[..., None] * (kinds > 0)
     runs, total, squares = powers = sums.powers + powers.sum(axis=1)

@@ -34,7 +34,7 @@ class Sample(NamedTuple):
         """Room for `n` failed points."""
         system: Any = limit_state.components
         seeds: Any = np.zeros((n, 2), np.uint32) if limit_state.keyed else None
-        components = system and np.zeros((n, *system.failed.shape), bool)
+        components: Any = system and np.zeros((n, *system.failed.shape), bool)
         return Sample(filled((n, limit_state.dim)), filled(n, -np.inf), seeds, None, components)
 
     @staticmethod

@@ -21,7 +21,7 @@ from jaxrel.estimators.sampling.sample import Sample, extended
 from jaxrel.estimators.status import Status
 
 # From a mask of the draws that count: points whose weights, where they fail, have the mean Pf.
-Draw = Callable[[Bool[Array, " n"]], Sample]
+Draw = Callable[[Any], Sample]
 
 CHUNK, _PATIENCE = 512, 2**17
 # The least degrees of freedom of a CoV on which a run may stop.
@@ -63,7 +63,7 @@ class Plan(NamedTuple):
     def of(budget: Budget, least: float, plain_share: float, cost: int = 1) -> "Plan":
         limits = (np.inf, budget.n) if budget.n else (budget.max_calls, np.inf)
         numbers = (filled((), k) for k in (limits[0], least, limits[1], cost, plain_share))
-        return Plan(budget.target_cov, *numbers, filled(2))
+        return Plan._make((budget.target_cov, *numbers, filled(2)))
 
 
 class _Mean(NamedTuple):
