@@ -11,6 +11,7 @@ from jaxrel.cli import main
 from jaxrel.cli.sheets import read_runs
 
 
+@pytest.mark.slow
 def test_the_demo_prints_pf_and_its_derivative_beside_the_exact_values(capsys):
     main(["demo"])
     output = capsys.readouterr().out

@@ -44,6 +44,7 @@ def test_an_edit_of_g_compiles_only_g_and_its_gradient(method, programs, compila
 
 
 @pytest.mark.parametrize("surrogate", [rel.GLaM(), rel.SPCE()], ids=["GLaM", "SPCE"])
+@pytest.mark.slow
 def test_fits_and_their_estimates(surrogate, compilations):
     problem, key = rel.catalog.stochastic_rs().problem, jax.random.key(0)
     for seed in range(2):

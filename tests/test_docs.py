@@ -20,10 +20,19 @@ def blocks(path):
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
+def examples():
+    for path in [*filter(blocks, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))]:
+        slow = path.suffix == ".ipynb" or path.stem in (
+            "emulators",
+            "uncertainty",
+            "gp",
+            "learning",
+        )
+        yield pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize(
-    "path", [*filter(blocks, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("path", list(examples()))
 def test_examples_run_and_print(path, capsys, monkeypatch, tmp_path):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

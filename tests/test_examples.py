@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import integrate, stats
 
 import jaxrel as rel
@@ -14,6 +15,7 @@ import jaxrel as rel
 STUDY = Path(__file__).parents[1] / "examples" / "cantilever" / "study.py"
 
 
+@pytest.mark.slow
 def test_the_cantilever_study_finds_its_pf(tmp_path):
     run = subprocess.run([sys.executable, STUDY, tmp_path], capture_output=True, text=True)
     assert run.returncode == 0 and not run.stderr, run.stderr

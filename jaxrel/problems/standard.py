@@ -70,7 +70,7 @@ class Space(eqx.Module):
 
 @final
 class _Pointwise(eqx.Module):
-    """`g` at one point, with its errors explained. NaN becomes -inf or +inf as `on_nan` says."""
+    """`g` at one point, with its errors explained."""
 
     g: Callable[..., Any]
     names: tuple[tuple[str, ...], ...] = eqx.field(static=True)
@@ -99,8 +99,6 @@ class _Pointwise(eqx.Module):
                 "place of if, min and max on the inputs. If g cannot be written in JAX, wrap it "
                 "as BlackBox(g)."
             ) from error
-        if self.on_nan != "raise":
-            value = jnp.where(jnp.isnan(value), jnp.inf * (self.on_nan == "safe" or -1), value)
         return value.astype(float), components
 
     def _called(self, x: Table, extra: tuple[Any, ...], halt: Array) -> tuple[Array, Any]:
@@ -113,6 +111,22 @@ class _Pointwise(eqx.Module):
         while isinstance(g, jax.stages.Wrapped) and hasattr(g, "__wrapped__"):
             g = g.__wrapped__  # pyright: ignore[reportAttributeAccessIssue]
         return as_margin(g(x, *extra)), None
+
+
+@final
+class _Resolved(eqx.Module):
+    """The same, where NaN becomes -inf or +inf as `on_nan` says."""
+
+    function: Any
+    on_nan: OnNan = eqx.field(static=True)
+
+    def __call__(self, point: Points) -> tuple[Float[Array, ""], Components | None]:
+        value, components = self.function(point)
+        if self.on_nan != "raise":
+            value = jnp.where(
+                jnp.isnan(value), jnp.inf if self.on_nan == "safe" else -jnp.inf, value
+            )
+        return value, components
 
 
 @final
@@ -129,7 +143,7 @@ class StandardLimitState(eqx.Module):
     """
 
     space: Space
-    g: Traced | _Pointwise
+    g: _Resolved
     fitted: AbstractFittedLimitState | None
     keyed: bool = eqx.field(static=True)
     opaque: bool = eqx.field(static=True)
@@ -153,6 +167,7 @@ class StandardLimitState(eqx.Module):
         opaque = isinstance(g, Traced) and g.uses("black_box")
         if opaque and mesh is not None:
             raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
+        g = _Resolved(g, problem.on_nan)
         return StandardLimitState(space, g, fitted, keyed, opaque, problem.on_nan, mesh)
 
     @property
@@ -163,7 +178,7 @@ class StandardLimitState(eqx.Module):
     @property
     def model(self) -> Any:
         """The fitted limit state, if that is `g` itself."""
-        return self.fitted if isinstance(self.g, _Pointwise) else None
+        return self.fitted if isinstance(self.g.function, _Pointwise) else None
 
     @property
     def emulator(self) -> AbstractEmulatedLimitState | None:
@@ -173,10 +188,10 @@ class StandardLimitState(eqx.Module):
     @property
     def components(self) -> Components | None:
         """For a system, their shape and names."""
-        return self.g.program.shapes[1] if isinstance(self.g, Traced) else None
+        return None if self.model else self.g.function.program.shapes[1]
 
     def uses(self, *operations: str) -> bool:
-        return isinstance(self.g, Traced) and self.g.uses(*operations)
+        return not self.model and self.g.function.uses(*operations)
 
     def bound(self, function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
         """Compile a function that calls `g`, unless that would make a callback of a black box."""

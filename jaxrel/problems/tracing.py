@@ -119,7 +119,7 @@ def traced(function: Callable[..., Any], *example: Any) -> Traced:
     """`function` for arguments of these shapes, in which a solver that fails gives NaN."""
     # A new function, since JAX would remember its trace of the same one.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    jaxpr = failing_as_nan(closed).jaxpr
+    jaxpr = (closed := failing_as_nan(closed)).jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     constants = [_as_array(c) for c in closed.consts]
     return Traced(constants, Program(jaxpr, shapes))
@@ -129,7 +129,7 @@ def _as_array(constant: Any) -> Any:
     """A copy of NumPy's, which may yet change. Under `grad`, a tracer may hold a Python number."""
     if isinstance(constant, jax.Array):
         return jnp.copy(constant) if is_traced(constant) else constant
-    return np.array(constant)
+    return constant if isinstance(constant, jax.Ref) else np.array(constant)
 
 
 def traced_repeatably(name: str, function: Callable[..., Any], *example: Any) -> Traced:
@@ -166,7 +166,8 @@ def _contents(function: Traced) -> int:
 
 
 def _checksums(function: Traced) -> tuple[int, ...]:
-    return tuple(zlib.crc32(_data(c)) for c in function.constants if not is_traced(c))
+    arrays = (c for c in function.constants if eqx.is_array(c) and not is_traced(c))
+    return tuple(zlib.crc32(_data(array)) for array in arrays)
 
 
 def _data(array: Any) -> bytes:

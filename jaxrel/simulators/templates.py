@@ -44,24 +44,25 @@ def filled(text: str, point: dict[str, Any]) -> str:
             name, index = parts.groups()
         if name not in point:
             raise SetupError(f"A template holds {match[0]}, but the names are {list(point)}.")
+        listed = text[match.end() :].lstrip(" ").startswith((",", ";", ")"))
         try:
             values = np.array(point[name])[tuple(map(int, index.split(","))) if index else ()]
-            return " ".join(_written(value, style) for value in np.ravel(values).tolist())
+            return " ".join(_written(value, style, listed) for value in np.ravel(values).tolist())
         except (ValueError, IndexError, OverflowError) as error:
             raise SetupError(f"Cannot fill in {match[0]}: {error}.") from None
 
     return _FIELD.sub(field, text)
 
 
-def _written(value: float, style: str) -> str:
+def _written(value: float, style: str, listed: bool) -> str:
     """A reader of fixed columns needs the number inside its field, and with a decimal point."""
     if not (parts := _STYLE.fullmatch(style)):
         raise ValueError(f"{style!r} is no format, such as 12.5e")
     width, precision = int(parts["width"] or 0), int(parts["precision"] or 0)
     if max(width, precision) > _WIDEST:
         raise ValueError(f"a field may have at most {_WIDEST} places")
-    # A width that the decimals alone would fill marks no columns.
-    width *= width > precision + 1
+    # A width marks no columns in a list with commas, nor if not even -1 would fit it.
+    width *= not listed and parts["kind"] != "%" and len(format(type(value)(-1), style)) <= width
     text = _pointed(value, style, width)
     if not width or len(text) <= width:
         return text

@@ -30,6 +30,7 @@ def outputs(*commands, script=SCRIPT):
             run.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_and_two_processes_give_what_one_device_does():
     ((devices, (found, split), (alone, split_alone)),) = outputs([])
     assert devices == 4 and split and not split_alone

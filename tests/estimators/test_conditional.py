@@ -13,6 +13,7 @@ LATENT = rel.StochasticProblem(lambda x, z: 3 - x["X"] - z["Z"] / 2, X, Z)
 KEYED = rel.StochasticProblem(lambda x, key: 3 - x["X"] - jax.random.normal(key) / 2, X)
 
 
+@pytest.mark.slow
 def test_given_the_inputs_tiny_probabilities_are_resolved():
     result = rel.conditional_pf(LATENT, given="inputs", key=KEY, n=256)
     exact = norm.sf(2 * (3 - result.points["X"]))

@@ -30,6 +30,7 @@ def test_auto_in_100_dimensions_with_one_region_and_with_100(float32):
 
 
 @pytest.mark.parametrize("method", [rel.Auto(), rel.SubsetSimulation()], ids=["Auto", "subset"])
+@pytest.mark.slow
 def test_a_key_inside_g_counts_towards_pf_and_its_derivatives(method):
     def pf(p):
         inputs = rel.Inputs({"X": rel.Normal(mean=p[0], std=1.0)})
@@ -85,6 +86,7 @@ def test_a_spent_budget_warns_and_is_kept():
     assert not result.ok and result.n_calls <= 20_000 and low < entry.pf < high
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_derivatives_reach_a_copula_and_a_bound():
     def beta(p):
         laws = {"a": rel.Normal(mean=0.0, std=1.0), "b": rel.Normal(mean=0.0, std=1.0)}

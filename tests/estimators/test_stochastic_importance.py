@@ -33,6 +33,7 @@ def sampled(method, key):
         return rel.estimate(PROBLEM, method, key=key)
 
 
+@pytest.mark.slow
 def test_a_good_emulator_nears_the_least_variance():
     x = np.linspace(-8, 8, 4001)
     root = np.trapezoid(stats.norm.pdf(x) * np.sqrt(stats.norm.sf(2 * (3 - x))), x)

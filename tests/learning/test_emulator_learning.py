@@ -21,6 +21,7 @@ PROBLEM = rel.StochasticProblem(margin, INPUTS)
 
 
 @pytest.mark.parametrize("surrogate", [None, rel.GLaM()], ids=["Ensemble", "GLaM"])
+@pytest.mark.slow
 def test_runs_go_where_failure_is_in_doubt_until_the_target_is_met(surrogate):
     strategy = rel.SUR(target_cov=0.35, surrogate=surrogate)
     result = rel.learn(PROBLEM, strategy, key=KEY, max_calls=500)

@@ -111,6 +111,7 @@ def test_a_constant_input_and_a_black_box():
     assert result.n_calls == len(calls)
 
 
+@pytest.mark.slow
 def test_nothing_fails():
     with pytest.warns(rel.ReliabilityWarning, match="at most 0 on failure"):
         result = rel.learn(problem(lambda a, b: 1 + a**2), key=KEY)

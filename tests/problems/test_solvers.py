@@ -1,6 +1,7 @@
 """Models that solve an equation. Each fails where X > t, and cannot solve where Y > `limit`."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -95,3 +96,23 @@ def test_a_solver_that_fails_follows_on_nan(model):
 
 def test_form_takes_the_gradient_of_a_solver_and_no_differences():
     assert rel.estimate(problem(by_lineax), rel.FORM(starts=1), key=KEY).n_calls <= 3
+
+
+def in_a_scan(check, x):
+    return jax.lax.scan(lambda total, k: (total + check(k * x), None), 0.0, jnp.arange(2.0))[0]
+
+
+@pytest.mark.parametrize(
+    "place",
+    [lambda check, x: check(x), in_a_scan, lambda check, x: jax.lax.cond(x > 0, check, abs, x)],
+)
+@pytest.mark.parametrize(
+    "check",
+    [lambda x: eqx.error_if(x, x > 1, "far"), lambda x: 1.0 * eqx.error_if(x > 0, x > 1, "far")],
+)
+def test_a_failure_is_not_lost_in_a_comparison(place, check):
+    def g(x):
+        return jnp.where(place(check, x["X"]) > 9, -1.0, 1.0)
+
+    x, y = rel.simulate(rel.Problem(g, INPUTS, on_nan="fail"), 50, key=KEY)
+    np.testing.assert_array_equal(y, np.where(x["X"] > 1, -np.inf, 1.0))

@@ -91,6 +91,11 @@ def through_a_computed_name(patch):
     return lambda: getattr(settings, f"limit_{1}"), lambda: setattr(settings, "limit_1", 2.0)
 
 
+def through_a_mutable_array(patch):
+    limit = jax.new_ref(jnp.ones(()))
+    return lambda: limit[...], lambda: limit.__setitem__(..., 2.0)
+
+
 def through_the_environment(patch):
     patch.setenv("LIMIT", "1")
     return lambda: float(os.environ["LIMIT"]), lambda: patch.setenv("LIMIT", "2")

@@ -121,8 +121,9 @@ def test_a_template_in_a_wide_encoding_is_filled(encoding, tmp_path):
         (":4.0f", 12.0, "  12"),
         (":8.3f", 123456.789, "123456.8"),
         (":10", 0.1 + 0.2, "       0.3"),
-        (":10.4e", -12345.678, "-12345.678"),
-        (":3.6f", 12.5, "12.500000"),
+        (":11.4e", -1.2341e100, "-1.234e+100"),
+        (":4.2f", -1.25, "-1.25"),
+        (":8.3e", -1.234e-5, "-1.234e-05"),
     ],
 )
 def test_a_number_has_a_decimal_point_and_stays_in_its_columns(style, value, text):
@@ -132,3 +133,4 @@ def test_a_number_has_a_decimal_point_and_stays_in_its_columns(style, value, tex
 def test_a_number_that_cannot_fit_its_columns_is_refused():
     with pytest.raises(ValueError, match="does not fit 6 places"):
         filled("{{a:6.1f}}", {"a": -1.23456e12})
+    assert filled("{{a:6.1f}}, 2", {"a": -123456.0}) == "-123456.0, 2"

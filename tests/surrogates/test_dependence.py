@@ -45,6 +45,7 @@ def test_independent_rows_are_left_alone_in_any_order():
 
 
 @pytest.mark.filterwarnings("ignore:.*record is too short")
+@pytest.mark.slow
 def test_intervals_cover_with_times_and_do_not_without():
     misses, order = np.zeros(2), np.random.default_rng(0).permutation(N)
     for seed in range(8):

@@ -42,6 +42,7 @@ def test_pf_below_a_threshold(surrogate):
 
 
 @BOTH
+@pytest.mark.slow
 def test_derivatives_equal_finite_differences_and_the_closed_form(surrogate):
     @jax.jit
     @jax.value_and_grad
@@ -99,6 +100,7 @@ def test_units_and_idle_inputs_do_not_matter(surrogate):
 @pytest.mark.parametrize(
     "surrogate", [rel.Ensemble(), rel.GLaM(), rel.SPCE()], ids=["Ensemble", "GLaM", "SPCE"]
 )
+@pytest.mark.slow
 def test_float32(surrogate, float32):
     model = rel.fit(surrogate, *runs(), inputs=normal(), key=KEY)
     result = rel.estimate(model.problem(above=1 + 2 * STD), key=KEY)
@@ -125,6 +127,7 @@ def test_failure_beyond_the_runs_warns(route):
     assert result.extrapolated > 0.9
 
 
+@pytest.mark.slow
 def test_spce_shows_both_modes_and_the_score_prefers_it():
     problem = rel.catalog.bimodal(limit=0.0).problem
     x, y = rel.simulate(problem, N, key=KEY)
@@ -143,6 +146,7 @@ def test_spce_takes_a_given_latent_and_sigma():
     assert abs(model({"X": 0.0}).std / 0.5 - 1) < 4 * np.sqrt(1 / N)
 
 
+@pytest.mark.slow
 def test_the_two_step_fit_needs_and_uses_replications():
     x = np.repeat(np.linspace(-2, 2, 20), 100)
     y = 1 + 2 * x + np.random.default_rng(0).normal(size=N) / 2
@@ -192,6 +196,7 @@ def test_bad_problems_are_refused(arguments, message):
         linear(rel.GLaM()).problem(**arguments)
 
 
+@pytest.mark.slow
 def test_the_exceedance_curve_and_its_inverse():
     model, betas = linear(rel.GLaM()), np.array([-1.0, 0.0, 1.0, 2.0])
     curve = rel.exceedance(model, 1 + STD * betas, key=KEY)

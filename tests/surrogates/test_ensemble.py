@@ -50,6 +50,7 @@ def estimated(model, level):
 
 
 @pytest.mark.filterwarnings("ignore:.*(so far past the runs|outside the model's data)")
+@pytest.mark.slow
 def test_intervals_cover_tails_of_every_kind_under_a_mean_that_levels_off():
     misses = 0
     for name in SCATTERS:

@@ -44,6 +44,7 @@ def test_leave_one_out_error_equals_that_of_refitting():
     assert model.loo_error == pytest.approx(np.mean(np.square(errors)) / y.var(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_unused_and_constant_inputs():
     inputs = rel.Inputs({"X": NORMAL, "unused": NORMAL, "c": rel.Constant(2.0)})
     x, y = rel.simulate(rel.Problem(lambda x: 3 - x["X"], inputs), 20, key=KEY)
@@ -83,6 +84,7 @@ def test_a_grid_that_the_fit_passes_through_is_not_ok(levels):
             rel.fit(rel.PCE(), x, np.tanh(x["F"] - 10), inputs=inputs, key=KEY)
 
 
+@pytest.mark.slow
 def test_an_input_that_never_varied_is_named():
     inputs = rel.Inputs({"R": rel.Normal(mean=5.0, std=0.8), "S": rel.Normal(mean=2.0, std=0.6)})
     x = {"R": np.random.default_rng(0).normal(5, 0.8, 40), "S": np.full(40, 2.0)}
@@ -95,6 +97,7 @@ def test_an_input_that_never_varied_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the model's data")
+@pytest.mark.slow
 def test_intervals_from_sixty_runs_allow_for_the_choice_of_terms():
     means = {"b": (0.2, 0.01), "h": (0.4, 0.02), "E": (3e4, 3600.0), "F": (0.1, 0.02)}
     inputs = rel.Inputs(

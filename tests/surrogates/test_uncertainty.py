@@ -61,6 +61,7 @@ def test_the_choice_of_basis_adds_to_it_and_the_summary_shows_both_parts(surroga
     assert "from the model's fit" in str(result) and "from sampling" in str(result)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_sampling_alone_does_not():
     fits = (rel.fit(rel.GLaM(), *runs(seed=s), inputs=INPUTS, key=KEY) for s in range(1, 13))
     results = [estimated(model) for model in fits]
@@ -70,6 +71,7 @@ def test_intervals_cover_and_sampling_alone_does_not():
     assert np.sum(np.abs(errors) > 1.96 * np.array([r.sampling_cov for r in results])) > 3
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_laplace_where_the_posterior_is_normal():
     model = alone(rel.GLaM(max_degrees=(1, 0, 0, 0), warp=False, uncertainty="nuts"))
     assert model.chains.ok and model.chains.divergences == 0 and "R-hat" in str(model)
@@ -94,6 +96,7 @@ def test_poor_chains_warn():
         rel.SPCE(uncertainty="bootstrap")
 
 
+@pytest.mark.slow
 def test_curves_and_levels_carry_the_same_error():
     model = alone(LINE)
     direct = rel.estimate(model.problem(below=2 - LIMIT), key=KEY)
@@ -167,6 +170,7 @@ def test_the_held_out_check_sees_thin_tails_and_spares_a_true_model():
     assert not poor(np.where((x < 1.5) & (np.arange(N) < 16), 2.5, z[0]))
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_glam_covers_tails_outside_its_family():
     x, _ = runs()
     scatter = stats.weibull_min(1.5)

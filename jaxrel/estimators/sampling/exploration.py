@@ -119,7 +119,9 @@ def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free:
     # small steps, so that would not serve with one.
     replicable, ample = ~counting & free, 4 * calls < plan.max_calls
     rival = jnp.where(replicable, 60 * (1 - jnp.log10(jnp.fmax(pf, 1e-30))) ** 2, jnp.inf)
-    another_round = (missed > _MISSED) & (turns[0] < _MAX_ROUNDS) & ample
+    # Some of those only have a noisy mean, which a refit mends at far less cost than a round.
+    another_round = missed > _MISSED * jnp.where(turns[1] > 0, 1, turns[0] + 1)
+    another_round &= (turns[0] < _MAX_ROUNDS) & ample
     refit = poor & (turns[1] < _MAX_REFITS) & (calls + 4 * log_weights.size < plan.max_calls)
     most = jnp.maximum(rival / plan.target_cov**2, 16 * _LEAST_DRAWS)
     plan = plan._replace(

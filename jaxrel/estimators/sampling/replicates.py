@@ -26,10 +26,15 @@ _BY_SCALE, _LENGTH, _LEAST_RUNS = (False, False, False, True), 8, 24
 
 
 class _Sums(NamedTuple):
-    """The count, the sum and the sum of squares of each kind of run, in units of the first Pf."""
+    """The count, the sum and the sum of squares of each kind of run, in units of the first Pf.
+
+    Attributes:
+        above: How many runs by scale found over three times the mean of those by value.
+    """
 
     unit: Float[Array, ""]
     powers: Float[Array, "3 2"]
+    above: Float[Array, ""]
 
 
 def replicate(driver: Driver, rows: int, plan: Plan, start: Run) -> Run:
@@ -41,7 +46,7 @@ def replicate(driver: Driver, rows: int, plan: Plan, start: Run) -> Run:
         return more, sums, result, state[3] and extended(state[3], found)
 
     room = start.failures and Sample.empty(driver.limit_state, len(start.failures.u))
-    state = (np.True_, _Sums(filled(()), filled((3, 2))), start.result, room)
+    state = (np.True_, _Sums(filled(()), filled((3, 2)), filled(())), start.result, room)
     *_, result, failures = driver.loop(lambda state: state[0], add, state)
     return start._replace(result=result, failures=failures)
 
@@ -56,7 +61,9 @@ def _add(sums: _Sums, levels: Levels, plan: Plan, calls: Array) -> tuple[Any, ..
     means = total / runs
     variances = jnp.maximum(squares - total * means, 0.0) / jnp.maximum(runs - 1, 1)
     errors = jnp.where(runs > 1, jnp.sqrt(variances / runs), means)
-    missed = means[1] - means[0] > 3 * jnp.linalg.norm(errors)
+    # A few large runs can hide a clear difference in its standard error, but not in a count.
+    above = sums.above + jnp.sum(levels.by_scale & (values > 3 * means[0]))
+    missed = (means[1] - means[0] > 3 * jnp.linalg.norm(errors)) | (2 * above > runs[1])
     mean, error, count = (jnp.where(missed, a[1], a[0]) for a in (means, errors, runs))
     met = (runs[0] >= _LEAST_RUNS) & (error <= jnp.where(missed, 0.2, plan.target_cov) * mean)
     none = mean == 0
@@ -77,4 +84,4 @@ def _add(sums: _Sums, levels: Levels, plan: Plan, calls: Array) -> tuple[Any, ..
     found = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
     # Stop while whole runs still fit, since one that is cut short would count as zero.
     spent = calls + 2 * len(pf) * n * jnp.maximum(levels.number.max(), 8) > plan.max_calls
-    return ~(met | spent), _Sums(unit, powers), result, found
+    return ~(met | spent), _Sums(unit, powers, above), result, found
