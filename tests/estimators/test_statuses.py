@@ -35,19 +35,24 @@ def test_an_invalid_result_raises(g, method, message):
 
 
 def test_subset_runs_that_disagree_leave_pf_unresolved():
-    """Runs by value follow the gentle margin, and those by scale find the likelier one."""
+    """They follow the gentle margin, which is the less likely one."""
 
     class Replicated(rel.AbstractMethod):
-        def run(self, driver):
-            plan = Plan.of(rel.Auto().budget, 0, 1.0)
-            return replicate(driver, 512, plan, Run(None, None))
+        least_pf: float
 
-    problem = rel.Problem(lambda x: jnp.minimum(1e3 * (5.5 - x["X"]), 6.5 - x["Y"]), PLANE)
+        def run(self, driver):
+            plan = Plan.of(rel.Auto(0.1).budget, 0, 1.0)
+            return replicate(driver, 512, plan, self.least_pf, Run(None, None))
+
+    def solve(steep, least_pf):
+        problem = rel.Problem(lambda x: jnp.minimum(1e3 * (steep - x["X"]), 6.5 - x["Y"]), PLANE)
+        return rel.estimate(problem, Replicated(least_pf), key=KEY)
+
+    result = solve(20.0, norm.sf(6.6))
+    assert result.ok and result.pf == pytest.approx(norm.sf(6.5), rel=4 * float(result.cov))
     with pytest.warns(rel.ReliabilityWarning, match="Pf may be larger"):
-        result = rel.estimate(problem, Replicated(), key=KEY)
+        result = solve(5.5, norm.sf(5.6))
     assert result.status == "unresolved" and result.interval()[1] == 1
-    # The runs by scale stop at a CoV of 20%.
-    assert result.pf == pytest.approx(norm.sf(5.5), rel=4 * 0.2)
 
 
 def test_learning_with_too_few_samples_of_its_surrogate():

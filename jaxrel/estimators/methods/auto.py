@@ -71,7 +71,9 @@ class Auto(AbstractMethod):
             driver.calls + 4 * spent,
         )
         run = run._replace(result=dataclasses.replace(run.result, status=status, cov=cov))
-        return driver.cond(again, lambda: replicate(driver, rows, plan, run), lambda: run)
+        return driver.cond(
+            again, lambda: replicate(driver, rows, plan, found.least_pf, run), lambda: run
+        )
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         sampled = super()._solve

@@ -38,6 +38,7 @@ class Explored(NamedTuple):
 
     Attributes:
         replicable: Whether a mean of subset runs could stand in for it.
+        least_pf: The lesser of the two halves' estimates from the pilot sample.
         halves: The points that it was fitted to, and `worth` the independent ones that they equal.
         pilot: The points of the pilot sample in each half, and their shares in the next fit.
     """
@@ -45,6 +46,7 @@ class Explored(NamedTuple):
     proposal: Mixture
     plan: Plan
     replicable: Bool[Array, ""]
+    least_pf: Float[Array, ""]
     halves: Float[Array, "2 size dim"]
     worth: Float[Array, " 2"]
     pilot: tuple[Float[Array, "2 n dim"], Float[Array, "2 n"]]
@@ -76,7 +78,7 @@ def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
 
     pilot = (filled((2, MOVES * rows // 2, dim)), filled((2, MOVES * rows // 2)))
     known: Any = (filled((2, half_size(dim), dim)), filled(2), pilot, filled(2), np.True_, np.True_)
-    start = Explored(blank_mixture(dim), plan, np.True_, *known)  # pyright: ignore
+    start = Explored(blank_mixture(dim), plan, np.True_, filled(()), *known)  # pyright: ignore
     return driver.loop(lambda state: state.more, turn, start)
 
 
@@ -134,4 +136,4 @@ def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free:
     shares = jnp.where(counting, jnp.eye(1, len(state.proposal.shares))[0], state.proposal.shares)
     proposal = dataclasses.replace(state.proposal, shares=shares)
     rest = (state.halves, state.worth, pilot, turns, another_round, another_round | refit)
-    return Explored(proposal, plan, replicable, *rest)
+    return Explored(proposal, plan, replicable, jnp.exp(log_weights).mean(axis=1).min(), *rest)

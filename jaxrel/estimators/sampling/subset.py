@@ -1,9 +1,6 @@
 """Subset simulation: reach the failure region through ever rarer events, by Markov chains.
 
-Several independent runs go side by side. A run by value follows G down. A run by scale gives each
-point a random factor of up to 4 by which it is widened, and follows that factor down to 1 among the
-points that fail. It reads only the sign of G, so neither plateaus nor margins in different units
-can mislead it, though it loses small islands.
+Several independent runs can go side by side.
 """
 
 import math
@@ -25,13 +22,10 @@ _LOG_LEAST, _MAX_LEVELS = math.log(1e-30), 200
 # One step size follows this rate (Papaioannou et al., 2015). A size for each variable, from the
 # chains' own spread, would halve Pf outside a sphere in 100 dimensions.
 _ACCEPTANCE, _LOG_FIRST_STEP = 0.44, math.log(0.6)
-# One over the factor is 0.25 + 0.2 exp(asinh(z)) for a standard normal z, and at most 1.
-_LOG_UNWIDENED = math.log(math.erfc(math.sinh(math.log(0.75 / 0.2)) / 2**0.5) / 2)
 
 
 class _Points(NamedTuple):
     u: Float[Array, "*n dim"]
-    z: Float[Array, "*n"]
     values: Float[Array, "*n"]
     seeds: UInt32[Array, "*n 2"] | None
     components: Bool[Array, "*n components"] | None
@@ -57,13 +51,12 @@ class Levels(NamedTuple):
     limits: Float[Array, "runs 2"]
     log_pf: Float[Array, " runs"]
     number: Int[Array, " runs"]
-    by_scale: Bool[Array, " runs"]
     done: Bool[Array, " runs"]
 
     @property
     def failures(self) -> Sample:
         """For each run, its failed points, equally weighted."""
-        u, _, values, seeds, components = self.points
+        u, values, seeds, components = self.points
         return Sample(u, jnp.zeros_like(values), seeds, values, components).below()
 
 
@@ -71,16 +64,15 @@ def run_levels(
     driver: Driver,
     chains: int,
     length: int,
-    by_scale: tuple[bool, ...] = (False,),
+    runs: int = 1,
     *,
     max_calls: Any = np.inf,
     spread_out: bool = False,
 ) -> Levels:
-    """One run for each of `by_scale`, with `chains` times `length` points a level.
+    """Runs with `chains` times `length` points a level.
 
     With `spread_out`, a last level of chains turns the few failed points into a full sample.
     """
-    runs, kinds = len(by_scale), np.array(by_scale)
 
     def level(state: tuple[_Chains, Levels, Any]) -> tuple[_Chains, Levels, Any]:
         start, levels, _ = state
@@ -97,12 +89,11 @@ def run_levels(
 
     def blank(n: int) -> _Points:
         u, values, seeds, _, components = Sample.empty(driver.limit_state, runs * n)
-        return _by_run(_Points(u, filled(runs * n), values, seeds, components), runs)
+        return _by_run(_Points(u, values, seeds, components), runs)
 
     n, zeros = chains * length, np.zeros(runs, np.int32)
     ancestors, limits = np.tile(np.arange(n, dtype=np.int32), (runs, 1)), filled((runs, 2), np.inf)
-    log_pf = filled(runs, -_LOG_UNWIDENED) * kinds
-    first: Any = (blank(n), ancestors, limits, log_pf, zeros, kinds, zeros > 0)
+    first: Any = (blank(n), ancestors, limits, filled(runs), zeros, zeros > 0)
     state = (_Chains(blank(chains), filled(runs), filled(runs)), Levels(*first), np.True_)
     return driver.loop(lambda state: state[2], level, state)[1]
 
@@ -111,13 +102,9 @@ def _by_run(rows: Any, runs: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(runs, -1, *a.shape[1:]), rows)
 
 
-def _narrowing(z: Array, by_scale: Array) -> Array:
-    return jnp.where(by_scale[:, None], jnp.minimum(0.25 + 0.2 * (z + jnp.sqrt(z * z + 1)), 1), 1)
-
-
 def _reseeded(chains: _Chains, event: Levels) -> Bool[Array, "runs chains"]:
     """With a key in g, each chain takes turns to move its point and to draw a new key."""
-    turns = (jnp.arange(chains.points.z.shape[1]) + chains.moves[:, None]) % 2 == 1
+    turns = (jnp.arange(chains.points.values.shape[1]) + chains.moves[:, None]) % 2 == 1
     return turns & (event.number[:, None] > 0) & (chains.points.seeds is not None)
 
 
@@ -127,22 +114,18 @@ def _propose(chains: _Chains, event: Levels, drawn: Draws) -> tuple[_Points, tup
     now, drawn, reseeded = chains.points, _by_run(drawn, len(event.done)), _reseeded(chains, event)
     size = jnp.where(reseeded, 0.0, jnp.exp(chains.log_step)[:, None])
     kept, seeds = jnp.sqrt(1 - size**2), now.seeds
-    u, z = kept[..., None] * now.u + size[..., None] * drawn.u, kept * now.z + size * drawn.normal
+    u = kept[..., None] * now.u + size[..., None] * drawn.u
     if seeds is not None:
         seeds = jnp.where((reseeded | (event.number[:, None] == 0))[..., None], drawn.seeds, seeds)
-    narrowing, mask = _narrowing(z, event.by_scale), jnp.broadcast_to(~event.done[:, None], z.shape)
-    # A widened point is no sample of the inputs, so a NaN there says nothing of Pf.
-    request = (u / narrowing[..., None], seeds, mask, narrowing < 1)
+    request = (u, seeds, jnp.broadcast_to(~event.done[:, None], size.shape))
     request = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), request)
-    return _Points(u, z, 1 - narrowing, seeds, None), request
+    return _Points(u, now.values, seeds, None), request
 
 
 @jit
 def _accept(chains: _Chains, event: Levels, proposed: _Points, found: Margins) -> _Chains:
     """The proposal leaves the normal law unchanged, so a step is taken if it stays in the event."""
-    margins, components = _by_run(found, len(event.done))
-    values = jnp.where(margins <= 0, proposed.values, jnp.inf)
-    values = jnp.where(event.by_scale[:, None], values, jnp.fmin(margins, jnp.inf))
+    values, components = _by_run(found, len(event.done))
     accepted, moved = values <= event.limits[:, 1:], ~_reseeded(chains, event)
     points = jax.tree.map(
         lambda new, old: jnp.where(accepted.T, new.T, old.T).T,
@@ -165,8 +148,8 @@ def _select(
     spread_out: Any,
 ) -> tuple[_Chains, Levels, Array]:
     """Set the next event from the points of a level, and start chains at those inside it."""
-    length, runs, chains = points.z.shape
-    spent = calls + 2 * points.z.size > max_calls
+    length, runs, chains = points.values.shape
+    spent = calls + 2 * points.values.size > max_calls
 
     def one(old: Levels, log_step: Array, points: _Points, offset: Array) -> tuple[_Chains, Levels]:
         points = jax.tree.map(lambda a: a.reshape(length * chains, *a.shape[2:]), points)
@@ -183,7 +166,6 @@ def _select(
             jnp.stack([old.limits[1], limit]),
             old.log_pf + jnp.log(inside.mean()),
             old.number + 1,
-            old.by_scale,
             done,
         )
         log_step = jnp.where(old.number == 0, _LOG_FIRST_STEP, log_step)
