@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import itertools
+import logging
 import types
 from collections.abc import Iterable
 from typing import Any
 
 _MOST = 100_000
 _PLAIN = frozenset((bool, int, float, str, bytes, type(None)))
-_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "logging", "builtins")
+# Their code and classes are not followed.
+_LIBRARIES = ("jax", "jaxlib", "jaxrel", "equinox", "numpy", "scipy", "pandas", "builtins")
 
 
 def reachable(function: object, kinds: Any) -> list[Any]:
@@ -55,7 +57,9 @@ def _parts(value: Any, names: set[str]) -> Iterable[Any]:
         yield from list(value.values())
     elif isinstance(value, tuple | list | set | frozenset):
         yield from value
-    elif not _is_library((kind := value if isinstance(value, type) else type(value)).__module__):
-        slots = getattr(kind, "__slots__", ())
-        yield from (*kind.__mro__, *(getattr(value, name, None) for name in slots))
-        yield getattr(value, "__dict__", None)
+    elif isinstance(value, type):
+        yield from () if _is_library(value.__module__) else (*value.__bases__, vars(value))
+    elif not isinstance(value, logging.Logger):
+        slots = () if _is_library(type(value).__module__) else getattr(value, "__slots__", ())
+        yield from (type(value), getattr(value, "__dict__", None))
+        yield from (getattr(value, name, None) for name in slots)

@@ -173,7 +173,9 @@ class Starts(eqx.Module):
 
         start = _begin(driver.key, driver.dim, self.starts)
         noise = measured(driver, start.start)
-        return _nearest_first(driver.loop(lambda state: state.more, step, start).found)
+        # With no loop around a single search, XLA drops all that concerns the probes.
+        end = driver.loop(lambda state: state.more, step, start) if self.starts > 1 else step(start)
+        return _nearest_first(end.found)
 
 
 @jit_with_static(1, 2)
