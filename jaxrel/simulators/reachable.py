@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
 import logging
 import types
@@ -60,6 +61,11 @@ def _parts(value: Any, names: set[str]) -> Iterable[Any]:
     elif isinstance(value, type):
         yield from () if _is_library(value.__module__) else (*value.__bases__, vars(value))
     elif not isinstance(value, logging.Logger):
-        slots = () if _is_library(type(value).__module__) else getattr(value, "__slots__", ())
-        yield from (type(value), getattr(value, "__dict__", None))
-        yield from (getattr(value, name, None) for name in slots)
+        # An object's own `__getattr__` could do anything, so it is passed by.
+        members = [*vars(type(value)).values()] * (not _is_library(type(value).__module__))
+        yield type(value)
+        for slot in filter(inspect.ismemberdescriptor, members):
+            with contextlib.suppress(AttributeError):
+                yield slot.__get__(value)
+        with contextlib.suppress(AttributeError):
+            yield object.__getattribute__(value, "__dict__")

@@ -158,8 +158,8 @@ def test_units_change_neither_pf_nor_calls(method):
 def test_both_drivers_agree(method):
     index = jnp.asarray(list(CASES).index("two regions"))
     eager, traced = jax.grad(pf, has_aux=True)(0.0, index, method), solve(method, "two regions")
-    assert eager[1].pf == pytest.approx(traced[1].pf, rel=1e-6)
-    assert eager[0] == pytest.approx(traced[0], rel=1e-4)
+    assert eager[1].pf == pytest.approx(float(traced[1].pf), rel=1e-6)
+    assert eager[0] == pytest.approx(float(traced[0]), rel=1e-4)
 
 
 def test_a_jump_has_no_derivative_rather_than_a_zero():

@@ -124,7 +124,7 @@ def _propose(chains: _Chains, event: Levels, drawn: Draws) -> tuple[_Points, tup
 
 @jit
 def _accept(chains: _Chains, event: Levels, proposed: _Points, found: Margins) -> _Chains:
-    """The proposal leaves the normal law unchanged, so a step is taken if it stays in the event."""
+    """The proposal keeps points standard normal, so a step is taken if it stays in the event."""
     values, components = _by_run(found, len(event.done))
     accepted, moved = values <= event.limits[:, 1:], ~_reseeded(chains, event)
     points = jax.tree.map(
