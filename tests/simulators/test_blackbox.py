@@ -134,7 +134,7 @@ def test_a_constant_gets_a_step_that_suits_the_function_and_its_digits():
     "make",
     [
         lambda t: rel.BlackBox(lambda x: x["R"] - t),
-        lambda t: lambda x: rel.BlackBox(lambda x: math.log(x["R"]))({"R": t * x["R"]}),
+        lambda t: lambda x: rel.BlackBox(lambda x: math.log(x["R"] / 5))({"R": t * x["R"]}),
     ],
     ids=["closed over", "passed in"],
 )
