@@ -44,10 +44,12 @@ def test_pf_below_a_threshold(surrogate):
 @BOTH
 @pytest.mark.slow
 def test_derivatives_equal_finite_differences_and_the_closed_form(surrogate):
+    model = linear(surrogate)
+
     @jax.jit
     @jax.value_and_grad
     def pf(p):
-        return rel.estimate(linear(surrogate).problem(above=p[0], inputs=normal(p[1])), key=KEY).pf
+        return rel.estimate(model.problem(above=p[0], inputs=normal(p[1])), key=KEY).pf
 
     p = np.array([1 + 2 * STD, 0.0])
     gradient = pf(p)[1]
