@@ -133,6 +133,10 @@ class Estimate(eqx.Module, Generic[Details]):
         ends = bounds(self.error, self.pf, self.sampling_cov, tail)
         return ends if self.fit_cov is None else widened(self.pf, ends, self._fit_stds(), tail)
 
+    def _remarks(self) -> list[str]:
+        """What a subclass adds to the summary."""
+        return []
+
     def __repr__(self) -> str:
         return summary.text(self)
 

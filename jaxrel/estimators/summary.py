@@ -105,7 +105,8 @@ def _notes(result: "Estimate[Any]") -> list[str]:
         lines.append(f"The CoV is {fit}% from the model's fit and {sampling}% from sampling.")
     if result.extrapolated is not None and result.fit_cov is None:
         lines.append("The interval covers sampling only, not the error of the model's fit.")
-    return lines + cautions(result) + ([] if result.parts is None else result.parts.lines())
+    lines += cautions(result) + ([] if result.parts is None else result.parts.lines())
+    return lines + result._remarks()
 
 
 def _positive(result: "Estimate[Any]") -> np.ndarray:

@@ -17,12 +17,12 @@ from scipy.spatial.distance import cdist
 from jaxrel._calls import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
-from jaxrel.learning.course import AbstractCourse
-from jaxrel.learning.loop import as_strategy, new_course, new_study
-from jaxrel.learning.predictor import Points
+from jaxrel.learning.design import ExperimentalDesign, Kind, Request, Runs, Setting, Told
+from jaxrel.learning.gp.predictor import Points
+from jaxrel.learning.loop import AbstractLoop
 from jaxrel.learning.result import Learned
-from jaxrel.learning.strategy import AbstractStrategy
-from jaxrel.learning.study import Asking, Kind, Request, Setting, Study, Told
+from jaxrel.learning.run import as_strategy, give, new_loop
+from jaxrel.learning.strategies.base import AbstractStrategy
 from jaxrel.learning.threads import BlasThreads
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.kinds import AbstractProblem, OnNan
@@ -89,7 +89,7 @@ class Learner:
         settings = (setting, as_strategy(strategy), seed, as_count(budget, "max_calls"))
         self._restore(LearnerState(*settings, none, none, np.zeros(0, int), None))
         if x is not None or y is not None:
-            self._change(given=self._study.checked(x, y))
+            self._change(given=self._design.checked(x, y))
         self._begin()
 
     @property
@@ -101,7 +101,7 @@ class Learner:
     @property
     def x(self) -> dict[str, np.ndarray]:
         """The inputs of every run so far."""
-        return self._study.columns(self._runs.x)
+        return self._design.columns(self._runs.x)
 
     @property
     def y(self) -> np.ndarray:
@@ -112,14 +112,18 @@ class Learner:
         """The table of the runs to make now. It stays the same until `tell`, and ends empty."""
         self._settle()
         x, y = self._state.batch or (a[:0] for a in self._state.told)
-        return self._study.columns(x[np.isnan(y)])
+        return self._design.columns(x[np.isnan(y)])
 
     def tell(self, x: Any, y: Any) -> None:
         """Report runs, in any order and any number at a time, with the inputs that they had.
 
         Each answers the nearest point that is still asked for. Runs beyond those count as well.
+        If you cannot make a run of the search for hidden modes, which goes far out, tell NaN.
         """
-        told = self._study.checked(x, y)
+        told = self._design.checked(x, y, searching=True)
+        if self._state.setting.on_nan == "raise" and not np.isfinite(told.y).all():
+            self._replay()
+            self._design.checked(x, y, self._request is not None and self._request.searching)
         if self.done:
             raise ValueError(
                 "The learner has finished. To go on, start another with these runs and its own, "
@@ -127,7 +131,7 @@ class Learner:
             )
         batch: Any = self._state.batch
         points, values, waiting = batch.x.copy(), batch.y.copy(), np.flatnonzero(np.isnan(batch.y))
-        unit = np.where(self._study.spread > 0, self._study.spread, 1.0)
+        unit = np.where(self._design.spread > 0, self._design.spread, 1.0)
         self._refuse_repeats(told, unit)
         gaps = cdist(told.x / unit, points[waiting] / unit, "chebyshev")
         rows, places = scipy.optimize.linear_sum_assignment(np.sqrt(gaps))
@@ -144,16 +148,17 @@ class Learner:
     def result(self) -> Learned:
         """The estimate, as `learn` gives it. Before `done`, its status is "unfinished"."""
         self._replay()
-        course, found = self._course, self._result
+        loop, found = self._loop, self._result
+        assert loop is not None
         if found is None:
-            if not course.rows:
+            if not loop.rows:
                 raise ReliabilityError("there is no estimate until the first design has been told.")
-            state = course.rng.bit_generator.state
+            state = loop.rng.bit_generator.state
             try:
-                found = course.result("unfinished")
+                found = loop.result("unfinished")
             finally:
-                course.rng.bit_generator.state = state
-        course.warn(found)
+                loop.rng.bit_generator.state = state
+        loop.warn(found)
         return found
 
     def __repr__(self) -> str:
@@ -169,15 +174,17 @@ class Learner:
         return Told(*(a[~np.isnan(runs.y)] for a in runs))
 
     @property
-    def _study(self) -> Study:
+    def _design(self) -> ExperimentalDesign:
         """One that only checks and lays out runs."""
         if self._checker is None:
-            self._checker = Study(self._state.setting, np.random.default_rng(0))
+            self._checker = ExperimentalDesign(self._state.setting, np.random.default_rng(0))
         return self._checker
 
     def _restore(self, state: LearnerState) -> None:
         self._state, self._checker = state, None
-        self._steps: Asking[Learned] | None = None
+        self._loop: AbstractLoop | None = None
+        self._request: Request | None = None
+        self._result: Learned | None = None
 
     def _change(self, **fields: Any) -> None:
         self._state = dataclasses.replace(self._state, **fields)
@@ -192,7 +199,7 @@ class Learner:
         old = (gaps <= _ROUNDED) & (gaps + 1e-6 < asked[:, None])
         if (twice := (old & (told.y[:, None] == runs.y)).any(axis=1)).any():
             raise ValueError(f"Row {twice.argmax()} has been told already, with the same y.")
-        if (twice := (old & (gaps <= _SAME)).any(axis=1)).any() and not self._study.noisy:
+        if (twice := (old & (gaps <= _SAME)).any(axis=1)).any() and not self._design.noisy:
             raise ValueError(
                 f"Row {twice.argmax()} has been told already, with another y. If runs scatter, the "
                 'kind is "noisy" or "stochastic". To correct a run, start another Learner from '
@@ -201,13 +208,11 @@ class Learner:
 
     def _begin(self) -> None:
         state = self._state
-        study = new_study(state.setting, np.random.default_rng(state.seed))
-        self._course: AbstractCourse = new_course(
-            study, state.strategy, state.max_calls, state.given
-        )
-        self._steps, self._fed = self._course.follow(), -1
-        self._request: Request | None = None
-        self._result: Learned | None = None
+        design = ExperimentalDesign(state.setting, np.random.default_rng(state.seed))
+        give(design, state.given)
+        self._loop, self._fed = new_loop(design, state.strategy, state.max_calls), 0
+        self._request, self._result = None, None
+        self._asked = False
 
     def _settle(self) -> None:
         if self._state.batch is None:
@@ -215,25 +220,26 @@ class Learner:
 
     def _replay(self) -> None:
         """Bring the loop up to the last complete batch."""
-        if self._steps is None:
+        if self._loop is None:
             self._begin()
         # If this is interrupted, the loop is spoiled, and starts anew.
-        steps: Any = self._steps
-        self._steps, state = None, self._state
+        loop: Any = self._loop
+        self._loop, state = None, self._state
         parts = (np.split(a, np.cumsum(state.sizes)) for a in state.told)
-        batches = [*map(Told, *parts)][:-1]
+        batches = [*map(Runs, *parts)][:-1]
         with BlasThreads():
-            while self._fed < len(batches) and self._result is None:
-                try:
-                    self._request = steps.send(batches[self._fed] if self._fed >= 0 else None)
-                except StopIteration as end:
-                    self._request, self._result = None, end.value
-                self._fed += 1
-        if self._result is not None and (self._fed < len(batches) or state.batch is not None):
+            if not self._asked:
+                self._request, self._asked = loop.ask(), True
+            while self._fed < len(batches) and self._request is not None:
+                loop.tell(self._request, batches[self._fed])
+                self._request, self._fed = loop.ask(), self._fed + 1
+            if self._request is None and self._result is None:
+                self._result = loop.result(loop.ending)
+        if self._request is None and (self._fed < len(batches) or state.batch is not None):
             return self._start_from_all()
         if self._request is not None and state.batch is None:
             self._change(batch=Told(self._request.x, np.full(len(self._request.x), np.nan)))
-        self._steps = steps
+        self._loop = loop
 
     def _start_from_all(self) -> None:
         """Another release or processor has stopped sooner than the one that asked for the runs."""

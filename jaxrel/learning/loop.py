@@ -1,113 +1,107 @@
-"""Learning with a simulator that the library can call."""
+"""The one learning loop: ask for runs, be told their results, fit, and stop or ask again."""
 
-from typing import Any
+import abc
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from jaxrel import _progress
-from jaxrel._calls import needs_key
-from jaxrel.learning.course import AbstractCourse
-from jaxrel.learning.emulator_course import EmulatorCourse
-from jaxrel.learning.gp_course import GPCourse
-from jaxrel.learning.gp_study import GPStudy
-from jaxrel.learning.result import Learned
-from jaxrel.learning.resuming import Earlier
-from jaxrel.learning.simulator import simulated
-from jaxrel.learning.strategy import AbstractStrategy
-from jaxrel.learning.study import Setting, Study, Told
-from jaxrel.learning.sur import SUR
-from jaxrel.learning.threads import BlasThreads
-from jaxrel.problems import AbstractProblem, NoisyProblem, Problem, StochasticProblem
-from jaxrel.problems.arguments import as_count, as_generator
-from jaxrel.problems.kinds import check_problem
+from jaxrel.errors import ReliabilityError
+from jaxrel.estimators.status import Name
+from jaxrel.learning.design import ExperimentalDesign, Request, Runs
+from jaxrel.learning.gp.predictor import Points
+from jaxrel.learning.result import History, Learned
+from jaxrel.learning.stopping import Findings, ending_of
 
 
-@needs_key
-def learn(
-    problem: Problem | NoisyProblem | StochasticProblem,
-    strategy: AbstractStrategy | None = None,
-    *,
-    key: PRNGKeyArray,
-    max_calls: int = 1000,
-    x: Any = None,
-    y: Any = None,
-) -> Learned:
-    """Estimate Pf in few calls of `g`, by fitting a surrogate to well-chosen runs.
+class Row(NamedTuple):
+    """The estimate after one fit, as `History` holds it."""
 
-    The CoV and the interval cover the surrogate's error as well as sampling. If an error or an
-    interrupt ends the loop, the exception holds the runs made so far as `x` and `y`.
+    n_calls: int
+    pf: float
+    cov: float
+    fit_cov: float
+    sampling_cov: float
 
-    Args:
-        problem: A `Problem`, or a `NoisyProblem`, whose Pf is that of the noise-free function.
-            Both get a Gaussian process. A `StochasticProblem` gets an emulator.
-        strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods for a GP.
-        key: A PRNG key.
-        max_calls: The most calls of `g`, the first design included.
-        x: The inputs of runs that you already have, as a table. They stand for the first design,
-            or for part of it, and count neither towards `max_calls` nor in `n_calls`.
-        y: Their values of `g`.
+
+class AbstractLoop(abc.ABC):
+    """A subclass supplies the steps for one kind of surrogate.
+
+    Attributes:
+        initial: The first design, in which runs that were given take the first places.
+        least_runs: The runs with a value that a fit needs.
+        rows: The estimate after each fit.
+        ending: The status with which the loop has ended, once it has.
     """
-    check_problem(problem)
-    study = new_study(Setting.of(problem), as_generator(key))
-    given = None if x is None and y is None else study.checked(x, y)
-    strategy, max_calls = as_strategy(strategy), as_count(max_calls, "max_calls")
-    course, earlier = (
-        new_course(study, strategy, max_calls, given),
-        Earlier(problem, study, max_calls),
-    )
-    try:
-        if (result := _drive(course, problem, earlier)) is None:
-            told, study = earlier.told(), new_study(Setting.of(problem), as_generator(key))
-            study.resumed = len(told.y)
-            given = Told(*map(np.concatenate, zip(*filter(None, (given, told)), strict=True)))
-            course = new_course(study, strategy, max_calls, given)
-            result = _drive(course, problem, None)
-    except BaseException as error:
-        if len(study.y):
-            vars(error).update(zip("xy", study.table(), strict=True))
-            error.add_note(f"This exception holds the {len(study.y):,} runs so far as x and y.")
-        raise
-    assert result is not None
-    course.warn(result)
-    return result
 
+    def __init__(
+        self, design: ExperimentalDesign, initial: Points, least_runs: int, max_calls: int
+    ) -> None:
+        if len(initial) - design.given > max_calls:
+            raise ValueError(
+                f"max_calls={max_calls} is less than the first design's "
+                f"{len(initial) - design.given} runs. Raise it, or lower the strategy's n_initial."
+            )
+        self.design, self.initial, self.least_runs = design, initial, least_runs
+        self.max_calls, self.rng, self.rows = max_calls, design.rng, list[Row]()
+        self.ending: Name | None = None
+        self._begun = design.given >= len(initial)
 
-def as_strategy(strategy: object) -> AbstractStrategy:
-    if not isinstance(strategy, AbstractStrategy | None):
-        raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
-    return strategy or SUR()
+    def ask(self) -> Request | None:
+        """The next runs, which `tell` must then answer; or None if the loop has ended."""
+        request = self._first_runs() or (self.planned() if self.room else None)
+        if request is None:
+            self.rows.append(self.fit())
+            self.ending = ending_of(self.findings(), spent=not self.room)
+            request = None if self.ending else self.choose()
+        return request
 
+    def tell(self, request: Request, runs: Runs) -> None:
+        """The runs may be at other points than those asked for, and may be more."""
+        self.design.add(runs, request)
 
-def new_study(setting: Setting, rng: np.random.Generator) -> Study:
-    return (Study if setting.kind == "stochastic" else GPStudy)(setting, rng)
+    @property
+    def room(self) -> int:
+        return max(self.max_calls - self.design.calls, 0)
 
+    @property
+    def history(self) -> History:
+        return History(*map(np.array, zip(*self.rows, strict=True)))
 
-def new_course(
-    study: Study, strategy: AbstractStrategy, max_calls: int, given: Told | None
-) -> AbstractCourse:
-    if given is not None and len(given.y):
-        study.given = len(study.add(given).y)
-    if isinstance(study, GPStudy):
-        return GPCourse(study, strategy, max_calls)
-    return EmulatorCourse(study, strategy, max_calls)
+    def _first_runs(self) -> Request | None:
+        """The first design, and more if too few of its runs gave a value."""
+        design, least = self.design, self.least_runs
+        if not self._begun:
+            self._begun = True
+            return design.request(self.initial[design.given :])
+        if design.fitted.sum() >= least:
+            return None
+        if not self.room or design.calls > 5 * max(least, len(self.initial)):
+            raise ReliabilityError(
+                f"only {design.fitted.sum()} of {len(design.y)} runs gave a finite value, and "
+                f"the surrogate needs {least}."
+            )
+        return design.request(self.rng.standard_normal((1, design.dim)))
 
+    @abc.abstractmethod
+    def fit(self) -> Row:
+        """Fit to the runs so far, and find Pf and its errors."""
 
-def _drive(
-    course: AbstractCourse, problem: AbstractProblem, earlier: Earlier | None
-) -> Learned | None:
-    """None if the course is to begin anew from the `earlier` runs."""
-    steps, told = course.follow(), None
-    with BlasThreads() as threads, _progress.showing("Learning", "calls", course.max_calls):
-        while True:
-            try:
-                request = next(steps) if told is None else steps.send(told)
-            except StopIteration as end:
-                return end.value
-            if earlier is not None and earlier.are_missed(request):
-                return None
-            for row in course.rows[-1:]:
-                _progress.advance("calls", 0, f"Pf {row.pf:.3e}, CoV {row.cov:.1%}")
-            with threads.released():
-                told = simulated(problem, course.runs, request)
-            _progress.advance("calls", len(told.y))
+    @abc.abstractmethod
+    def findings(self) -> Findings:
+        """What the last fit says about stopping."""
+
+    @abc.abstractmethod
+    def choose(self) -> Request:
+        """The first runs after a fit."""
+
+    @abc.abstractmethod
+    def planned(self) -> Request | None:
+        """Further runs that need no new fit, if there are any."""
+
+    @abc.abstractmethod
+    def result(self, ending: Name) -> Learned:
+        """What the last fit gives."""
+
+    @abc.abstractmethod
+    def warn(self, result: Learned) -> None:
+        """Tell the caller of `learn` how the result falls short."""

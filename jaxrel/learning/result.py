@@ -38,23 +38,53 @@ class History(eqx.Module):
 
 
 @final
+class Searched(eqx.Module):
+    """What the runs say of failure modes that none of them has shown.
+
+    Attributes:
+        beta: The reliability index of a mode that would add a quarter to Pf.
+        unsearched: The share of all directions in which no run rules out a mode as near as that.
+        n_calls: The calls that went on the search.
+        unrun: Those of them at which the simulator gave no value.
+    """
+
+    beta: float
+    unsearched: float
+    n_calls: int
+    unrun: int
+
+    def __repr__(self) -> str:
+        search = f"A search took {self.n_calls:,} of the calls"
+        search += f", and g gave no value in {self.unrun:,} of those" * bool(self.unrun)
+        return (
+            f"{search if self.n_calls else 'No call went on a search'}. In {self.unsearched:.0%} "
+            f"of all directions, no run rules out another failure mode at beta = {self.beta:.2f}."
+        )
+
+
+@final
 class Learned(Estimate[Any]):
     """An estimate, with the runs and the model that it rests on.
 
     Attributes:
-        model: The last fit: a GP, or for a stochastic simulator an emulator.
+        model: The last fit: a GP, a GP for each margin of a system, or an emulator.
         x: The inputs of the runs, in the order in which they were made.
         y: Their values of `g`.
         history: How the estimate got here.
+        search: With a GP, what was searched for hidden failure modes, and what was not.
     """
 
     model: Any = eqx.field(kw_only=True)
     x: dict[str, Array] = eqx.field(kw_only=True)
     y: Float[Array, " runs"] = eqx.field(kw_only=True)
     history: History = eqx.field(kw_only=True)
+    search: Searched | None = eqx.field(kw_only=True, default=None)
 
     def __repr__(self) -> str:
         return super().__repr__()
+
+    def _remarks(self) -> list[str]:
+        return [] if self.search is None else [repr(self.search)]
 
 
 def _share(cov: float) -> str:

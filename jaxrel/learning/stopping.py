@@ -1,7 +1,7 @@
 """When learning ends."""
 
 import abc
-from typing import Literal, final
+from typing import Literal, NamedTuple, final
 
 import equinox as eqx
 import numpy as np
@@ -9,11 +9,41 @@ from scipy.special import ndtri
 
 from jaxrel._checks import positive
 from jaxrel.estimators.budget import as_target
-from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.criteria import AbstractCriterion
+from jaxrel.estimators.status import Name
+from jaxrel.learning.criteria.pointwise import AbstractCriterion
+from jaxrel.learning.gp.assessment import Assessment
 
 # Run the simulator again, draw more samples of the surrogate, or stop.
 Step = Literal["run", "sample", "stop"]
+
+
+class Findings(NamedTuple):
+    """What a fit says about stopping.
+
+    Attributes:
+        no_failure: Neither the runs nor the surrogate show failure, and both have had their chance.
+        met: The stopping rule is met, and every check of the surrogate has been passed.
+        few_samples: Like the two after it, a reason why more runs would not help.
+    """
+
+    no_failure: bool = False
+    met: bool = False
+    few_samples: bool = False
+    undefined_runs: bool = False
+    tied_runs: bool = False
+
+
+def ending_of(findings: Findings, spent: bool) -> Name | None:
+    """The status with which the loop ends, or None if it goes on. Nothing else stops it."""
+    endings: dict[Name, bool] = {
+        "no_failure": findings.no_failure,
+        "ok": findings.met,
+        "budget_spent": spent,
+        "few_samples": findings.few_samples,
+        "undefined_runs": findings.undefined_runs,
+        "tied_runs": findings.tied_runs,
+    }
+    return next((name for name, holds in endings.items() if holds), None)
 
 
 class AbstractStop(eqx.Module):

@@ -210,7 +210,7 @@ class StandardLimitState(eqx.Module):
 
     def at(self, x: Table, z: Table, seeds: Any = None) -> Float[Array, " n"]:
         """G for tables of inputs and latent variables."""
-        points = _unmasked(x, z, seeds)
+        points = unmasked(x, z, seeds)
         if is_eager((self.g, points)):
             return self.bound(margins, self.g)(points).values
         return margins(self.g, points).values
@@ -238,7 +238,7 @@ def located(
 
 
 @filter_jit
-def _unmasked(x: Table, z: Table, seeds: Array | None) -> Points:
+def unmasked(x: Table, z: Table, seeds: Array | None) -> Points:
     x, z = jax.tree.map(lambda a: a.astype(float), (x, z))
     undefined = nan_rows(x) | nan_rows(z)
     fill = jnp.where(undefined, jnp.nan, 0.0).astype(float)

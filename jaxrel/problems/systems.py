@@ -14,8 +14,12 @@ from jaxrel.simulators.structure import Name, Structure, named
 
 @final
 class Components(eqx.Module):
-    """Which components have failed at a point. A black box's names are known only from a run."""
+    """The components' margins at a point, and which have failed.
 
+    A black box's names are known only from a run, and its margins are padded with NaN.
+    """
+
+    margins: Float[Array, " components"]
     failed: Bool[Array, " components"]
     names: tuple[Name, ...] | None = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
@@ -34,10 +38,11 @@ class System(eqx.Module):
     def evaluate(self, x: Any, extra: tuple[Any, ...], halt: ArrayLike) -> tuple[Array, Components]:
         if isinstance(self.g, BlackBox):
             row = self.g.evaluate(x, extra[0] if extra else None, halt, self.structure)
-            return row[0], Components(row[1:] > 0, None, self.structure)
+            failed = row[1:] <= jnp.maximum(row[0], 0.0)
+            return row[0], Components(row[1:], failed, None, self.structure)
         names, margins = named(self.g(x, *extra), (), jnp)
         margin, failed = self.structure.assess(names, margins, jnp)
-        return margin, Components(failed, names, self.structure)
+        return margin, Components(margins, failed, names, self.structure)
 
 
 @final

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrel import _progress
 from jaxrel._compile import is_traced
 from jaxrel.distributions.table import unmasked
-from jaxrel.simulators import executors, interrupts, log
+from jaxrel.simulators import adjoint, executors, interrupts, log
 from jaxrel.simulators.journal import Book, Record
 from jaxrel.simulators.structure import SEVERAL, Name, Structure, named
 from jaxrel.simulators.templates import SetupError
@@ -38,10 +38,13 @@ class Batch:
     layouts: tuple[Layout, ...]
     seeded: bool
     structure: Structure | None
+    differentiated: bool = False
 
     @property
     def width(self) -> int:
-        """What a run gives: its margin, and for a system whether each component has failed."""
+        """What a run gives: its margin, and then its gradient or its components' margins."""
+        if self.box.gradient:
+            return 1 + sum(math.prod(shape) for layout in self.layouts for _, shape in layout)
         return 1 if self.structure is None else 1 + MOST_COMPONENTS
 
     def __call__(self, rows: np.ndarray, seeds: np.ndarray, halts: np.ndarray) -> np.ndarray:
@@ -123,8 +126,9 @@ class _Runs:
             names, margins = self._take(part, result, self.box.vectorized)
         if self.book is not None:
             # Ctrl-C reaches a simulator's own processes too, and what it broke has not failed.
-            kept = ~np.isnan(margins).any(axis=1) | (not interrupts.count())
-            records = [Record(_stored(names, row), text) for row in margins[kept].tolist()]
+            kept = ~np.isnan(margins[:, 0] if names is None else margins.sum(axis=1))
+            kept |= not interrupts.count()
+            records = [_record(names, row, text) for row in margins[kept].tolist()]
             self.book.add(self.rows[part[kept]], self.seeds[part[kept]], records, self.log.learning)
         _progress.advance("runs", len(part))
         return []
@@ -136,7 +140,12 @@ class _Runs:
         if is_traced(result):
             raise TypeError(f"fn returned a value that JAX is tracing. {NO_DERIVATIVE}")
         structure = self.batch.structure
-        if structure is None or (isinstance(result, float) and math.isnan(result)):
+        undefined = isinstance(result, float) and math.isnan(result)
+        if self.box.gradient and not undefined:
+            margin, gradient = adjoint.split(result, self.batch.layouts, len(part), vectorized)
+            self.values[part] = np.c_[_one_margin(margin, len(part), vectorized), gradient]
+            return None, self.values[part]
+        if structure is None or undefined:
             self.values[part, 0] = _one_margin(result, len(part), vectorized)
             return None, self.values[part, :1]
         keyed = isinstance(result, Mapping)
@@ -146,8 +155,8 @@ class _Runs:
         if set(names) != set(first):
             raise ValueError(f"fn returned the margins {list(first)}, and then {list(names)}.")
         margins = margins.reshape(len(part), -1)[:, list(map(names.index, first))]
-        self.values[part, 0], failed = structure.assess(first, margins, np)
-        self.values[part, 1 : 1 + len(first)] = failed[:, :MOST_COMPONENTS]
+        self.values[part, 0] = structure.assess(first, margins, np)[0]
+        self.values[part, 1 : 1 + len(first)] = margins[:, :MOST_COMPONENTS]
         return first, margins
 
     def _replay(self, book: Book, rows: np.ndarray) -> np.ndarray:
@@ -159,8 +168,12 @@ class _Runs:
         if self.log.landmarks is not None:
             book.admit(self.log.landmarks())
         found = book.find(self.rows[rows], self.seeds[rows], ~(self.halts[rows] | self.box.retry))
+        # A run that was recorded without its gradient is made again if that is wanted.
+        found = [None if self.box.gradient and k and k.lacks_gradient else k for k in found]
         for row, known in zip(rows.tolist(), found, strict=True):
-            if known is not None:
+            if known is not None and known.gradient is not None and self.box.gradient:
+                self.values[row] = [known.value, *known.gradient]
+            elif known is not None:
                 self._take(np.array([row]), known.value, False)
             if known is not None and known.error is not None:
                 note = "from the journal; BlackBox(..., retry=True) runs it again"
@@ -176,10 +189,13 @@ class _Runs:
         return log.Crash(self.errors[row], ", ".join(pairs + seed))
 
 
-def _stored(names: tuple[Name, ...] | None, margins: list[float]) -> Any:
-    if names is None or any(map(math.isnan, margins)):
-        return float(np.sum(margins))
-    return margins if names == tuple(range(len(names))) else dict(zip(names, margins, strict=True))
+def _record(names: tuple[Name, ...] | None, row: list[float], error: str | None) -> Record:
+    if names is None:
+        return Record(row[0], error, None if math.isnan(row[0]) else row[1:] or None)
+    if any(map(math.isnan, row)):
+        return Record(math.nan, error)
+    listed = names == tuple(range(len(names)))
+    return Record(row if listed else dict(zip(names, row, strict=True)), error)
 
 
 def _one_margin(result: Any, points: int, vectorized: bool) -> np.ndarray:

@@ -36,6 +36,8 @@ class BlackBox:
             is not made again, so a script that was stopped carries on when it is run anew.
         label: Names the model and its version. A journal under another label is refused.
         retry: Run again what the journal holds as failed, even where `on_nan` gives a verdict.
+        gradient: Whether `fn` returns a pair, as an adjoint solver can: the margin, and a dict of
+            its derivatives by every input. Methods then use those in place of differences.
     """
 
     def __init__(
@@ -47,11 +49,17 @@ class BlackBox:
         *,
         label: str | None = None,
         retry: bool = False,
+        gradient: bool = False,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function of a dict, not {type(fn).__name__}.")
         if not isinstance(vectorized, bool):
             raise TypeError(f"vectorized must be True or False, not {vectorized!r}.")
+        if not isinstance(gradient, bool):
+            raise TypeError(
+                f"gradient must be True or False, not {gradient!r}. With True, fn itself returns "
+                "the margin and a dict of its derivatives."
+            )
         if reachable(fn, jax.core.Tracer):
             raise TypeError(f"fn reads a value that JAX is tracing. {NO_DERIVATIVE}")
         if not isinstance(label, str | None):
@@ -61,7 +69,7 @@ class BlackBox:
         if vectorized and isinstance(fn, Command):
             raise ValueError("A Command takes one point. For many at once, pass an executor.")
         self.fn, self.vectorized, self.retry = fn, vectorized, bool(retry)
-        self.executor = checked_executor(executor, fn)
+        self.executor, self.gradient = checked_executor(executor, fn), gradient
         self.journal = None
         if journal is not None:
             digests = " ".join(sorted({command.digest for command in reachable(fn, Command)}))
@@ -76,6 +84,11 @@ class BlackBox:
         self, x: Mapping[str, Any], extra: Any, halt: ArrayLike, structure: Structure | None
     ) -> Float[Array, " width"]:
         """A row of a `Batch`. If `halt` holds, a crash here ends the batch."""
+        if self.gradient and structure is not None:
+            raise ValueError(
+                "A BlackBox with gradient=True gives one margin. Return the system's own margin "
+                "with its gradient, or leave the gradient out."
+            )
         tables = [x, extra] if isinstance(extra, Mapping) else [x]
         seeded = extra is not None and len(tables) == 1
         layouts = [tuple((name, jnp.shape(v)) for name, v in table.items()) for table in tables]

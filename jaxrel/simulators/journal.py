@@ -33,6 +33,14 @@ class Record(NamedTuple):
 
     value: float | list[float] | dict[str, float]
     error: str | None
+    gradient: list[float] | None = None
+
+    @property
+    def lacks_gradient(self) -> bool:
+        """Whether the run gave a margin, and nothing else."""
+        return self.gradient is None and not (
+            isinstance(self.value, float) and np.isnan(self.value)
+        )
 
 
 def landmarks(inputs: Inputs, latent: Inputs | None) -> Float[np.ndarray, " values"]:
@@ -128,7 +136,7 @@ class Book(NamedTuple):
         query = "SELECT value, error FROM runs WHERE key = ? AND (? OR value IS NOT NULL)"
         with self._transaction("DEFERRED"):
             found = [self.file.execute(query, pair).fetchone() for pair in wanted]
-        return [row and Record(_decoded(row[0]), row[1]) for row in found]
+        return [row and _decoded(*row) for row in found]
 
     def add(
         self,
@@ -139,10 +147,10 @@ class Book(NamedTuple):
     ) -> None:
         """They are on the disk when this returns. SQLite stores NaN as NULL."""
         parts = zip(keys_of(rows, seeds), rows.tolist(), seeds.tolist(), records, strict=True)
-        lines = [(k, json.dumps(row), s, _encoded(r.value), r.error) for k, row, s, r in parts]
+        lines = [(k, json.dumps(row), s, _encoded(r), r.error) for k, row, s, r in parts]
         with self._transaction("IMMEDIATE"):
             if any(isinstance(line[3], str) for line in lines):
-                # Version 2 added several margins. A journal without them stays at version 1.
+                # Version 2 added several margins, and gradients. Other journals stay at 1.
                 self.file.execute(f"PRAGMA user_version = {_VERSION}")
             self.file.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", lines)
             if not learning:
@@ -173,12 +181,16 @@ class Book(NamedTuple):
         return row and row[0]
 
 
-def _encoded(value: Any) -> float | str:
+def _encoded(record: Record) -> float | str:
+    value = record.value if record.gradient is None else [record.value, record.gradient]
     return value if isinstance(value, float) else json.dumps(value)
 
 
-def _decoded(value: float | str | None) -> Any:
-    return json.loads(value) if isinstance(value, str) else np.nan if value is None else value
+def _decoded(stored: float | str | None, error: str | None) -> Record:
+    value = json.loads(stored) if isinstance(stored, str) else np.nan if stored is None else stored
+    if isinstance(value, list) and isinstance(value[-1], list):
+        return Record(value[0], error, value[1])
+    return Record(value, error)
 
 
 def keys_of(rows: Float[np.ndarray, "n dim"], seeds: Int[np.ndarray, " n"]) -> list[bytes]:

@@ -1,6 +1,7 @@
 """A black box as one JAX operation: a plain Python call when eager, and a callback in `jit`."""
 
-from typing import Any, NoReturn
+import dataclasses
+from typing import Any
 
 import jax
 import jax.core
@@ -42,12 +43,18 @@ def _batched(arrays: Any, axes: Any, *, batch: Batch) -> tuple[Array, int]:
     return black_box.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs), batch=batch), 0
 
 
-def _refuse(*_: Any, batch: Batch) -> NoReturn:
-    raise TypeError(NO_DERIVATIVE)
+def _with_tangent(primals: Any, tangents: Any, *, batch: Batch) -> tuple[Array, Array]:
+    if not batch.box.gradient:
+        raise TypeError(NO_DERIVATIVE)
+    if batch.differentiated:
+        raise TypeError("A BlackBox with gradient=True has first derivatives only.")
+    found = black_box.bind(*primals, batch=dataclasses.replace(batch, differentiated=True))
+    slope = jnp.sum(found[..., 1:] * ad.instantiate_zeros(tangents[0]), axis=-1, keepdims=True)
+    return found, jnp.concatenate([slope, jnp.zeros_like(found[..., 1:])], axis=-1)
 
 
 black_box.def_impl(_called)
 black_box.def_abstract_eval(_shape)
 mlir.register_lowering(black_box, mlir.lower_fun(_called_back, False), cacheable=False)
 batching.primitive_batchers[black_box] = _batched
-ad.primitive_jvps[black_box] = _refuse
+ad.primitive_jvps[black_box] = _with_tangent

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 from jaxrel import EFF, UN, U
-from jaxrel.learning.pool import Pool
-from jaxrel.learning.reduction import VarianceReduction, expected_drop
+from jaxrel.learning.criteria.pool import Pool
+from jaxrel.learning.criteria.variance import VarianceReduction, expected_drop
 
 
 def line(n, noise_std=0.0):

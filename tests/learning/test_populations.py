@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrel import MonteCarlo
-from jaxrel.learning.populations import Plain
+from jaxrel.learning.sampling.populations import Plain
 
 
 class Line:

@@ -26,34 +26,34 @@ _ONE_MODE = ("custom_vjp_call", "while", "pure_callback", "io_callback", "black_
 
 @final
 class _Derivative(eqx.Module):
-    """A scalar function's value, and its gradient in its first argument."""
+    """A function's value, and its derivatives in its first argument."""
 
     function: Callable[..., Array]
-    reverse: bool = eqx.field(static=True)
+    transform: Callable[..., Any] = eqx.field(static=True)
 
     def __call__(self, variables: Any, *rest: Any) -> tuple[Array, Any]:
-        transform = jax.grad if self.reverse else jax.jacfwd
-        both = transform(lambda v: (self.function(v, *rest),) * 2, has_aux=True)(variables)
+        both = self.transform(lambda v: (self.function(v, *rest),) * 2, has_aux=True)(variables)
         return both[::-1]
 
 
-def _derivative(limit_state: StandardLimitState, function: Partial, *example: Any) -> Any:
+def derivative(
+    limit_state: StandardLimitState, function: Partial, *example: Any, reverse: Any = jax.grad
+) -> Any:
     """In reverse mode if `g` has it. Its own rules are traced, so are never stale either."""
     if not limit_state.uses(*_ONE_MODE, "custom_jvp_call", "linear_solve"):
-        return _Derivative(function, True)
+        return _Derivative(function, reverse)
     try:
-        return traced(_Derivative(function, True), *example)
+        return traced(_Derivative(function, reverse), *example)
     except (ValueError, NotImplementedError):
-        return traced(_Derivative(function, False), *example)
+        return traced(_Derivative(function, jax.jacfwd), *example)
 
 
 def with_gradient(limit_state: StandardLimitState) -> StandardLimitState:
     """The limit state with its `gradient`, which stays None if it has none."""
     point, function = example(limit_state.space, limit_state.keyed), Partial(_at, limit_state.g)
-    if not limit_state.opaque:
-        with contextlib.suppress(ValueError, NotImplementedError, TypeError):
-            gradient = _derivative(limit_state, function, point[:2], point)
-            return dataclasses.replace(limit_state, gradient=gradient)
+    with contextlib.suppress(ValueError, NotImplementedError, TypeError):
+        gradient = derivative(limit_state, function, point[:2], point)
+        return dataclasses.replace(limit_state, gradient=gradient)
     return limit_state
 
 
@@ -87,7 +87,7 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
     """A function of points, their seeds and a mask. A NaN ends nothing."""
     limit_state = driver.limit_state
     space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
-    exact = limit_state.gradient and bound(_exact, limit_state.gradient)
+    exact = limit_state.gradient and limit_state.bound(_exact, limit_state.gradient)
 
     def slopes(u: Array, seeds: Array | None, mask: Any) -> Slopes:
         points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))
@@ -142,7 +142,7 @@ class Moving(NamedTuple):
         if jax.tree.leaves(space):
             found += bound(_through_space, space, self.rest[0])(u, physical, weights)
         if jax.tree.leaves(g):
-            function = _derivative(limit_state, Partial(_sum, self.rest[1]), g, points, weights)
+            function = derivative(limit_state, Partial(_sum, self.rest[1]), g, points, weights)
             found += limit_state.bound(_through_g, function, g)(points, weights)
             driver.charge(len(u) * limit_state.opaque)
         return found
@@ -164,8 +164,8 @@ def _sum(rest: Any, moving: Any, points: Points, weights: Array) -> Float[Array,
     return jnp.sum(weights * jax.vmap(eqx.combine(moving, rest))(points)[0])
 
 
-def _through_g(derivative: Any, moving: Any, points: Points, weights: Array) -> list[Array]:
-    return jax.tree.leaves(derivative(moving, points, weights)[1])
+def _through_g(function: Any, moving: Any, points: Points, weights: Array) -> list[Array]:
+    return jax.tree.leaves(function(moving, points, weights)[1])
 
 
 def _exact(gradient: Any, points: Points) -> tuple[Array, Any]:

@@ -56,17 +56,22 @@ _slope.defjvps(lambda tangent, _, square: tangent * (25 / 12 * jnp.exp(-_root(sq
 
 @final
 class Covariance(eqx.Module):
-    """`variance` times the kernel of the coordinates over their `lengths`."""
+    """`variance` times the kernel of the coordinates, taken along `axes`, over their `lengths`."""
 
     kernel: kernels.Kernel
     variance: Float[Array, ""]
     lengths: Float[Array, " dim"]
+    axes: Float[Array, "dim dim"] | None = None
 
     def __call__(self, a: Float[Array, "m dim"], b: Float[Array, "n dim"]) -> Float[Array, "m n"]:
-        return self.variance * self.kernel(a / self.lengths, b / self.lengths)
+        return self.variance * self.kernel(self._scaled(a), self._scaled(b))
 
     def diagonal(self, a: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        return self.variance * self.kernel(a / self.lengths)
+        return self.variance * self.kernel(self._scaled(a))
+
+    def _scaled(self, z: Array) -> Array:
+        turned = z if self.axes is None else jnp.matmul(z, self.axes, precision="highest")
+        return turned / self.lengths
 
 
 def as_kernel(kernel: object) -> kernels.Kernel:
@@ -90,6 +95,11 @@ def as_kernel(kernel: object) -> kernels.Kernel:
 
     kernel = jax.tree.map(euclidean, kernel, is_leaf=lambda part: isinstance(part, _NEED_L2))
     return jax.tree.map_with_path(lambda p, a: as_float(a) if _is_tuned(p, a) else a, kernel)
+
+
+def is_differentiable(kernel: kernels.Kernel) -> bool:
+    """Whether its second derivatives are right at zero distance, which most of tinygp's are not."""
+    return isinstance(kernel, Matern52 | kernels.ExpSquared)
 
 
 def count_parameters(kernel: kernels.Kernel) -> int:

@@ -79,6 +79,7 @@ class GPModel(AbstractModel):
         whose own uncertainty `model(x)` adds. If the response was transformed, it is a process of
         `model.transform.forward(y)[0]`.
         """
+        self._require_plain("gaussian_process")
         coordinates, domain, posterior = self.coordinates, self.domain, self.posterior
         design, covariance = posterior.design, posterior.covariance
         z = jnp.asarray(design.z[: int(np.sum(design.used))])
@@ -104,6 +105,7 @@ class GPModel(AbstractModel):
     @property
     def length_scales(self) -> dict[str, Float[Array, "..."]]:
         """The kernel's length for each input: in its own units, or in standard normal ones."""
+        self._require_plain("length_scales")
         return self.domain.table(self.posterior.covariance.lengths / self.coordinates.gain)
 
     def __call__(self, x: Any) -> AbstractDistribution:
@@ -145,7 +147,7 @@ class GPModel(AbstractModel):
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each run from the others (Dubrule, 1983)."""
         design, factors = self.posterior.design, self.posterior.factors
-        n, scale = int(np.sum(design.used)), float(design.scale)
+        n, scale = design.runs, float(design.scale)
         whitening, rows = np.asarray(factors.whitening), np.asarray(factors.trend_rows)
         precision = (np.sum(whitening**2, axis=0) - np.sum(rows**2, axis=0))[:n]
         std = np.maximum(precision, np.finfo(precision.dtype).tiny) ** -0.5
@@ -171,8 +173,7 @@ class GPModel(AbstractModel):
         return distribution if self.transform is None else Warped(distribution, self.transform)
 
     def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
-        sign = -1.0 if above else 1.0
-        g = Margin(self.posterior, self.transform, self.coordinates, self.domain, threshold, sign)
+        g = self._margin(threshold, -1.0 if above else 1.0)
         if g.clipped():
             errors.warn(
                 "Several runs equal the threshold and none passes it, as when a response is "
@@ -180,6 +181,16 @@ class GPModel(AbstractModel):
                 "the unclipped response, or move the threshold into the safe values."
             )
         return Problem(g, inputs)
+
+    def _margin(self, level: Float[Array, ""], sign: float) -> Margin:
+        return Margin(self.posterior, self.transform, self.coordinates, self.domain, level, sign)
+
+    def _require_plain(self, name: str) -> None:
+        if self.posterior.design.directions is not None:
+            raise ValueError(
+                f"A GP that was fitted to gradients has no {name}: it has rows for derivatives, "
+                "and measures distance along their principal axes."
+            )
 
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -26,6 +27,8 @@ class Design(NamedTuple):
     Attributes:
         y: The responses less `centre`, over `scale`.
         noise: The variance of each run's noise, if it is given, in the same units.
+        directions: If some rows hold a derivative in place of a value, the unit vector that it is
+            taken along. They follow the rows of values, in which this is zero.
     """
 
     z: Float[np.ndarray, "n dim"]
@@ -34,6 +37,20 @@ class Design(NamedTuple):
     used: Float[np.ndarray, " n"]
     centre: Float[np.ndarray, ""]
     scale: Float[np.ndarray, ""]
+    directions: Float[np.ndarray, "n dim"] | None = None
+
+    @property
+    def runs(self) -> int:
+        """The number of rows that hold a value."""
+        derivatives = 0 if self.directions is None else np.any(self.directions, axis=1).sum()
+        return int(np.sum(self.used) - derivatives)
+
+    def observed(self, function: Callable[[Array], Array]) -> Float[Array, "m n"]:
+        """Of a function with a column for each point, what each row holds: its value or slope."""
+        if self.directions is None:
+            return function(jnp.asarray(self.z))
+        values, slopes = jax.jvp(function, (self.z,), (self.directions,))
+        return jnp.where(self.directions.any(axis=1), slopes, values)
 
 
 def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -68,14 +85,20 @@ class Factors(NamedTuple):
 def runs_covariance(covariance: Covariance, noise: Array, design: Design) -> Float[Array, "n n"]:
     """The covariance of the runs, with the variance `noise`. Padding is independent of all."""
     z, used = jnp.asarray(design.z), jnp.asarray(design.used)
-    diagonal = used * (noise + jitter(design) * covariance.diagonal(z)) + (1 - used)
-    return used[:, None] * covariance(z, z) * used + jnp.diag(diagonal)
+    if design.directions is None:
+        matrix, own = covariance(z, z), covariance.diagonal(z)
+    else:
+        matrix = design.observed(lambda a: design.observed(lambda b: covariance(a, b)).T)
+        own = jnp.diag(matrix)
+    diagonal = used * (noise + jitter(design) * own) + (1 - used)
+    return used[:, None] * matrix * used + jnp.diag(diagonal)
 
 
 def factorise(matrix: Float[Array, "n n"], design: Design, trend: str | PolynomialTrend) -> Factors:
     whitening, log_det = _inverse_root(matrix)
     whitening = whitening * design.used
-    terms, y = dot(whitening, trend_terms(trend, design.z).T), dot(whitening, design.y)
+    terms = dot(whitening, design.observed(lambda z: trend_terms(trend, z)).T)
+    y = dot(whitening, design.y)
     precision = dot(terms.T, terms)
     own = jnp.diag(precision)
     # Terms that are zero or repeat others must not spoil the rest.
@@ -116,9 +139,7 @@ class Posterior(eqx.Module):
     def trimmed(self, n: int) -> "Posterior":
         """The same posterior with `n` rows, which must hold all the runs."""
         design, factors = self.design, self.factors
-        design = design._replace(
-            z=design.z[:n], y=design.y[:n], noise=design.noise[:n], used=design.used[:n]
-        )
+        design = jax.tree.map(lambda a: a[:n] if a.ndim else a, design)
         factors = factors._replace(
             whitening=factors.whitening[:n, :n],
             trend_rows=factors.trend_rows[:, :n],
@@ -162,7 +183,7 @@ class Posterior(eqx.Module):
 
     def _prior(self, z: Array) -> Float[Array, "m n"]:
         # A CPU fills this three times as fast as its transpose.
-        return self.covariance(z, jnp.asarray(self.design.z))
+        return self.design.observed(lambda runs: self.covariance(z, runs))
 
     def _mean(self, weighted: Float[Array, " m"], z: Array) -> Array:
         trend = dot(self.factors.coefficients, trend_terms(self.polynomials or self.trend, z))

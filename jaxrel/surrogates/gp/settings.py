@@ -17,6 +17,7 @@ from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import as_kernel
 from jaxrel.surrogates.gp.model import GPModel
 from jaxrel.surrogates.gp.posterior import Posterior, jitter
+from jaxrel.surrogates.gp.slopes import Slopes
 from jaxrel.surrogates.gp.training import Fitted, Noise, train
 from jaxrel.surrogates.gp.transform import ResponseTransform, likeliest
 from jaxrel.surrogates.gp.trend import PolynomialTrend, TrendName
@@ -122,19 +123,25 @@ class GP(AbstractSurrogate):
         rng: np.random.Generator,
         earlier: tuple[Fitted, ResponseTransform | None] | None = None,
         offset: np.ndarray | float = 0.0,
+        gradients: Float[np.ndarray, "n dim"] | None = None,
     ) -> tuple[Fitted, ResponseTransform | None]:
         """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs."""
         last, transform = earlier or (None, None)
-        starts = self.starts if last is None or len(y) < _SMALL else 0
+        slopes = None if gradients is None else Slopes.of(gradients)
+        rows = len(y) + (len(slopes.runs) if slopes else 0)
+        starts = self.starts if last is None or rows < _SMALL else 0
 
-        def to(values: np.ndarray) -> Fitted:
+        def to(values: np.ndarray, slopes: Slopes | None) -> Fitted:
             trend = self.trend
             if isinstance(trend, PCE):
                 trend = PolynomialTrend.of(trend, z, values, np.zeros(z.shape[1]) + offset)
-            return train(self.kernel, trend, z, values, noise, starts=starts, rng=rng, earlier=last)
+            search: dict[str, Any] = {"starts": starts, "rng": rng, "earlier": last}
+            return train(self.kernel, trend, z, values, noise, slopes=slopes, **search)
 
         exact = not isinstance(noise, str) and not noise.any()
-        return likeliest(to, y, transform) if self.squash and exact else (to(y), None)
+        if self.squash and exact:
+            return likeliest(to, y, slopes, transform)
+        return to(y, slopes), None
 
     def least_runs(self, dim: int) -> int:
         """The fewest runs that leave the trend a remainder to judge its error by."""

@@ -21,6 +21,7 @@ from jaxrel.surrogates.gp.posterior import (
     factorise,
     runs_covariance,
 )
+from jaxrel.surrogates.gp.slopes import Slopes
 from jaxrel.surrogates.gp.trend import PolynomialTrend
 from jaxrel.surrogates.minimise import Minimum, minimise
 
@@ -45,14 +46,18 @@ class Family(eqx.Module):
     kernel: kernels.Kernel
     learned_noise: Float[np.ndarray, ""]
     trend: str | PolynomialTrend
+    axes: Float[np.ndarray, "dim dim"] | None
 
     def member(self, logs: Float[Array, " p"], design: Design) -> tuple[Covariance, Array]:
         """The covariance, and the variance of each run's noise."""
         dim = design.z.shape[1]
         variance, noise = jnp.exp(2 * jnp.maximum(logs[:2], _LEAST_LOG))
         lengths = _SHORTEST + 2 * dim**0.5 * jnp.exp(logs[2 : 2 + dim])
-        covariance = Covariance(tuned(self.kernel, logs[2 + dim :]), variance, lengths)
-        return covariance, design.noise + self.learned_noise * noise
+        axes = None if self.axes is None else jnp.asarray(self.axes)
+        covariance = Covariance(tuned(self.kernel, logs[2 + dim :]), variance, lengths, axes)
+        # Gradients jump at a kink, and an adjoint solver's are often rough, so they may have noise.
+        noisy = self.learned_noise if design.directions is None else design.directions.any(axis=1)
+        return covariance, design.noise + noisy * noise
 
 
 class Fitted(NamedTuple):
@@ -88,22 +93,28 @@ def train(
     starts: int,
     rng: np.random.Generator,
     earlier: Fitted | None = None,
+    slopes: Slopes | None = None,
 ) -> Fitted:
     """The best GP from some fresh starts, and from one fitted to fewer of the runs."""
-    n, learned = len(y), isinstance(noise, str)
+    runs, learned = len(y), isinstance(noise, str)
     dtype = jnp.result_type(float)
-    family = Family(kernel, np.asarray(learned, dtype), trend)
+    family = Family(kernel, np.asarray(learned, dtype), trend, slopes and slopes.axes.astype(dtype))
     centre = 0.0 if trend == "zero" else y.mean()
     scale = np.sqrt(np.mean((y - centre) ** 2))
     if not scale > 100 * np.finfo(dtype).eps * abs(centre):
         scale = abs(centre) or 1.0
-    variances = np.zeros(n) if isinstance(noise, str) else (noise / scale) ** 2
+    variances = np.zeros(runs) if isinstance(noise, str) else (noise / scale) ** 2
+    columns = [z, (y - centre) / scale, variances, np.ones(runs)]
+    if slopes is not None:
+        ones = np.ones(len(slopes.runs))
+        more = (z[slopes.runs], slopes.values / scale, 0 * ones, ones, slopes.directions)
+        columns = [np.concatenate(pair) for pair in zip([*columns, 0 * z], more, strict=True)]
+    n = len(columns[0])
 
     def design(rows: np.ndarray) -> Design:
-        columns = (z, (y - centre) / scale, variances, np.ones(n))
         more = padded_size(len(rows)) - len(rows)
-        padded = (np.concatenate([a[rows], np.zeros((more, *a.shape[1:]))]) for a in columns)
-        return Design(*(np.asarray(a, dtype) for a in (*padded, centre, scale)))
+        padded = [np.concatenate([a[rows], np.zeros((more, *a.shape[1:]))]) for a in columns]
+        return Design(*(np.asarray(a, dtype) for a in (*padded[:4], centre, scale, *padded[4:])))
 
     whole = design(np.arange(n))
     points = _starts(starts, z.shape[1], count_parameters(kernel), rng)
@@ -123,7 +134,7 @@ def train(
         if (other := _best(family, whole, smooth, _STEPS))[1] < cost:
             logs, cost, converged = other
             posterior, noise_variance = _condition(family, whole, logs.astype(dtype))
-    noise_std = scale * np.sqrt(np.asarray(noise_variance, float)[:n])
+    noise_std = scale * np.sqrt(np.asarray(noise_variance, float)[:runs])
     return Fitted(posterior, logs, noise_std, cost + n * np.log(scale), converged)
 
 

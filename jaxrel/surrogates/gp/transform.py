@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrel.surrogates.gp.slopes import Slopes
 from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.warp import AbstractWarp
 
@@ -40,22 +41,24 @@ def restored(transform: ResponseTransform | None, value: Array) -> Array:
 
 
 def likeliest(
-    train: Callable[[np.ndarray], Fitted],
+    train: Callable[[np.ndarray, Slopes | None], Fitted],
     y: Float[np.ndarray, " n"],
+    slopes: Slopes | None,
     earlier: ResponseTransform | None = None,
 ) -> tuple[Fitted, ResponseTransform | None]:
     """The best fit, to the responses as they are or transformed. Knees fall while that helps."""
-    best, transform = train(y), None
+    best, transform = train(y, slopes), None
     top = np.abs(y).max()
     if not np.ptp(y):
         return best, None
     first = 1 if earlier is None else max(round(np.log(top / earlier.knee) / np.log(_RATIO)) - 1, 1)
-    cost, last = best.cost - _PRICE - _PRICE_A_RUN * len(y), np.inf
+    rows = len(y) + (len(slopes.runs) if slopes else 0)
+    cost, last = best.cost - _PRICE - _PRICE_A_RUN * rows, np.inf
     for step in range(min(first, _STEPS), _STEPS + 1):
         trial = ResponseTransform(np.asarray(top * _RATIO**-step))
         values, log_slopes = trial.forward(y, np)
-        fitted = train(values)
-        found = fitted.cost - log_slopes.sum()
+        fitted = train(values, slopes and slopes.times(np.exp(log_slopes)))
+        found = fitted.cost - log_slopes.sum() - (log_slopes[slopes.runs].sum() if slopes else 0)
         if found < cost:
             best, transform, cost = fitted, trial, found
         if found > min(last, best.cost + 2 * _PRICE if transform is None else np.inf):

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod
-from jaxrel.learning.criteria import AbstractCriterion
-from jaxrel.learning.predictor import Points
+from jaxrel.learning.criteria.pointwise import AbstractCriterion
+from jaxrel.learning.gp.predictor import Points
 from jaxrel.learning.stopping import AbstractStop
 from jaxrel.surrogates import GP, SPCE, Ensemble, GLaM
 
@@ -23,7 +23,8 @@ class Plan(NamedTuple):
         initial: The first runs, in standard normal space.
         least_added: The runs to add before any stop.
         averaged: Whether Pf is the mean over the trajectories, not that of the surrogate's mean.
-        wary: The settings of `Wariness`, if the surrogate is to be put to the test.
+        guarded_cov: The target CoV, if `Safeguards` are to put the surrogate to the test.
+        explore: The setting of the search for hidden modes. At 1 there is none.
     """
 
     surrogate: GP
@@ -34,7 +35,8 @@ class Plan(NamedTuple):
     initial: Points
     least_added: int = 0
     averaged: bool = True
-    wary: tuple[float, float] | None = None
+    guarded_cov: float | None = None
+    explore: float = 1.0
 
 
 class EmulatorPlan(NamedTuple):
@@ -60,7 +62,9 @@ class AbstractStrategy(eqx.Module):
     """The settings of one way to learn."""
 
     @abc.abstractmethod
-    def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
+    def plan(
+        self, dim: int, noisy: bool, rng: np.random.Generator, gradients: bool = False
+    ) -> Plan:
         """The loop for a problem with `dim` random inputs."""
 
     def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg.blas import sger  # pyright: ignore[reportAttributeAccessIssue]
 
-from jaxrel.learning.predictor import Points, Values
+from jaxrel.learning.gp.predictor import Points, Values
 
 
 class Pool:

@@ -9,11 +9,8 @@ from jaxtyping import Int
 from scipy.special import ndtr
 
 from jaxrel.estimators.budget import Budget
-from jaxrel.learning.predictor import Points, Predictor, Values
+from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Values
 
-# The rare-event samplers head for where the mean is within this many standard deviations of
-# failure, so that they cover the doubt on both sides of the limit state.
-WIDENING = 2.0
 LEAST_PF = 1e-20
 _MAX_NUMBERS = 30_000_000
 
@@ -37,7 +34,7 @@ class Sample:
     others: Points | None = None
 
     @staticmethod
-    def of(predictor: Predictor, u: Points, weights: Values) -> "Sample":
+    def of(predictor: AbstractPredictor, u: Points, weights: Values) -> "Sample":
         return Sample(u, weights, *predictor.moments(u))
 
     @functools.cached_property
@@ -91,18 +88,18 @@ class Sampler(abc.ABC):
             self.target_cov = None if budget.target_cov is None else float(budget.target_cov)
 
     @abc.abstractmethod
-    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+    def draw(self, predictor: AbstractPredictor, earlier: Sample | None) -> Sample:
         """A sample for a new surrogate, given that of the one before."""
 
     @abc.abstractmethod
-    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+    def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
         """A sample of about `size` points in all."""
 
-    def _renewed(self, predictor: Predictor, sample: Sample) -> Sample:
+    def _renewed(self, predictor: AbstractPredictor, sample: Sample) -> Sample:
         """A sample that owes nothing to an earlier surrogate."""
         return self.draw(predictor, None)
 
-    def refine(self, predictor: Predictor, sample: Sample, factor: float) -> Sample | None:
+    def refine(self, predictor: AbstractPredictor, sample: Sample, factor: float) -> Sample | None:
         """A sample that is fresh, or else `factor` times as large; or None if it may not grow."""
         if self.stale:
             return self._renewed(predictor, sample)

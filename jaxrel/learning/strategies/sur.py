@@ -7,11 +7,11 @@ import numpy as np
 from jaxrel._checks import count, real
 from jaxrel.estimators import AbstractMethod, Auto
 from jaxrel.estimators.budget import as_target
-from jaxrel.learning.exploration import shell
-from jaxrel.learning.reduction import VarianceReduction
-from jaxrel.learning.samplers import checked_estimator
+from jaxrel.learning.criteria.variance import VarianceReduction
+from jaxrel.learning.gp.directions import shell
+from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import OnFitCoV
-from jaxrel.learning.strategy import (
+from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     EmulatorPlan,
     Plan,
@@ -20,6 +20,9 @@ from jaxrel.learning.strategy import (
 )
 from jaxrel.surrogates import GP, SPCE, Ensemble, GLaM
 from jaxrel.surrogates.runs import MIN_RUNS
+
+# The runs of a first design whose gradients stand for the rest.
+_WITH_GRADIENTS = 4
 
 
 @final
@@ -60,7 +63,7 @@ class SUR(AbstractStrategy):
         *,
         batch: int | None = None,
         n_initial: int | None = None,
-        explore: float = 0.05,
+        explore: float = 0.005,
         estimator: AbstractMethod | None = None,
         surrogate: GP | Ensemble | GLaM | SPCE | None = None,
     ) -> None:
@@ -74,13 +77,15 @@ class SUR(AbstractStrategy):
         emulating = isinstance(surrogate, Ensemble | GLaM | SPCE | None)
         self.surrogate = surrogate if emulating else checked_surrogate(surrogate)
 
-    def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
+    def plan(
+        self, dim: int, noisy: bool, rng: np.random.Generator, gradients: bool = False
+    ) -> Plan:
         if isinstance(self.surrogate, Ensemble | GLaM | SPCE):
             raise TypeError(
                 f"{type(self.surrogate).__name__} counts the scatter of g as real, so it learns a "
                 "StochasticProblem only. For a Problem or a NoisyProblem, use a GP()."
             )
-        n = self.n_initial or (dim + 4) * (4 if noisy else 1)
+        n = self.n_initial or (_WITH_GRADIENTS if gradients else (dim + 4) * (4 if noisy else 1))
         # With many inputs no two runs are close, so only repeats tell noise from roughness.
         medians = 1 + noisy * (n // 12)
         # Failure at a reliability index of 3 lies about this far out.
@@ -97,7 +102,8 @@ class SUR(AbstractStrategy):
             self.batch or 1,
             np.vstack([np.zeros((medians, dim)), initial]),
             least_added=4,
-            wary=(self.explore, target_cov),
+            guarded_cov=target_cov,
+            explore=self.explore,
         )
 
     def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import jit
-from jaxrel.learning.populations import key_of, seed_of
-from jaxrel.learning.predictor import BLOCK, Predictor, Values
-from jaxrel.learning.sample import Sample, relative_variance
+from jaxrel.learning.gp.predictor import BLOCK, AbstractPredictor, Values
+from jaxrel.learning.sampling.populations import key_of, seed_of
+from jaxrel.learning.sampling.sample import Sample, relative_variance
 from jaxrel.surrogates.gp.posterior import dot
 from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
 
@@ -45,7 +45,9 @@ class Assessment:
         weights: Their weights, which stand for the others too, as shares of `pf`.
     """
 
-    def __init__(self, predictor: Predictor, sample: Sample, rng: np.random.Generator) -> None:
+    def __init__(
+        self, predictor: AbstractPredictor, sample: Sample, rng: np.random.Generator
+    ) -> None:
         self.predictor, self.sample, self._rng = predictor, sample, rng
         self.pf, self.plain_pf = float(sample.weights @ sample.chance), self.below(0.0)
         self.unit = max(self.pf, 1e-100)

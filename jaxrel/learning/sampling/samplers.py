@@ -11,10 +11,10 @@ from jaxrel.estimators import (
     MonteCarlo,
     SubsetSimulation,
 )
-from jaxrel.learning.focused import Focused
-from jaxrel.learning.populations import Adaptive, Plain
-from jaxrel.learning.sample import Sampler
-from jaxrel.learning.strata import Subset
+from jaxrel.learning.sampling.focused import Focused
+from jaxrel.learning.sampling.populations import Adaptive, Plain
+from jaxrel.learning.sampling.sample import Sampler
+from jaxrel.learning.sampling.strata import Subset
 
 
 def sampler_of(method: object, dim: int, rng: np.random.Generator) -> Sampler:

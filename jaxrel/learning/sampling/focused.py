@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrel.estimators.budget import Budget
-from jaxrel.learning.clusters import clusters
-from jaxrel.learning.predictor import BLOCK, Points, Predictor, Values
-from jaxrel.learning.sample import Sample, Sampler
-from jaxrel.learning.strata import strata
+from jaxrel.learning.gp.predictor import BLOCK, AbstractPredictor, Points, Values
+from jaxrel.learning.sampling.clusters import clusters
+from jaxrel.learning.sampling.sample import Sample, Sampler
+from jaxrel.learning.sampling.strata import strata
 
 _FIRST, _FITTED, _CHUNK = 16 * BLOCK, 1024, 2**14
 
@@ -19,15 +19,15 @@ class Focused(Sampler):
         super().__init__(budget, dim, rng)
         self.first = budget.n or min(_FIRST, self.limit)
 
-    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+    def draw(self, predictor: AbstractPredictor, earlier: Sample | None) -> Sample:
         # The last surrogate's sample remembers a region that the chains happen to lose.
         guides = [strata(predictor, BLOCK, 4, self.rng), *([earlier] if earlier else [])]
         return self._fitted_to(predictor, guides, self.first)
 
-    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+    def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
         return self._fitted_to(predictor, [sample], size)
 
-    def _fitted_to(self, predictor: Predictor, guides: list[Sample], n: int) -> Sample:
+    def _fitted_to(self, predictor: AbstractPredictor, guides: list[Sample], n: int) -> Sample:
         points = np.concatenate([self._resampled(g, _FITTED // len(guides)) for g in guides])
         shares, centres, widths = _mixture(points, self.rng)
         chosen = self.rng.choice(len(shares), n, p=shares)

@@ -17,12 +17,13 @@ from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.status import NAMES, SHORT, Name, Status
 from jaxrel.learning import undefined
-from jaxrel.learning.course import AbstractCourse, Row
-from jaxrel.learning.emulator_design import choose, outlook
+from jaxrel.learning.design import ExperimentalDesign, Request
+from jaxrel.learning.emulator.candidates import choose, outlook
+from jaxrel.learning.loop import AbstractLoop, Row
 from jaxrel.learning.result import Learned
-from jaxrel.learning.sample import LEAST_PF
-from jaxrel.learning.strategy import AbstractStrategy, latin_hypercube
-from jaxrel.learning.study import Asking, Study
+from jaxrel.learning.sampling.sample import LEAST_PF
+from jaxrel.learning.stopping import Findings
+from jaxrel.learning.strategies.base import AbstractStrategy, latin_hypercube
 from jaxrel.surrogates import Ensemble
 from jaxrel.surrogates.runs import MIN_RUNS, gather
 
@@ -37,55 +38,63 @@ _SHORT: dict[Name, str] = {
 }
 
 
-class EmulatorCourse(AbstractCourse):
+class EmulatorLoop(AbstractLoop):
     """Batches where they most cut the variance of Pf, until its CoV is small enough."""
 
-    def __init__(self, study: Study, strategy: AbstractStrategy, max_calls: int) -> None:
-        self.plan = plan = strategy.emulator_plan(study.dim, max_calls + study.given)
-        initial = _width(study.dim, 3.0) * latin_hypercube(plan.n_initial, study.dim, study.rng)
-        super().__init__(study, initial, MIN_RUNS, max_calls)
+    def __init__(
+        self, design: ExperimentalDesign, strategy: AbstractStrategy, max_calls: int
+    ) -> None:
+        self.plan = plan = strategy.emulator_plan(design.dim, max_calls + design.given)
+        initial = _width(design.dim, 3.0) * latin_hypercube(plan.n_initial, design.dim, design.rng)
+        super().__init__(design, initial, MIN_RUNS, max_calls)
+        self.waiting = initial[:0]
 
-    def assess(self) -> Row:
+    def fit(self) -> Row:
         surrogate = self.plan.surrogate
         if _samples(surrogate):
             # Posterior sampling is for the last fit alone.
             surrogate = eqx.tree_at(lambda s: s.uncertainty, surrogate, "laplace")
         self._fit(surrogate)
-        self.outlook = outlook(self.problem.g, self.runs.inputs, self._key())
+        self.outlook = outlook(self.problem.g, self.design.inputs, self._key())
         found = self.outlook.population
         terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
         pf, fit, sampling = terms.sum(), np.inf, np.inf
         if pf > 0:
             fit = float(self.outlook.fit_cov)
             sampling = np.std(terms / pf) * np.sqrt(len(terms))
-        self.row = Row(self.runs.calls, min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
+        self.row = Row(self.design.calls, min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
         return self.row
 
-    def advance(self) -> Asking[Name | None]:
-        study, plan, row = self.runs, self.plan, self.row
+    def findings(self) -> Findings:
+        design, plan, row = self.design, self.plan, self.row
         # No stop comes before most runs have been made where Pf comes from.
-        settled = len(study.y) > 2 * plan.n_initial or not self.room
-        if settled and row.pf < LEAST_PF and not np.any(study.y <= 0):
-            return "no_failure"
-        if settled and row.fit_cov <= plan.fit_cov:
-            return "ok"
-        if not self.room:
-            return "budget_spent"
-        n, batch = int(_GROWTH * len(study.y)), plan.batch or 1
+        settled = len(design.y) > 2 * plan.n_initial or not self.room
+        return Findings(
+            no_failure=settled and row.pf < LEAST_PF and not np.any(design.y <= 0),
+            met=settled and row.fit_cov <= plan.fit_cov,
+        )
+
+    def choose(self) -> Request:
+        design, plan, row = self.design, self.plan, self.row
+        n, batch = int(_GROWTH * len(design.y)), plan.batch or 1
         # A last step that is too small would not be worth its fit.
         n = self.room if self.room < 1.5 * n else min(-(-n // batch) * batch, self.room)
         exploring = round(_EXPLORING * n) if row.pf > 0 else n
         beta = np.sqrt(-2 * np.log(np.clip(row.pf, LEAST_PF, 0.5)))
-        wide = _width(study.dim, beta) * self.rng.standard_normal((exploring, study.dim))
+        wide = _width(design.dim, beta) * self.rng.standard_normal((exploring, design.dim))
         chosen = choose(self.problem.g, self.outlook, n - exploring, self.rng)
-        u = np.vstack([chosen[:, study.random], wide])
-        for start in range(0, n, plan.batch or n):
-            if self.room:
-                yield from study.run(u[start : start + (plan.batch or n)])
-        return None
+        self.waiting = np.vstack([chosen[:, design.random], wide])
+        return self._batch()
+
+    def planned(self) -> Request | None:
+        return self._batch() if len(self.waiting) else None
+
+    def _batch(self) -> Request:
+        u, self.waiting = np.split(self.waiting, [self.plan.batch or len(self.waiting)])
+        return self.design.request(u)
 
     def result(self, ending: Name) -> Learned:
-        study, plan = self.runs, self.plan
+        design, plan = self.design, self.plan
         if _samples(plan.surrogate):
             self._fit(plan.surrogate)
         found = quietly(self.problem, plan.estimator, self._key())
@@ -94,7 +103,7 @@ class EmulatorCourse(AbstractCourse):
         if ending == "no_failure" and pf + change < LEAST_PF:
             found = dataclasses.replace(found, extrapolated=None, diagnosis=None, sampled_cov=None)
             found = dataclasses.replace(found, fit_cov=as_float(0.0), fit_spread=None)
-            pf, cov, error = 0.0, np.inf, ErrorModel(trials=len(study.y))
+            pf, cov, error = 0.0, np.inf, ErrorModel(trials=len(design.y))
         elif slack > 0.5 * min(cov, 1.0) * pf:
             ending = "undefined_runs"
         elif self.model.held_out.poor:
@@ -108,14 +117,14 @@ class EmulatorCourse(AbstractCourse):
             ending = short if spent or float(found.sampling_cov) > plan.target_cov else "ok"
         pf = float(np.clip(pf + change, 0.0, 1.0))
         assert found.fit_cov is not None
-        last = Row(study.calls, pf, cov, float(found.fit_cov), float(found.sampling_cov))
-        x, y = study.table()
+        last = Row(design.calls, pf, cov, float(found.fit_cov), float(found.sampling_cov))
+        x, y = design.table()
         fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
         fields |= {
             "pf": as_float(pf),
             "cov": as_float(cov),
             "status": Status(jnp.int32(NAMES.index(ending))),
-            "calls": Count.of(study.calls),
+            "calls": Count.of(design.calls),
             "error": eqx.tree_at(lambda e: e.slack, error, error.slack + slack + abs(change)),
         }
         return Learned(**fields, model=self.model, x=x, y=y, history=self.history.ending_in(last))
@@ -129,17 +138,17 @@ class EmulatorCourse(AbstractCourse):
         return jax.random.key(self.rng.integers(2**31))
 
     def _fit(self, surrogate: Any) -> None:
-        study = self.runs
-        x, y = study.columns(study.x[study.valued]), study.y[study.valued]
-        self.model: Any = surrogate._fit(gather(x, y, study.inputs), self._key())
+        design = self.design
+        x, y = design.columns(design.x[design.fitted]), design.y[design.fitted]
+        self.model: Any = surrogate._fit(gather(x, y, design.inputs), self._key())
         self.problem: Any = self.model.problem()
 
     def _undefined(self) -> tuple[float, float]:
         """What the runs that gave only a verdict do to Pf, and a bound on that."""
-        study, found = self.runs, self.outlook.population
-        u = np.asarray(found.u, float)[:, study.random]
+        design, found = self.design, self.outlook.population
+        u = np.asarray(found.u, float)[:, design.random]
         weights, chance = (np.exp(np.asarray(a, float)) for a in found[1:3])
-        return undefined.by_nearest(study, ~study.valued, u, weights, chance)
+        return undefined.by_nearest(design, design.undefined, u, weights, chance)
 
 
 def _samples(surrogate: Any) -> bool:

@@ -15,8 +15,8 @@ from jaxrel.estimators.methods.cross_entropy import MIXTURES
 from jaxrel.estimators.methods.nais import KERNELS
 from jaxrel.estimators.sampling import adaptive, normal, proposal
 from jaxrel.estimators.sampling.sample import Sample as Batch
-from jaxrel.learning.predictor import Points, Predictor, Values
-from jaxrel.learning.sample import Sample, Sampler
+from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Values
+from jaxrel.learning.sampling.sample import Sample, Sampler
 from jaxrel.surrogates.gp.trajectories import SURE_BEYOND
 
 _FIRST = 10_000
@@ -41,7 +41,7 @@ class Plain(Sampler):
         self.first = method.budget.n or min(_FIRST, self.limit)
         self.turn = 0
 
-    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+    def draw(self, predictor: AbstractPredictor, earlier: Sample | None) -> Sample:
         if earlier is None:
             return self._fresh(predictor, self.first)
         self.turn = (self.turn + 1) % _TURNS
@@ -55,17 +55,17 @@ class Plain(Sampler):
             self.stale = False
         return Sample(earlier.u, earlier.weights, mean, std)
 
-    def _renewed(self, predictor: Predictor, sample: Sample) -> Sample:
+    def _renewed(self, predictor: AbstractPredictor, sample: Sample) -> Sample:
         self.stale = False
         return Sample.of(predictor, sample.u, sample.weights)
 
     def least_pf(self, sample: Sample) -> float:
         return 0.01 / len(sample.u)
 
-    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+    def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
         return sample.joined(self._fresh(predictor, size - len(sample.u)))
 
-    def _fresh(self, predictor: Predictor, n: int) -> Sample:
+    def _fresh(self, predictor: AbstractPredictor, n: int) -> Sample:
         return Sample.of(predictor, self.rng.standard_normal((n, self.dim)), np.full(n, 1 / n))
 
 
@@ -78,7 +78,7 @@ class Adaptive(Sampler):
         self.proposal: Any = None
         self.pf = 0.0
 
-    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+    def draw(self, predictor: AbstractPredictor, earlier: Sample | None) -> Sample:
         if earlier is not None:
             sample = Sample.of(predictor, earlier.u, earlier.weights)
             # Once Pf has moved far, the sample can no longer judge even its own error.
@@ -90,11 +90,11 @@ class Adaptive(Sampler):
         self.stale, self.pf = False, sample.weights @ sample.chance
         return dataclasses.replace(sample, others=levels)
 
-    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+    def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
         self.size = min(size, 16 * self.method.n)
         return sample.joined(self._fresh(predictor, size - len(sample.u)))
 
-    def _adapt(self, predictor: Predictor) -> Points:
+    def _adapt(self, predictor: AbstractPredictor) -> Points:
         """Walk the proposal to the failure region, and return the points on the way."""
         method, seen = self.method, []
 
@@ -112,7 +112,7 @@ class Adaptive(Sampler):
         )
         return np.concatenate(seen)
 
-    def _fresh(self, predictor: Predictor, n: int) -> Sample:
+    def _fresh(self, predictor: AbstractPredictor, n: int) -> Sample:
         chunks = [self._chunk(self.proposal) for _ in range(-(-n // self.method.n))]
         u, log_weights = (np.concatenate(a)[:n] for a in zip(*chunks, strict=True))
         return Sample.of(predictor, u, np.exp(log_weights) / n)

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod, MonteCarlo
-from jaxrel.learning.criteria import EFF
-from jaxrel.learning.samplers import checked_estimator
+from jaxrel.learning.criteria.pointwise import EFF
+from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import OnCoV
-from jaxrel.learning.strategy import (
+from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     Plan,
     checked_initial,
@@ -52,7 +52,9 @@ class VbAGP(AbstractStrategy):
         self.n_initial, self.batch = checked_initial(n_initial), count("batch", batch)
         self.surrogate = checked_surrogate(surrogate)
 
-    def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
+    def plan(
+        self, dim: int, noisy: bool, rng: np.random.Generator, gradients: bool = False
+    ) -> Plan:
         initial = latin_hypercube(self.n_initial or max(12, 2 * dim), dim, rng)
         # With importance sampling, the paper adds a second design of two runs an input.
         second = 0 if isinstance(self.estimator, MonteCarlo) else 2 * dim

@@ -5,10 +5,10 @@ from typing import final
 
 import numpy as np
 
-from jaxrel.learning.assessment import Assessment
-from jaxrel.learning.criteria import AbstractCriterion
-from jaxrel.learning.pool import Pool
-from jaxrel.learning.predictor import Values
+from jaxrel.learning.criteria.pointwise import AbstractCriterion
+from jaxrel.learning.criteria.pool import Pool
+from jaxrel.learning.gp.assessment import Assessment
+from jaxrel.learning.gp.predictor import Values
 
 _TERMS = 12
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxrel.estimators import SubsetSimulation
-from jaxrel.learning.predictor import Predictor
-from jaxrel.learning.sample import LEAST_PF, WIDENING, Sample, Sampler
+from jaxrel.learning.gp.predictor import AbstractPredictor
+from jaxrel.learning.sampling.sample import LEAST_PF, Sample, Sampler
 
 _ACCEPTANCE = 0.44
 
@@ -17,22 +17,24 @@ class Subset(Sampler):
         self.length = round(1 / method.level_probability)
         self.chains = -(-method.n // self.length)
 
-    def draw(self, predictor: Predictor, earlier: Sample | None) -> Sample:
+    def draw(self, predictor: AbstractPredictor, earlier: Sample | None) -> Sample:
         return strata(predictor, self.chains, self.length, self.rng)
 
-    def _more(self, predictor: Predictor, sample: Sample, size: int) -> Sample:
+    def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
         while len(sample.u) < size:
             sample = sample.joined(self.draw(predictor, None))
         return sample
 
 
-def strata(predictor: Predictor, chains: int, length: int, rng: np.random.Generator) -> Sample:
+def strata(
+    predictor: AbstractPredictor, chains: int, length: int, rng: np.random.Generator
+) -> Sample:
     """Each level's points that do not seed the next, and all of the last level's."""
     n, mass, size = chains * length, 1.0, 0.6
     u = rng.standard_normal((n, predictor.dim))
-    level, kept = [u, *predictor.moments(u), np.arange(n)], []
+    level, kept = [u, *predictor.bounded(u), np.arange(n)], []
     while True:
-        values = level[1] - WIDENING * level[2]
+        values = level[3]
         order = np.argsort(values)
         limit = values[order[chains]]
         # On a plateau, chains have nowhere to go.
@@ -44,11 +46,11 @@ def strata(predictor: Predictor, chains: int, length: int, rng: np.random.Genera
         for step in range(1, length):
             now = states[-1]
             moved = np.sqrt(1 - size**2) * now[0] + size * rng.standard_normal(now[0].shape)
-            mean, std = predictor.moments(moved)
-            inside = mean - WIDENING * std < limit
-            pairs = zip((moved, mean, std, now[3]), now, strict=True)
+            mean, std, lower = predictor.bounded(moved)
+            inside = lower < limit
+            pairs = zip((moved, mean, std, lower, now[4]), now, strict=True)
             states.append([np.where(inside, new.T, old.T).T for new, old in pairs])
             size = min(size * np.exp(1.5 * (inside.mean() - _ACCEPTANCE) / np.sqrt(step)), 1.0)
         level = [np.concatenate(a) for a in zip(*states, strict=True)]
-    weights, u, mean, std, families = (np.concatenate(a) for a in zip(*kept, strict=True))
+    weights, u, mean, std, _, families = (np.concatenate(a) for a in zip(*kept, strict=True))
     return Sample(u, weights, mean, std, families)

@@ -10,9 +10,9 @@ from jaxrel._calls import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import AbstractMethod, Auto
-from jaxrel.learning.assessment import Assessment, Variance
-from jaxrel.learning.predictor import Points, Predictor, blocks
-from jaxrel.learning.samplers import sampler_of
+from jaxrel.learning.gp.assessment import Assessment, Variance
+from jaxrel.learning.gp.predictor import Points, Predictor, blocks
+from jaxrel.learning.sampling.samplers import sampler_of
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.standard import fresh_jit

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod, MonteCarlo, SubsetSimulation
-from jaxrel.learning.criteria import UN, AbstractCriterion, U
-from jaxrel.learning.samplers import checked_estimator
+from jaxrel.learning.criteria.pointwise import UN, AbstractCriterion, U
+from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import AbstractStop, OnBudget, OnCriterion
-from jaxrel.learning.strategy import (
+from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     Plan,
     checked_initial,
@@ -63,7 +63,9 @@ class AK(AbstractStrategy):
         self.batch, self.n_initial = count("batch", batch), checked_initial(n_initial)
         self.surrogate = checked_surrogate(surrogate)
 
-    def plan(self, dim: int, noisy: bool, rng: np.random.Generator) -> Plan:
+    def plan(
+        self, dim: int, noisy: bool, rng: np.random.Generator, gradients: bool = False
+    ) -> Plan:
         return Plan(
             self.surrogate,
             self.estimator or (SubsetSimulation() if noisy else MonteCarlo(target_cov=0.03)),

@@ -1,0 +1,1 @@
+"""How the next runs are chosen."""

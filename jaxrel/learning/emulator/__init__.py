@@ -1,0 +1,1 @@
+"""Learning with an emulator, for stochastic simulators."""

@@ -1,0 +1,1 @@
+"""Learning with Gaussian processes, for deterministic and noisy simulators."""

@@ -1,0 +1,103 @@
+"""What the default strategy does because a GP can be sure and wrong near the limit state."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrel.learning.criteria.variance import VarianceReduction
+from jaxrel.learning.design import ExperimentalDesign
+from jaxrel.learning.gp.assessment import Assessment
+from jaxrel.learning.gp.predictor import BLOCK, AbstractPredictor, Points, Values
+from jaxrel.learning.sampling.sample import Sample
+from jaxrel.learning.sampling.strata import strata
+
+# A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
+# its standard deviations are widened by at least this, and by more if a transform was fitted too.
+_INFLATION, _TRANSFORMED_INFLATION = 1.25, 2.0
+_MEMORY, _GREATEST_ERROR = 0.75, 4.0
+# A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
+_OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
+_STRESS, _SURE, _HIDDEN = 2.5, 3.0, 0.1
+
+
+class Safeguards:
+    """Widens the GPs' standard deviations by their errors, and tests them before a stop.
+
+    Args:
+        target_cov: The CoV at which the loop stops.
+    """
+
+    def __init__(self, design: ExperimentalDesign, target_cov: float) -> None:
+        self.design, self.target_cov = design, target_cov
+        self.squares = collections.defaultdict[Any, float](lambda: 1.0)
+        self.claim, self.confirmed, self.had_outlier = np.inf, 0, False
+        self.challenges_left = 8 + 2 * design.dim
+        # Such a problem may turn safe again deep in failure, where no run would otherwise go.
+        self.needs_depth = design.on_nan == "safe"
+
+    def widened(self, predictor: AbstractPredictor) -> AbstractPredictor:
+        if predictor.noise_std:
+            return predictor
+        factors = {
+            name: (_TRANSFORMED_INFLATION if part.transform else _INFLATION)
+            * max(self.squares[name], 1.0) ** 0.5
+            for name, part in predictor.parts.items()
+        }
+        return predictor.widened(factors)
+
+    def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Any, Values]) -> None:
+        """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
+        for name, part in predictor.parts.items():
+            (mean, std), values = part.moments(u), part.observed(u, {None: margins[name]})
+            for error in ((values - mean) / (std / part.inflation))[np.isfinite(values)]:
+                self.had_outlier |= abs(error) > _OUTLIER
+                square = min(abs(error), _GREATEST_ERROR) ** 2
+                self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
+
+    def checks(self, found: Assessment, n: int) -> Points:
+        """The runs that must come before a stop, if any."""
+        design, sample = self.design, found.sample
+        if not np.any(design.y[~design.distant] < 0):
+            failing = sample.u[sample.gap <= max(sample.gap.min(), -3.0)]
+            return failing[[np.argmin(np.sum(failing**2, axis=1))]]
+        if self.needs_depth:
+            self.needs_depth = False
+            return _deep_failure(sample)
+        points = sample.u[:0]
+        if self.challenges_left > 0 and _STRESS:
+            points = challenges(found, n, design.rng)
+            self.challenges_left -= len(points)
+        return points if len(points) or found.predictor.noise_std else self._confirmation(found)
+
+    def _confirmation(self, found: Assessment) -> Points:
+        """A run where a wrong sign would matter most, until enough of them have left Pf be."""
+        sample, rows = found.sample, found.rows
+        if abs(found.pf / self.claim - 1) > self.target_cov:
+            self.claim, self.confirmed = found.pf, 0
+        transformed = any(part.transform for part in found.predictor.parts.values())
+        if self.confirmed >= _CONFIRMATIONS[bool(self.had_outlier or transformed)]:
+            return sample.u[:0]
+        self.confirmed += 1
+        squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2
+        return sample.u[rows[[np.argmax(np.log(sample.std[rows]) - squares / 2)]]]
+
+
+def challenges(found: Assessment, n: int, rng: np.random.Generator) -> Points:
+    predictor = found.predictor.widened(dict.fromkeys(found.predictor.parts, _STRESS))
+    sample = strata(predictor, 2 * BLOCK, 4, rng)
+    weights = sample.weights * (_STRESS * sample.gap > _SURE)
+    if weights @ sample.chance <= _HIDDEN * found.pf:
+        return sample.u[:0]
+    stressed = Assessment(predictor, dataclasses.replace(sample, weights=weights), rng)
+    pool = VarianceReduction().shortlist(stressed, False, rng)
+    return pool.u[VarianceReduction().choose(pool, n, rng)]
+
+
+def _deep_failure(sample: Sample) -> Points:
+    """A point whose margin is lower than that of all but 2% of Pf."""
+    order = np.argsort(sample.mean)
+    mass = np.cumsum((sample.weights * sample.chance)[order])
+    return sample.u[order[[np.searchsorted(mass, 0.02 * mass[-1])]]]

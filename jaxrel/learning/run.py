@@ -1,0 +1,120 @@
+"""Learning with a simulator that the library can call."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxrel import _progress
+from jaxrel._calls import needs_key
+from jaxrel.learning.design import ExperimentalDesign, Runs, Setting, Told
+from jaxrel.learning.emulator.loop import EmulatorLoop
+from jaxrel.learning.gp.loop import GPLoop
+from jaxrel.learning.loop import AbstractLoop
+from jaxrel.learning.result import Learned
+from jaxrel.learning.resuming import Earlier
+from jaxrel.learning.simulator import Simulator
+from jaxrel.learning.strategies.base import AbstractStrategy
+from jaxrel.learning.strategies.sur import SUR
+from jaxrel.learning.threads import BlasThreads
+from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
+from jaxrel.problems.arguments import as_count, as_generator
+from jaxrel.problems.kinds import check_problem
+from jaxrel.problems.systems import System
+
+
+@needs_key
+def learn(
+    problem: Problem | NoisyProblem | StochasticProblem,
+    strategy: AbstractStrategy | None = None,
+    *,
+    key: PRNGKeyArray,
+    max_calls: int = 1000,
+    x: Any = None,
+    y: Any = None,
+    gradients: bool = False,
+) -> Learned:
+    """Estimate Pf in few calls of `g`, by fitting a surrogate to well-chosen runs.
+
+    The CoV and the interval cover the surrogate's error as well as sampling. If an error or an
+    interrupt ends the loop, the exception holds the runs made so far as `x` and `y`.
+
+    Args:
+        problem: A `Problem`, or a `NoisyProblem`, whose Pf is that of the noise-free function.
+            Both get a Gaussian process, and a system one for each margin. A
+            `StochasticProblem` gets an emulator.
+        strategy: The default is `SUR()`. `AK()` and `VbAGP()` are published methods for a GP.
+        key: A PRNG key.
+        max_calls: The most calls of `g`, the first design included.
+        x: The inputs of runs that you already have, as a table. They stand for the first design,
+            or for part of it, and count neither towards `max_calls` nor in `n_calls`.
+        y: Their values of `g`.
+        gradients: Fit the GP to the gradient of each run too, which takes about half the calls.
+            It comes from JAX, or from a `BlackBox(fn, gradient=True)`. The pair is one call.
+
+    Returns:
+        An `Estimate` that also has the `model`, the runs `x` and `y`, the `history`, and the
+        `search` for failure modes that no run has shown.
+
+    Example:
+        >>> result = rel.learn(rel.catalog.oscillator().problem, key=key, gradients=True)
+        >>> result.pf, result.n_calls
+    """
+    check_problem(problem)
+    strategy, max_calls = as_strategy(strategy), as_count(max_calls, "max_calls")
+    if not isinstance(gradients, bool):
+        raise TypeError(f"gradients must be True or False, not {gradients!r}.")
+    if gradients and not isinstance(problem, Problem):
+        raise TypeError("gradients=True needs a Problem: those of a random g are random too.")
+    structure = problem.g.structure if isinstance(problem.g, System) else None
+
+    def new_design() -> ExperimentalDesign:
+        design = ExperimentalDesign(Setting.of(problem), as_generator(key), structure, gradients)
+        give(design, None if x is None and y is None else design.checked(x, y))
+        return design
+
+    design = new_design()
+    loop, simulator = new_loop(design, strategy, max_calls), Simulator(problem, design)
+    earlier = Earlier(simulator, max_calls)
+    try:
+        with BlasThreads() as threads, _progress.showing("Learning", "calls", max_calls):
+            while (request := loop.ask()) is not None:
+                if earlier.are_missed(request):
+                    design = simulator.design = new_design()
+                    design.add(earlier.runs())
+                    design.given = len(design.y)
+                    loop = new_loop(design, strategy, max_calls)
+                    continue
+                for row in loop.rows[-1:]:
+                    _progress.advance("calls", 0, f"Pf {row.pf:.3e}, CoV {row.cov:.1%}")
+                with threads.released():
+                    runs = simulator(request)
+                loop.tell(request, runs)
+                _progress.advance("calls", len(runs.y))
+            assert loop.ending is not None
+            result = loop.result(loop.ending)
+    except BaseException as error:
+        if len(design.y):
+            vars(error).update(zip("xy", design.table(), strict=True))
+            error.add_note(f"This exception holds the {len(design.y):,} runs so far as x and y.")
+        raise
+    loop.warn(result)
+    return result
+
+
+def as_strategy(strategy: object) -> AbstractStrategy:
+    if not isinstance(strategy, AbstractStrategy | None):
+        raise TypeError(f"strategy must be an instance such as SUR() or AK(), not {strategy!r}.")
+    return strategy or SUR()
+
+
+def give(design: ExperimentalDesign, told: Told | None) -> None:
+    """Start a design on runs that a user already has, which are no calls."""
+    if told is not None and len(told.y):
+        design.add(Runs(*told))
+        design.given, design.calls = len(told.y), 0
+
+
+def new_loop(
+    design: ExperimentalDesign, strategy: AbstractStrategy, max_calls: int
+) -> AbstractLoop:
+    return (EmulatorLoop if design.kind == "stochastic" else GPLoop)(design, strategy, max_calls)

@@ -1,0 +1,1 @@
+"""The estimators at work on a surrogate that keeps changing."""

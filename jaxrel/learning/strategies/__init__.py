@@ -1,0 +1,1 @@
+"""The strategies of `learn`, one a file."""
