@@ -25,6 +25,13 @@ class History(eqx.Module):
         columns = zip(jax.tree.leaves(self), row, strict=True)
         return History(*(np.append(column[:-1], value) for column, value in columns))
 
+    @property
+    def drift(self) -> float:
+        """As a CoV, how far Pf has moved over the second half of the calls."""
+        late = self.pf[self.n_calls >= self.n_calls[-1] / 2]
+        change = np.log(np.clip(late / self.pf[-1], 0.01, 100.0))
+        return float(np.sqrt(np.expm1(np.mean(change**2))))
+
     def __len__(self) -> int:
         return len(self.pf)
 

@@ -12,7 +12,7 @@ from jaxrel.learning.gp.predictor import Points, Values
 from jaxrel.learning.strategies.base import Plan
 
 # The share by which a design grows between fits, without noise and with it.
-_GROWTH, _NOISY_GROWTH = 0.04, 0.08
+_GROWTH, _NOISY_GROWTH = 0.06, 0.08
 
 
 class Batches:

@@ -1,10 +1,15 @@
 """The Gaussian processes of an experimental design: one, or one for each margin of a system."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxrel._checks import as_float
+from jaxrel._compile import filter_jit
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Predictor, SystemPredictor
 from jaxrel.simulators.structure import Name
@@ -12,27 +17,40 @@ from jaxrel.surrogates import GP
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import is_differentiable
 from jaxrel.surrogates.gp.model import GPModel
+from jaxrel.surrogates.gp.posterior import Posterior
+from jaxrel.surrogates.gp.slopes import principal_axes
 from jaxrel.surrogates.gp.system import SystemModel
 from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.gp.transform import ResponseTransform
 
 
+_Fit = tuple[Fitted, ResponseTransform | None]
+# Other axes get a trial each time that the design has grown by this factor, with so many rounds.
+_BETWEEN_TRIALS, _ROUNDS, _MANY = 1.25, 3, 128
+# The log likelihood that turned axes must gain for each input.
+_PRICE = 2.0
+
+
 class Fits:
     """Each fit starts from the last.
+
+    Args:
+        turning: Whether a GP without gradients may measure distance along axes of its own.
 
     Attributes:
         last: By the name of each margin, which is None for the limit state's own.
     """
 
-    def __init__(self, design: ExperimentalDesign, surrogate: GP) -> None:
+    def __init__(self, design: ExperimentalDesign, surrogate: GP, turning: bool) -> None:
         self.design, self.surrogate = design, surrogate
-        self.last: dict[Name | None, tuple[Fitted, ResponseTransform | None]] = {}
+        self.last: dict[Name | None, _Fit] = {}
         self.exact = not design.noisy and isinstance(surrogate.noise, str)
         self.exact = self.exact and surrogate.noise == "auto"
         physical = surrogate.space == "physical"
         self.physical = Coordinates.of(design.typical, design.layout, None) if physical else None
         noiseless = self.exact or not (isinstance(surrogate.noise, str) or surrogate.noise.any())
         plain = noiseless and not physical and is_differentiable(surrogate.kernel)
+        self.turning, self.next_trial = turning and plain, 0.0
         if design.gradients and not plain:
             raise ValueError(
                 "gradients=True needs a GP with no noise, in standard normal space, whose kernel "
@@ -43,10 +61,17 @@ class Fits:
         design, rows, parts = self.design, self.design.fitted, {}
         z, n = self.locate(design.u[rows]), int(rows.sum())
         noise = np.zeros(n) if self.exact else self.surrogate.noise_of(n)
+        if trial := n >= self.next_trial:
+            self.next_trial = _BETWEEN_TRIALS * n
         for name, (y, gradients) in design.responses(rows).items():
-            fitted, transform = self.last[name] = self.surrogate.train(
-                z, y, noise, design.rng, self.last.get(name), gradients=gradients
-            )
+            train = functools.partial(self.surrogate.train, z, y, noise, design.rng)
+            last = self.last.get(name)
+            if gradients is None and last is not None and self.turning:
+                fitted, transform = self.last[name] = _turned(train, z, last, trial)
+            else:
+                fitted, transform = self.last[name] = train(
+                    last, gradients=gradients, fresh=trial and n < _MANY
+                )
             noise_std = float(fitted.noise_std[0])
             parts[name] = Predictor(fitted.posterior, self.locate, design.dim, noise_std, transform)
         self.last = {name: self.last[name] for name in parts}
@@ -76,3 +101,32 @@ class Fits:
         if not isinstance(predictor, SystemPredictor):
             return models[0]
         return SystemModel(design.inputs, domain, models, predictor.names, predictor.structure.rule)
+
+
+def _turned(train: Callable[..., _Fit], z: Points, last: _Fit, trial: bool) -> _Fit:
+    """The next fit along the inputs, or along the principal axes of the last mean's gradients.
+
+    A response often varies in a few directions that are no inputs. Each round finds them better
+    (Radhakrishnan et al., 2024). At a `trial` both kinds are fitted, and the likelier is kept.
+    """
+
+    def again(fit: _Fit, start: _Fit | None, fresh: bool = False) -> _Fit:
+        posterior = fit[0].posterior
+        gradients = np.asarray(_mean_gradients(posterior), float)[: posterior.design.runs]
+        return train(start, axes=principal_axes(gradients), fresh=fresh)
+
+    was_turned = last[0].posterior.covariance.axes is not None
+    fresh = trial and len(z) < _MANY
+    best = again(last, last, fresh) if was_turned else train(last, fresh=fresh)
+    if not trial or len(z) < 2 * z.shape[1] + 12 or z.shape[1] < 2:
+        return best
+    other = train(None) if was_turned else again(best, None)
+    for _ in range(0 if was_turned else _ROUNDS - 1):
+        other = again(other, other)
+    plain, turned = (other, best) if was_turned else (best, other)
+    return turned if turned[0].cost + _PRICE * z.shape[1] < plain[0].cost else plain
+
+
+@filter_jit
+def _mean_gradients(posterior: Posterior) -> Array:
+    return jax.grad(lambda z: posterior.mean(z).sum())(posterior.design.z)

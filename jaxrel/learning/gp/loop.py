@@ -60,7 +60,7 @@ class GPLoop(AbstractLoop):
     ) -> None:
         self.plan = plan = strategy.plan(design.dim, design.noisy, design.rng, design.gradients)
         super().__init__(design, plan.initial, plan.surrogate.least_runs(design.dim), max_calls)
-        self.fits = Fits(design, plan.surrogate)
+        self.fits = Fits(design, plan.surrogate, plan.turning)
         self.sampler = sampler_of(plan.estimator, design.dim, design.rng)
         self.search = Search(design, plan.explore)
         self.safeguards = plan.guarded_cov and Safeguards(design, plan.guarded_cov)
@@ -77,22 +77,21 @@ class GPLoop(AbstractLoop):
             sample = self.sampler.draw(predictor, self.found and self.found.sample)
             self.found = Assessment(predictor, sample, self.rng)
         self.fresh, self.batches, self.forecast = True, None, self.found.predictor
-        while True:
-            self.step, factor = self._step(found := self.found)
-            more = factor > 1 and self.sampler.refine(found.predictor, found.sample, factor)
-            if not more:
-                return self._row()
-            self.found = Assessment(found.predictor, more, self.rng)
+        self.test, rough = None, self.safeguards is not None and self.room > 0
+        self._settle(rough)
+        if not self.sampler.blank(self.found.sample):
+            self.test = self._test(max(min(self.plan.batch, self.room), 1))
+        if rough and self.step == "stop" and self.test is None and not self._early:
+            self._settle(False)
+        return self._row()
 
     def findings(self) -> Findings:
-        design, found, plan, self.test = self.design, self.found, self.plan, None
+        design, found = self.design, self.found
         if self.sampler.blank(found.sample):
             return Findings(no_failure=self.blind >= self.patience or not self.room)
-        self.test = self._test(max(min(plan.batch, self.room), 1))
-        early = len(design.y) < len(plan.initial) + plan.least_added
-        all_spent = isinstance(plan.stop, OnBudget) and not self.room
+        all_spent = isinstance(self.plan.stop, OnBudget) and not self.room
         return Findings(
-            met=all_spent or (self.step == "stop" and not early and self.test is None),
+            met=all_spent or (self.step == "stop" and not self._early and self.test is None),
             few_samples=self.step == "sample" and found.surrogate.value < found.sampling.value / 4,
             undefined_runs=undefined.prevail(design, found, self.patience),
             tied_runs=zero_responses.count(design, found) >= self.patience,
@@ -150,7 +149,20 @@ class GPLoop(AbstractLoop):
         u = self.safeguards.checks(found, n)
         return self.design.request(u) if len(u) else None
 
-    def _step(self, found: Assessment) -> tuple[Step, float]:
+    @property
+    def _early(self) -> bool:
+        return self.design.fitted.sum() < len(self.plan.initial) + self.plan.least_added
+
+    def _settle(self, rough: bool) -> None:
+        """Sample the surrogate until more would not change what to do. `rough` serves a test."""
+        while True:
+            self.step, factor = self._step(found := self.found, rough)
+            more = factor > 1 and self.sampler.refine(found.predictor, found.sample, factor)
+            if not more:
+                return
+            self.found = Assessment(found.predictor, more, self.rng)
+
+    def _step(self, found: Assessment, rough: bool) -> tuple[Step, float]:
         """What the stopping rule says, and how many times larger the sample should first be."""
         plan, sampler = self.plan, self.sampler
         if sampler.blank(found.sample):
@@ -167,7 +179,7 @@ class GPLoop(AbstractLoop):
         if step == "run" and self.room:
             return step, 1.0
         wanted = [sampler.target_cov, plan.stop.sampling_cov()]
-        limit = min((cov for cov in wanted if cov), default=_FINAL_COV) ** 2
+        limit = min((cov for cov in wanted if cov), default=_FINAL_COV) ** 2 * (1 + 5 * rough)
         if step == "run":
             limit = max(limit, found.surrogate.value / 25)
         excess = self._sampling(found) / limit
@@ -190,6 +202,10 @@ class GPLoop(AbstractLoop):
     def result(self, ending: Name) -> Learned:
         design, found = self.design, self.found
         (_, pf, cov, fit, _), runs = self.rows[-1], len(design.y)
+        if ending in ("budget_spent", "unfinished") and 0 < pf and np.isfinite(cov):
+            # A GP that has not passed its checks may be no surer than its own past estimates agree.
+            fit = max(fit, self.history.drift)
+            cov = np.hypot(fit, self.rows[-1].sampling_cov)
         change, slack = undefined.correction(design, found)
         tolerance = 0.5 * min(cov, 1.0) * pf
         hidden = zero_responses.slack(design, found, tolerance)

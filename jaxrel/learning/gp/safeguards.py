@@ -75,7 +75,7 @@ class Safeguards:
     def _confirmation(self, found: Assessment) -> Points:
         """A run where a wrong sign would matter most, until enough of them have left Pf be."""
         sample, rows = found.sample, found.rows
-        if abs(found.pf / self.claim - 1) > self.target_cov:
+        if abs(found.pf / self.claim - 1) > self.target_cov + 2 * found.sampling.value**0.5:
             self.claim, self.confirmed = found.pf, 0
         transformed = any(part.transform for part in found.predictor.parts.values())
         if self.confirmed >= _CONFIRMATIONS[bool(self.had_outlier or transformed)]:

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
         averaged: Whether Pf is the mean over the trajectories, not that of the surrogate's mean.
         guarded_cov: The target CoV, if `Safeguards` are to put the surrogate to the test.
         explore: The setting of the search for hidden modes. At 1 there is none.
+        turning: Whether the GP may measure distance along axes of its own.
     """
 
     surrogate: GP
@@ -37,6 +38,7 @@ class Plan(NamedTuple):
     averaged: bool = True
     guarded_cov: float | None = None
     explore: float = 1.0
+    turning: bool = False
 
 
 class EmulatorPlan(NamedTuple):

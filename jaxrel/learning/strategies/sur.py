@@ -104,6 +104,7 @@ class SUR(AbstractStrategy):
             least_added=4,
             guarded_cov=target_cov,
             explore=self.explore,
+            turning=True,
         )
 
     def emulator_plan(self, dim: int, max_calls: int) -> EmulatorPlan:

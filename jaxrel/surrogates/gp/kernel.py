@@ -64,12 +64,12 @@ class Covariance(eqx.Module):
     axes: Float[Array, "dim dim"] | None = None
 
     def __call__(self, a: Float[Array, "m dim"], b: Float[Array, "n dim"]) -> Float[Array, "m n"]:
-        return self.variance * self.kernel(self._scaled(a), self._scaled(b))
+        return self.variance * self.kernel(self.scaled(a), self.scaled(b))
 
     def diagonal(self, a: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        return self.variance * self.kernel(self._scaled(a))
+        return self.variance * self.kernel(self.scaled(a))
 
-    def _scaled(self, z: Array) -> Array:
+    def scaled(self, z: Array) -> Array:
         turned = z if self.axes is None else jnp.matmul(z, self.axes, precision="highest")
         return turned / self.lengths
 

@@ -79,7 +79,8 @@ class GPModel(AbstractModel):
         whose own uncertainty `model(x)` adds. If the response was transformed, it is a process of
         `model.transform.forward(y)[0]`.
         """
-        self._require_plain("gaussian_process")
+        if self.posterior.design.directions is not None:
+            raise ValueError("This GP was fitted to gradients too, which tinygp cannot hold.")
         coordinates, domain, posterior = self.coordinates, self.domain, self.posterior
         design, covariance = posterior.design, posterior.covariance
         z = jnp.asarray(design.z[: int(np.sum(design.used))])
@@ -87,7 +88,7 @@ class GPModel(AbstractModel):
         if coordinates.reference is not None:
             x = domain.matrix(coordinates.reference.from_normal(z))
         kernel = tinygp.transforms.Transform(
-            lambda x: coordinates(x, domain) / covariance.lengths,
+            lambda x: covariance.scaled(coordinates(x, domain)),
             covariance.kernel * (covariance.variance * design.scale**2),
         )
         return tinygp.GaussianProcess(
@@ -105,8 +106,11 @@ class GPModel(AbstractModel):
     @property
     def length_scales(self) -> dict[str, Float[Array, "..."]]:
         """The kernel's length for each input: in its own units, or in standard normal ones."""
-        self._require_plain("length_scales")
-        return self.domain.table(self.posterior.covariance.lengths / self.coordinates.gain)
+        gain, covariance = self.coordinates.gain, self.posterior.covariance
+        if len(gain) != len(self.domain.low):
+            raise ValueError("A RandomField has no length for each of its points.")
+        rates = jnp.linalg.norm(covariance.scaled(jnp.eye(len(gain))), axis=1)
+        return self.domain.table(1 / (rates * gain))
 
     def __call__(self, x: Any) -> AbstractDistribution:
         """The distribution of the noise-free response at a point, or at each row of a table."""
@@ -184,13 +188,6 @@ class GPModel(AbstractModel):
 
     def _margin(self, level: Float[Array, ""], sign: float) -> Margin:
         return Margin(self.posterior, self.transform, self.coordinates, self.domain, level, sign)
-
-    def _require_plain(self, name: str) -> None:
-        if self.posterior.design.directions is not None:
-            raise ValueError(
-                f"A GP that was fitted to gradients has no {name}: it has rows for derivatives, "
-                "and measures distance along their principal axes."
-            )
 
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)

@@ -17,7 +17,7 @@ from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import as_kernel
 from jaxrel.surrogates.gp.model import GPModel
 from jaxrel.surrogates.gp.posterior import Posterior, jitter
-from jaxrel.surrogates.gp.slopes import Slopes
+from jaxrel.surrogates.gp.slopes import Slopes, principal_axes
 from jaxrel.surrogates.gp.training import Fitted, Noise, train
 from jaxrel.surrogates.gp.transform import ResponseTransform, likeliest
 from jaxrel.surrogates.gp.trend import PolynomialTrend, TrendName
@@ -27,7 +27,7 @@ from jaxrel.surrogates.runs import Runs
 Space = Literal["auto", "physical", "normal"]
 
 # While a growing design is smaller than this, fresh starts join the last fit.
-_SMALL = 100
+_SMALL = 32
 
 
 @final
@@ -124,18 +124,25 @@ class GP(AbstractSurrogate):
         earlier: tuple[Fitted, ResponseTransform | None] | None = None,
         offset: np.ndarray | float = 0.0,
         gradients: Float[np.ndarray, "n dim"] | None = None,
+        axes: Float[np.ndarray, "dim dim"] | None = None,
+        fresh: bool = False,
     ) -> tuple[Fitted, ResponseTransform | None]:
-        """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs."""
+        """Fit in the GP's coordinates, perhaps from a fit to fewer of the same runs.
+
+        Distance is measured along `axes`, or along the principal axes of the runs' `gradients`.
+        """
         last, transform = earlier or (None, None)
-        slopes = None if gradients is None else Slopes.of(gradients)
+        slopes = None
+        if gradients is not None:
+            slopes = Slopes.of(gradients, axes := principal_axes(gradients))
         rows = len(y) + (len(slopes.runs) if slopes else 0)
-        starts = self.starts if last is None or rows < _SMALL else 0
+        starts = self.starts if last is None or fresh or rows < _SMALL else 0
 
         def to(values: np.ndarray, slopes: Slopes | None) -> Fitted:
             trend = self.trend
             if isinstance(trend, PCE):
                 trend = PolynomialTrend.of(trend, z, values, np.zeros(z.shape[1]) + offset)
-            search: dict[str, Any] = {"starts": starts, "rng": rng, "earlier": last}
+            search: dict[str, Any] = {"starts": starts, "rng": rng, "earlier": last, "axes": axes}
             return train(self.kernel, trend, z, values, noise, slopes=slopes, **search)
 
         exact = not isinstance(noise, str) and not noise.any()

@@ -31,6 +31,9 @@ Noise: TypeAlias = Literal["learn"] | Float[np.ndarray, " n"]
 # has its own besides, so that a few runs cannot declare an input idle.
 _AMPLITUDE, _NOISE, _SHARED_LENGTH, _OWN_LENGTH, _KERNEL = 3.0, 4.0, 1.5, 1.0, 1.5
 _LEAST_LOG, _SHORTEST = -14.0, 0.02
+# Axes that were chosen from the runs fit them too well. Each is taken to be this far off, so that
+# no direction counts as idle before the runs have shown it to be.
+_TILT = 0.05
 # Rows on which the starts compete, if there are many more.
 _HEAT, _STEPS = 256, 100
 
@@ -54,6 +57,9 @@ class Family(eqx.Module):
         variance, noise = jnp.exp(2 * jnp.maximum(logs[:2], _LEAST_LOG))
         lengths = _SHORTEST + 2 * dim**0.5 * jnp.exp(logs[2 : 2 + dim])
         axes = None if self.axes is None else jnp.asarray(self.axes)
+        if axes is not None:
+            sizes = jnp.linalg.norm(axes, axis=0)
+            lengths = sizes / jnp.hypot(sizes / lengths, jnp.linalg.norm(sizes / lengths) * _TILT)
         covariance = Covariance(tuned(self.kernel, logs[2 + dim :]), variance, lengths, axes)
         # Gradients jump at a kink, and an adjoint solver's are often rough, so they may have noise.
         noisy = self.learned_noise if design.directions is None else design.directions.any(axis=1)
@@ -94,11 +100,13 @@ def train(
     rng: np.random.Generator,
     earlier: Fitted | None = None,
     slopes: Slopes | None = None,
+    axes: Float[np.ndarray, "dim dim"] | None = None,
 ) -> Fitted:
     """The best GP from some fresh starts, and from one fitted to fewer of the runs."""
     runs, learned = len(y), isinstance(noise, str)
     dtype = jnp.result_type(float)
-    family = Family(kernel, np.asarray(learned, dtype), trend, slopes and slopes.axes.astype(dtype))
+    axes = None if axes is None else axes.astype(dtype)
+    family = Family(kernel, np.asarray(learned, dtype), trend, axes)
     centre = 0.0 if trend == "zero" else y.mean()
     scale = np.sqrt(np.mean((y - centre) ** 2))
     if not scale > 100 * np.finfo(dtype).eps * abs(centre):
@@ -123,7 +131,7 @@ def train(
         points = [_best(family, design(rng.permutation(n)[:_HEAT]), points, _STEPS)[0]]
     if earlier is not None:
         points.insert(0, earlier.logs)
-    logs, cost, converged = _best(family, whole, points, _STEPS if starts else 12)
+    logs, cost, converged = _best(family, whole, points, _STEPS if starts else 20)
     if starts and not converged:
         logs, cost, converged = _best(family, whole, [logs], 3 * _STEPS)
     posterior, noise_variance = _condition(family, whole, logs.astype(dtype))

@@ -64,4 +64,4 @@ def likeliest(
         if found > min(last, best.cost + 2 * _PRICE if transform is None else np.inf):
             break
         last = found
-    return best, transform
+    return best if transform is None else best._replace(cost=cost), transform
