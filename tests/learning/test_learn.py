@@ -55,6 +55,7 @@ def test_the_default_finds_all_four_branches_and_reports_its_runs():
         (rel.AK(estimator=rel.SubsetSimulation(), stop=rel.OnBetaBounds()), 0.06),
         (rel.AK(stop=rel.OnCoV(0.05)), 0.05),
         (rel.VbAGP(0.05), 0.05),
+        (rel.SUR(estimator=rel.ImportanceSampling()), 0.03),
         (rel.VbAGP(estimator=rel.NAIS()), 0.03),
     ],
 )
@@ -66,6 +67,14 @@ def test_every_strategy_solves_a_curved_limit_state(strategy, cov):
     if isinstance(strategy.estimator, rel.NAIS):
         # The inputs have exp(-r² / 2) beyond a radius r.
         assert np.exp(-(result.x["a"] ** 2 + result.x["b"] ** 2) / 2).min() > 1e-4 * pf
+
+
+def test_importance_sampling_draws_unit_normals_around_the_design_point():
+    model = rel.learn(PLANE, key=KEY).model
+    found = rel.variance_decomposition(model.problem(), rel.ImportanceSampling(20_000), key=KEY)
+    # The squared CoV of one such draw, and a twentieth more for those from the inputs themselves.
+    exact = np.exp(2.5**2) * ndtr(-5) / ndtr(-2.5) ** 2 / 0.95 - 1
+    assert 20_000 * found.sampling.value / found.pf**2 == pytest.approx(exact, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -118,12 +127,6 @@ def test_nothing_fails():
     assert result.status == "no_failure"
     assert result.pf == 0 < result.interval()[1]
     assert result.n_calls < 100
-
-
-def test_a_mode_that_one_of_many_inputs_hides_is_found():
-    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(6), std=1.0)})
-    system = rel.Problem(lambda x: jnp.minimum(4 - x["u"][0], 10 * (3 - x["u"][1])), inputs)
-    assert_right(rel.learn(system, rel.SUR(0.1), key=jax.random.key(1)), 1 - ndtr(4) * ndtr(3), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -51,9 +51,12 @@ class ImportanceSampling(AbstractMethod):
         self.budget, self.searches = Budget(n, target_cov, max_calls), Starts(starts, max_steps)
 
     def run(self, driver: Driver) -> Run:
-        found = self.searches.find(driver, "ImportanceSampling")
-        proposal, plan = _proposal(found, Plan.of(self.budget, 1024, PLAIN_SHARE))
+        proposal, plan, found = self._proposed(driver)
         return concluded(driver, average(driver, from_proposal(driver, proposal), plan), found)
+
+    def _proposed(self, driver: Driver) -> tuple[Mixture, Plan, Found]:
+        found = self.searches.find(driver, "ImportanceSampling")
+        return *_proposal(found, Plan.of(self.budget, 1024, PLAIN_SHARE)), found
 
 
 @jit

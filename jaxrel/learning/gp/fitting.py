@@ -23,7 +23,6 @@ from jaxrel.surrogates.gp.system import SystemModel
 from jaxrel.surrogates.gp.training import Fitted
 from jaxrel.surrogates.gp.transform import ResponseTransform
 
-
 _Fit = tuple[Fitted, ResponseTransform | None]
 # Other axes get a trial each time that the design has grown by this factor, with so many rounds.
 _BETWEEN_TRIALS, _ROUNDS, _MANY = 1.25, 3, 128

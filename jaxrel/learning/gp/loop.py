@@ -202,7 +202,7 @@ class GPLoop(AbstractLoop):
     def result(self, ending: Name) -> Learned:
         design, found = self.design, self.found
         (_, pf, cov, fit, _), runs = self.rows[-1], len(design.y)
-        if ending in ("budget_spent", "unfinished") and 0 < pf and np.isfinite(cov):
+        if ending in ("budget_spent", "unfinished") and pf > 0 and np.isfinite(cov):
             # A GP that has not passed its checks may be no surer than its own past estimates agree.
             fit = max(fit, self.history.drift)
             cov = np.hypot(fit, self.rows[-1].sampling_cov)

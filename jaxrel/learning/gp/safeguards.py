@@ -16,7 +16,7 @@ from jaxrel.learning.sampling.strata import strata
 
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
 # its standard deviations are widened by at least this, and by more if a transform was fitted too.
-_INFLATION, _TRANSFORMED_INFLATION = 1.25, 2.0
+_INFLATIONS = (1.25, 2.0)
 _MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
 _OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
@@ -42,8 +42,7 @@ class Safeguards:
         if predictor.noise_std:
             return predictor
         factors = {
-            name: (_TRANSFORMED_INFLATION if part.transform else _INFLATION)
-            * max(self.squares[name], 1.0) ** 0.5
+            name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
             for name, part in predictor.parts.items()
         }
         return predictor.widened(factors)

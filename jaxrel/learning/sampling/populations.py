@@ -9,20 +9,24 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel._checks import as_float
-from jaxrel.estimators import NAIS, CrossEntropy, MonteCarlo
-from jaxrel.estimators.drivers import python_loop
+from jaxrel.distributions import Inputs, Normal
+from jaxrel.estimators import NAIS, CrossEntropy, ImportanceSampling, MonteCarlo
+from jaxrel.estimators.drivers import drive, python_loop
 from jaxrel.estimators.methods.cross_entropy import MIXTURES
 from jaxrel.estimators.methods.nais import KERNELS
 from jaxrel.estimators.sampling import adaptive, normal, proposal
 from jaxrel.estimators.sampling.sample import Sample as Batch
 from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Values
 from jaxrel.learning.sampling.sample import Sample, Sampler
+from jaxrel.problems import Problem
+from jaxrel.problems.standard import StandardLimitState
+from jaxrel.simulators import BlackBox
 from jaxrel.surrogates.gp.trajectories import SURE_BEYOND
 
 _FIRST = 10_000
 # Points so many standard deviations from the limit state are predicted at one fit in `_TURNS`.
 _SURE, _TURNS = 8.0, 8
-_DRIFT = 2.0
+_DRIFT, _CHUNK = 2.0, 2048
 
 
 class Plain(Sampler):
@@ -70,11 +74,17 @@ class Plain(Sampler):
 
 
 class Adaptive(Sampler):
-    """NAIS or the cross-entropy method. The samples of all levels are candidates for a run."""
+    """Sampling from the proposal that `NAIS`, `CrossEntropy` or `ImportanceSampling` finds.
 
-    def __init__(self, method: NAIS | CrossEntropy, dim: int, rng: np.random.Generator) -> None:
+    The samples of the levels of the first two are candidates for a run as well.
+    """
+
+    def __init__(
+        self, method: NAIS | CrossEntropy | ImportanceSampling, dim: int, rng: np.random.Generator
+    ) -> None:
         super().__init__(method.budget, dim, rng)
-        self.method, self.size = method, 4 * method.n
+        self.method, self.n = method, _CHUNK if isinstance(method, ImportanceSampling) else method.n
+        self.size = (isinstance(method, ImportanceSampling) and method.budget.n) or 4 * self.n
         self.proposal: Any = None
         self.pf = 0.0
 
@@ -91,19 +101,25 @@ class Adaptive(Sampler):
         return dataclasses.replace(sample, others=levels)
 
     def _more(self, predictor: AbstractPredictor, sample: Sample, size: int) -> Sample:
-        self.size = min(size, 16 * self.method.n)
+        self.size = min(size, 16 * self.n)
         return sample.joined(self._fresh(predictor, size - len(sample.u)))
 
-    def _adapt(self, predictor: AbstractPredictor) -> Points:
+    def _adapt(self, predictor: AbstractPredictor) -> Points | None:
         """Walk the proposal to the failure region, and return the points on the way."""
         method, seen = self.method, []
+        if isinstance(method, ImportanceSampling):
+            box = BlackBox(lambda x: predictor.bounded(x["u"])[2], vectorized=True)
+            inputs = Inputs({"u": Normal(mean=np.zeros(self.dim), std=1.0)})
+            limit_state = StandardLimitState.of(Problem(box, inputs))
+            self.proposal = drive(method._proposed, limit_state, key_of(seed_of(self.rng)))[0]
+            return None
 
         def sample(density: Any) -> tuple[Batch, Any]:
             u, log_weights = self._chunk(density)
             seen.append(u)
             mean, std = predictor.moments(u)
             # So a point passes a level with the chance that the GP gives it (Menz et al., 2020).
-            values = as_float(mean + std * self.rng.standard_normal(method.n))
+            values = as_float(mean + std * self.rng.standard_normal(self.n))
             return Batch(as_float(u), as_float(log_weights), None, values), as_float(np.inf)
 
         family = KERNELS if isinstance(method, NAIS) else MIXTURES
@@ -113,14 +129,12 @@ class Adaptive(Sampler):
         return np.concatenate(seen)
 
     def _fresh(self, predictor: AbstractPredictor, n: int) -> Sample:
-        chunks = [self._chunk(self.proposal) for _ in range(-(-n // self.method.n))]
+        chunks = [self._chunk(self.proposal) for _ in range(-(-n // self.n))]
         u, log_weights = (np.concatenate(a)[:n] for a in zip(*chunks, strict=True))
         return Sample.of(predictor, u, np.exp(log_weights) / n)
 
     def _chunk(self, density: Any) -> tuple[Points, Values]:
-        drawn = normal.draws(
-            key_of(seed_of(self.rng)), np.uint32(1), self.method.n, self.dim, False
-        )
+        drawn = normal.draws(key_of(seed_of(self.rng)), np.uint32(1), self.n, self.dim, False)
         u, log_weights, *_ = proposal.proposed(density, drawn)
         return np.asarray(u, float), np.asarray(log_weights, float)
 

@@ -19,13 +19,13 @@ from jaxrel.learning.sampling.strata import Subset
 
 def sampler_of(method: object, dim: int, rng: np.random.Generator) -> Sampler:
     """The method, set to work on surrogates of `dim` inputs."""
-    if isinstance(method, Auto | ImportanceSampling):
+    if isinstance(method, Auto):
         return Focused(method.budget, dim, rng)
     if isinstance(method, MonteCarlo):
         return Plain(method, dim, rng)
     if isinstance(method, SubsetSimulation):
         return Subset(method, dim, rng)
-    if isinstance(method, NAIS | CrossEntropy):
+    if isinstance(method, NAIS | CrossEntropy | ImportanceSampling):
         return Adaptive(method, dim, rng)
     raise TypeError(
         "The estimator must be one that draws points: Auto(), MonteCarlo(), SubsetSimulation(), "

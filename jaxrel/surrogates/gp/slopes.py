@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 # A fit costs the cube of its rows. Beyond these, the directions that matter least are left out.
-_MOST_ROWS = 768
+_MOST_ROWS = 512
 # No direction is taken to matter less than this share of the first, since few runs can miss one.
 _LEAST_SHARE = 1e-3
 
