@@ -16,7 +16,7 @@ TOPICS = {
     "estimators": "Estimates",
     "surrogates": "Surrogates",
     "learning": "Learning",
-    "design": "Design",
+    "analysis": "Analysis",
     "io": "Files",
     "plot": "Plots",
     "errors": "Errors",

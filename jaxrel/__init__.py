@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxrel import catalog, plot
-    from jaxrel.design import optimize, sensitivity
+    from jaxrel.analysis import optimize, sensitivity
     from jaxrel.distributions import (
         GEV,
         GLD,
@@ -155,7 +155,7 @@ __all__ = [
 # A name is imported when it is first used, from the first of these packages that exports it.
 _PACKAGES = (
     *("errors", "distributions", "simulators", "problems", "estimators"),
-    *("surrogates", "learning", "design", "io"),
+    *("surrogates", "learning", "analysis", "io"),
 )
 
 

@@ -19,7 +19,7 @@ LAYERS = [
     ("estimators",),
     ("surrogates",),
     ("learning",),
-    ("design",),
+    ("analysis",),
     ("catalog",),
     ("io", "plot", "cli", "__init__", "__main__"),
 ]

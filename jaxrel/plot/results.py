@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrel.design.sensitivity import Sensitivity
+from jaxrel.analysis.sensitivity import Sensitivity
 from jaxrel.estimators.conditional import ConditionalPf
 from jaxrel.learning.result import Learned
 from jaxrel.plot.common import DATA, FAILURE, MODEL, SECOND, Axes, axes, literal, require

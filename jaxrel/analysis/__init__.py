@@ -1,6 +1,6 @@
 """How Pf moves with a design, and the cheapest design that is reliable enough."""
 
-from jaxrel.design.optimize import optimize
-from jaxrel.design.sensitivity import sensitivity
+from jaxrel.analysis.optimize import optimize
+from jaxrel.analysis.sensitivity import sensitivity
 
 __all__ = ["optimize", "sensitivity"]
