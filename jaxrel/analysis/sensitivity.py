@@ -14,7 +14,7 @@ from jaxrel import _html
 from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, count
 from jaxrel._compile import is_eager
-from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs
+from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs, RandomField
 from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import as_method, check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
@@ -104,8 +104,9 @@ def sensitivity(
 ) -> Sensitivity:
     """dPf / d(parameter), with standard errors and elasticities, for every input's parameters.
 
-    Latent variables count as inputs. Conditional and empirical inputs have no parameters to list;
-    for what a conditional one closes over, for a copula and for `g` itself, use `jax.grad`.
+    Latent variables count as inputs, and a field has the parameters of its marginal. Conditional
+    and empirical inputs have none to list. For what a conditional one closes over, and for a
+    kernel, a copula or `g` itself, use `jax.grad`.
 
     Args:
         problem: A `Problem` or a `StochasticProblem`.
@@ -144,6 +145,8 @@ def _laws(problem: AbstractProblem) -> dict[tuple[str, str, str], Any]:
 
 def _paths(law: Any) -> dict[str, tuple[str, ...]]:
     """The attributes that lead to each parameter. That of a truncated law is `dist.mean`, say."""
+    if isinstance(law, RandomField):
+        return {label: ("marginal", *path) for label, path in _paths(law.marginal).items()}
     if not isinstance(law, AbstractDistribution) or isinstance(law, Empirical):
         return {}
     paths = {}

@@ -5,6 +5,7 @@ from jaxrel.distributions.constant import Constant
 from jaxrel.distributions.copula import GaussianCopula
 from jaxrel.distributions.empirical import Empirical
 from jaxrel.distributions.extreme import GEV, Gumbel
+from jaxrel.distributions.fields.field import RandomField
 from jaxrel.distributions.gamma import Beta, Gamma
 from jaxrel.distributions.gld import GLD
 from jaxrel.distributions.inputs import Inputs
@@ -27,6 +28,7 @@ __all__ = [
     "Inputs",
     "LogNormal",
     "Normal",
+    "RandomField",
     "Rayleigh",
     "Truncated",
     "Uniform",

@@ -1,7 +1,7 @@
 """How a copula meets the entries of an `Inputs`."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -32,6 +32,23 @@ class AbstractCopula(eqx.Module):
         marginals: Mapping[str, AbstractDistribution],
     ) -> AbstractDependence:
         """Resolve against the entries. Conditional ones have a shape but no marginal."""
+
+    def among(
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        marginals: Mapping[str, AbstractDistribution],
+        fields: Sequence[str],
+    ) -> AbstractDependence:
+        """Resolve against all the entries but the random fields, which are independent of them."""
+        try:
+            return self.bind({k: v for k, v in shapes.items() if k not in fields}, marginals)
+        except ValueError as error:
+            if not fields:
+                raise
+            raise ValueError(
+                f"{error} A copula leaves out the random fields {list(fields)}, whose correlation "
+                "is their kernel's. To make a field depend on another input, combine the two in g."
+            ) from None
 
 
 def component_labels(shapes: Mapping[str, tuple[int, ...]]) -> list[tuple[str, str]]:

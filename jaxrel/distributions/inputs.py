@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -17,13 +18,15 @@ from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
 from jaxrel.distributions.empirical import Empirical
 from jaxrel.distributions.extreme import GEV, Gumbel
+from jaxrel.distributions.fields.field import RandomField
 from jaxrel.distributions.gamma import Beta, Gamma
 from jaxrel.distributions.gld import GLD
 from jaxrel.distributions.table import columns
 from jaxrel.distributions.truncated import Truncated
 from jaxrel.distributions.weibull import Weibull
 
-Entry: TypeAlias = AbstractDistribution | Callable[[dict[str, Array]], AbstractDistribution]
+Given: TypeAlias = AbstractDistribution | RandomField
+Entry: TypeAlias = Given | Callable[[dict[str, Array]], AbstractDistribution]
 
 _LONG = (Beta, Empirical, GEV, GLD, Gamma, Gumbel, Truncated, Weibull)
 
@@ -41,9 +44,9 @@ class Inputs(eqx.Module):
 
     Args:
         mapping: From name to distribution, in the order that the coordinates take. An entry may
-            instead be a function that takes a dict of the entries before it, at one point, and
-            returns a distribution.
-        copula: The dependence between the entries that are not functions.
+            instead be a `RandomField`, or a function that takes a dict of the entries before it, at
+            one point, and returns a distribution.
+        copula: The dependence between the entries that are neither functions nor fields.
     """
 
     entries: tuple[Any, ...]
@@ -68,7 +71,8 @@ class Inputs(eqx.Module):
             for entry in mapping.values()
         )
         self.copula = copula
-        self.dependence = None if copula is None else copula.bind(shapes, marginals)
+        fields = [name for name, entry in mapping.items() if isinstance(entry, RandomField)]
+        self.dependence = None if copula is None else copula.among(shapes, marginals, fields)
         self.names = tuple(shapes)
         self._shapes = tuple(shapes.values())
 
@@ -91,8 +95,35 @@ class Inputs(eqx.Module):
 
     @property
     def dim(self) -> int:
-        """The number of standard normal coordinates: one for each scalar component."""
+        """The number of standard normal coordinates: one a scalar component, or a field's term."""
+        return sum(math.prod(shape) for shape in self._normal_shapes.values())
+
+    @property
+    def _size(self) -> int:
+        """The number of values at one point. With a field it is more than `dim`."""
         return sum(math.prod(shape) for shape in self._shapes)
+
+    @property
+    def _normal_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each entry's standard normal coordinates."""
+        return {
+            name: (entry.terms,) if isinstance(entry, RandomField) else shape
+            for name, entry, shape in zip(self.names, self.entries, self._shapes, strict=True)
+        }
+
+    @property
+    def _coupled(self) -> np.ndarray:
+        """The coordinates on which the copula acts, which are all but the fields'."""
+        sizes = [math.prod(shape) for shape in self._normal_shapes.values()]
+        return np.flatnonzero(
+            np.repeat([not isinstance(e, RandomField) for e in self.entries], sizes)
+        )
+
+    def _through(self, function: Callable[[Array], Array], u: Array) -> Array:
+        """With one of the copula's maps applied to its coordinates."""
+        if len(coupled := self._coupled) == self.dim:
+            return function(u)
+        return u.at[..., coupled].set(function(u[..., coupled]))
 
     def __getitem__(self, name: str) -> Entry:
         if name not in self.names:
@@ -116,9 +147,9 @@ class Inputs(eqx.Module):
         u = as_float(u)
         if u.shape[-1:] != (self.dim,):
             raise ValueError(f"u must have shape (..., {self.dim}), got {u.shape}.")
-        z = u if self.dependence is None else self.dependence.correlate(u)
+        z = u if self.dependence is None else self._through(self.dependence.correlate, u)
         batch, start, scores = u.shape[:-1], 0, {}
-        for name, shape in self.shapes.items():
+        for name, shape in self._normal_shapes.items():
             stop = start + math.prod(shape)
             scores[name], start = z[..., start:stop].reshape(batch + shape), stop
         return self._mapped(lambda d, v: d.from_normal(v), scores, None, len(batch))
@@ -134,9 +165,11 @@ class Inputs(eqx.Module):
                     f"Column {name!r} must have shape {batch + shape}, got {x[name].shape}."
                 )
         scores = self._mapped(lambda d, v: d.to_normal(v), x, x, len(batch))
-        parts = [scores[k].reshape(*batch, math.prod(shape)) for k, shape in self.shapes.items()]
+        parts = [
+            scores[k].reshape(*batch, math.prod(shape)) for k, shape in self._normal_shapes.items()
+        ]
         z = jnp.concatenate(parts, axis=-1)
-        return z if self.dependence is None else self.dependence.decorrelate(z)
+        return z if self.dependence is None else self._through(self.dependence.decorrelate, z)
 
     @needs_key
     def sample(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
@@ -154,7 +187,7 @@ class Inputs(eqx.Module):
 
     def _mapped(
         self,
-        method: Callable[[AbstractDistribution, Array], Array],
+        method: Callable[[Given, Array], Array],
         values: dict[str, Array],
         x: dict[str, Array] | None,
         batch_ndim: int,
@@ -184,13 +217,13 @@ class Inputs(eqx.Module):
     def _apply(
         self,
         name: str,
-        method: Callable[[AbstractDistribution, Array], Array],
+        method: Callable[[Given, Array], Array],
         earlier: dict[str, Array],
         values: Array,
         batch_ndim: int,
     ) -> Array:
         entry = self[name]
-        if isinstance(entry, AbstractDistribution):
+        if isinstance(entry, Given):
             return method(entry, values)
         names = tuple(earlier)
 
@@ -214,7 +247,7 @@ class Inputs(eqx.Module):
 def _entry_shape(name: str, entry: Any, earlier: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     if not isinstance(name, str):
         raise TypeError(f"Input names must be strings, got {name!r}.")
-    if isinstance(entry, AbstractDistribution):
+    if isinstance(entry, Given):
         return entry.shape
     if not callable(entry) or isinstance(entry, type):
         raise TypeError(

@@ -7,6 +7,7 @@ nothing, and holds however `g` uses its key.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
@@ -63,16 +64,17 @@ def _log_density(inputs: Inputs, u: Float[Array, " dim"]) -> Float[Array, ""]:
     """That of the physical point at `u`, less terms that the score does not serve."""
     x = jax.lax.stop_gradient(held_constant(inputs).from_normal(u))
     dependence, names = inputs.dependence, _scored(inputs)
-    z = u if dependence is None else held_constant(dependence).correlate(u)
+    z = u if dependence is None else inputs._through(held_constant(dependence).correlate, u)
     total, start = jnp.zeros(()), 0
-    for name in inputs:
+    for name, shape in inputs._normal_shapes.items():
         marginal: Any = inputs[name]
         if name in names:
             total += marginal.log_prob(x[name]).sum()
             if dependence is not None:
                 z = z.at[start : start + x[name].size].set(marginal.to_normal(x[name]).ravel())
-        start += x[name].size
+        start += math.prod(shape)
     if isinstance(dependence, GaussianDependence):
+        z = z[inputs._coupled]
         squares = jnp.sum(z**2) - jnp.sum(dependence.decorrelate(z) ** 2)
         total += squares / 2 - jnp.log(jnp.diag(dependence.factor)).sum()
     return total

@@ -4,6 +4,8 @@ The first search starts at the origin. Wide random probes then look for failure 
 point so far explains, and each further search starts from the nearest such probe.
 """
 
+import itertools
+import math
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -36,7 +38,8 @@ class DesignDetails(eqx.Module):
         alphas: The unit vector along which `g` falls fastest at each.
         design_points: The points as a table of the inputs and latent variables.
         importance: For each variable, its share alpha^2 of the variance of `g` at the nearest
-            point. For dependent inputs it is the share that earlier inputs do not explain.
+            point. For dependent inputs it is the share that earlier inputs do not explain. A field
+            has one share a term.
         curvatures: For SORM, the principal curvatures. A positive one bends away from the origin.
     """
 
@@ -121,9 +124,10 @@ def _details(space: Space, points: Point, shown: Bool[Array, " starts"]) -> Desi
     x, z = space.physical(jnp.nan_to_num(points.u))
     table = x | {f"latent {name}" if name in x else name: v for name, v in z.items()}
     importance, start = {}, 0
-    for name, values in table.items():
-        part = points.alpha[0, start : start + values[0].size]
-        importance[name], start = (part**2).reshape(values.shape[1:]), start + len(part)
+    groups = [group._normal_shapes.values() for group in (space.inputs, space.latent) if group]
+    for name, shape in zip(table, itertools.chain(*groups), strict=True):
+        part = points.alpha[0, start : start + math.prod(shape)]
+        importance[name], start = (part**2).reshape(shape), start + len(part)
     betas, u, alphas, table = jax.tree.map(padded, (points.beta, points.u, points.alpha, table))
     return DesignDetails(shown.sum(), betas, u, alphas, table, importance)
 

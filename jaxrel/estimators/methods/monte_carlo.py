@@ -33,6 +33,8 @@ _Mean = TypeVar("_Mean", Counts, Moments)
 _CHUNK = 2**15
 # Small enough not to overshoot a target by much, and for an emulator's own quadrature.
 _SMALL_CHUNK = 2**12
+# In one chunk. A field on a fine mesh has far more values than coordinates.
+_MAX_VALUES = 2**23
 
 
 @final
@@ -68,7 +70,7 @@ class MonteCarlo(AbstractMethod):
     def run(self, driver: Driver) -> Run:
         chunk = _SMALL_CHUNK if self.budget.n is None else _CHUNK
         point_key, inner_key = jax.random.split(driver.key)
-        stream = self._stream(point_key, driver.dim, driver.limit_state.chunk_size(chunk))
+        stream = self._stream(point_key, driver.limit_state, driver.dim, chunk)
 
         def add_chunk(index: Array, counts: Counts, failures: Any) -> tuple[Counts, Any]:
             sample, mask = _chunk(stream, inner_key if driver.keyed else None, index)
@@ -90,7 +92,7 @@ class MonteCarlo(AbstractMethod):
     def _average(driver: Driver, self: "MonteCarlo") -> Outcome:
         limit_state: Any = driver.limit_state
         inputs, g = limit_state.space.inputs, limit_state.emulator
-        stream = self._stream(driver.key, inputs.dim, limit_state.chunk_size(_SMALL_CHUNK))
+        stream = self._stream(driver.key, limit_state, inputs.dim, _SMALL_CHUNK)
 
         def evaluate(index: Array) -> tuple[Array, tuple[Array, Array]]:
             u = spread(stream.points(index), limit_state.mesh)
@@ -117,8 +119,14 @@ class MonteCarlo(AbstractMethod):
         pf, outside = result.pf * jnp.exp(change), moments.extrapolated
         return on_emulator(driver, dataclasses.replace(result, pf=pf, extrapolated=outside))
 
-    def _stream(self, key: PRNGKeyArray, dim: int, chunk: int) -> Stream:
-        n = self.budget.n or self.budget.max_calls
+    def _stream(
+        self, key: PRNGKeyArray, limit_state: StandardLimitState, dim: int, chunk: int
+    ) -> Stream:
+        n, space = self.budget.n or self.budget.max_calls, limit_state.space
+        size = sum(group._size for group in (space.inputs, space.latent) if group is not None)
+        chunk = limit_state.chunk_size(
+            min(chunk, 2 ** max((_MAX_VALUES // size).bit_length() - 1, 4))
+        )
         return Stream(key, n, dim, sobol=self.sobol, chunk=chunk)
 
     def _loop(

@@ -14,7 +14,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrel.distributions import AbstractDistribution, Inputs
+from jaxrel.distributions import Inputs
+from jaxrel.distributions.inputs import Given
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver
@@ -61,7 +62,7 @@ class DefensiveSample(eqx.Module):
             u = jnp.clip(u, -REACH, REACH)
             x = inputs.from_normal(u)
             undefined = nan_rows(x)
-            if not all(isinstance(inputs[name], AbstractDistribution) for name in inputs):
+            if not all(isinstance(inputs[name], Given) for name in inputs):
                 # A conditional entry may have no distribution this far out. Its NaN must stay
                 # out of the derivative.
                 x = inputs.from_normal(jnp.where(undefined[:, None], 0.0, u))
@@ -126,7 +127,7 @@ def average(driver: Driver, most: int) -> Estimate[WeightedDetails]:
     """Pf of an emulator's problem. All the points are held at once, so many inputs get fewer."""
     limit_state: Any = driver.limit_state
     inputs, g = limit_state.space.inputs, limit_state.emulator
-    sample = DefensiveSample(inputs, min(_POINTS, _MAX_NUMBERS // inputs.dim, most), driver.key)
+    sample = DefensiveSample(inputs, min(_POINTS, _MAX_NUMBERS // inputs._size, most), driver.key)
     log_s, outside = sample.map(lambda x: (limit_state.log_s(g, x), g.outside_data(x)))
     result, is_nan = sample.estimate(log_s, outside)
     driver.refuse(sample.u.reshape(-1, inputs.dim), is_nan.ravel())

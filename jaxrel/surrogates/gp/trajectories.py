@@ -11,20 +11,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel._devices import chunk_size, gathered, spread
+from jaxrel.distributions.fields.expansion import modes
 from jaxrel.estimators.sampling.normal import normal_points
 from jaxrel.surrogates.gp.posterior import CHUNK, Posterior, dot
 
 NODES = 256
 # Beyond this many standard deviations from the threshold, a sign is taken as known.
 SURE_BEYOND = 4.0
-
-
-def modes(between_nodes: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """Maps a point's correlations with the nodes to its loadings on independent normals."""
-    values, vectors = jnp.linalg.eigh(between_nodes)
-    # The negative eigenvalues show how far rounding reaches.
-    floor = jnp.maximum(-10 * values[0], 100 * jnp.finfo(values.dtype).eps * values[-1])
-    return vectors * jnp.where(values > floor, jax.lax.rsqrt(jnp.maximum(values, floor)), 0.0)
 
 
 def standard_paths(

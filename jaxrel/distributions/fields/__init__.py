@@ -1,0 +1,1 @@
+"""Random fields, and the Karhunen-Loève expansion behind them."""

@@ -1,0 +1,187 @@
+"""A quantity that varies at random over space or time."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrel._calls import needs_key
+from jaxrel._checks import as_float, concrete, count, finite, real, require, show
+from jaxrel._compile import filter_jit, is_traced
+from jaxrel.distributions.base import AbstractDistribution, Values
+from jaxrel.distributions.constant import Constant
+from jaxrel.distributions.fields import expansion
+from jaxrel.distributions.fields.kernels import checked_kernel, variances
+from jaxrel.distributions.normal import Normal
+
+_NOT_DEFINITE = (
+    "kernel is not positive definite on these points, so no field has that correlation. In two or "
+    "three dimensions, a periodic kernel must be a product of one for each axis."
+)
+_NO_VARIANCE = (
+    "kernel must give a positive, finite variance at every point. Check its parameters, and leave "
+    "out any point at which the field is fixed."
+)
+_TRACED = (
+    "The number of terms must be known before JAX traces, but the kernel or the points are traced "
+    "here. Pass terms=, such as the terms of the same field built outside jit or vmap. For points "
+    "that do not change, it is enough to make them with NumPy."
+)
+
+
+@final
+class RandomField(eqx.Module):
+    """An entry of `Inputs` with one correlated value a point (Ghanem and Spanos, 1991).
+
+    The normal scores are a Karhunen-Loève expansion in a few standard normal terms. The finest
+    terms also carry the variance of those left out, so every point has exactly its marginal.
+    Derivatives reach the marginal's parameters and the kernel's.
+
+    Args:
+        kernel: A tinygp kernel, which gives the correlation of the normal scores.
+        points: Times or places, of shape `(n,)` or `(n, dimensions)`.
+        marginal: The distribution at each point, with one set of parameters or with `n`. The
+            default is normal, with a mean of zero and the kernel's own variance.
+        variance: The share of its variance that the terms must hold at every point.
+        terms: Instead, their number. It is needed if `jit` or `vmap` traces the kernel.
+
+    Attributes:
+        loadings: The normal scores are this matrix times the terms.
+        variance: The least share that they do hold, before the finest make up the rest.
+
+    Example:
+        >>> load = rel.RandomField(kernels.ExpSquared(scale=7.0), np.linspace(0, 50, 101))
+        >>> inputs = rel.Inputs({"R": rel.Normal(mean=5.0, std=0.3), "S": load})
+    """
+
+    marginal: AbstractDistribution
+    loadings: Float[Array, "n terms"]
+    variance: Float[Array, ""]
+
+    def __init__(
+        self,
+        kernel: Any,
+        points: Values,
+        marginal: AbstractDistribution | None = None,
+        variance: float = 0.99,
+        *,
+        terms: int | None = None,
+    ) -> None:
+        kernel, points = checked_kernel(kernel), _checked_points(points)
+        _check_marginal(marginal, len(points))
+        if terms is not None and count("terms", terms) > len(points):
+            raise ValueError(f"terms must be at most the {len(points)} points, got {terms}.")
+        settings = (_checked_share(variance), terms)
+        if is_traced((kernel, points)):
+            loadings, self.variance, std = _expanded(kernel, points, *settings)
+        else:
+            # Even inside jit, so that the number of terms can follow from the values.
+            with jax.core.eval_context():
+                loadings, self.variance, std = _expanded(kernel, points, *settings)
+        self.loadings = loadings
+        self.marginal = Normal(mean=0.0, std=std) if marginal is None else marginal
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return self.loadings.shape[:1]
+
+    @property
+    def terms(self) -> int:
+        """The number of standard normal coordinates."""
+        return self.loadings.shape[1]
+
+    def from_normal(self, u: Values) -> Float[Array, "*batch n"]:
+        """The field for standard normal terms `u`, of shape `(..., terms)`."""
+        u = _ending_in("u", u, self.terms)
+        return self.marginal.from_normal(jnp.matmul(u, self.loadings.T, precision="highest"))
+
+    def to_normal(self, x: Values) -> Float[Array, "*batch terms"]:
+        """The terms whose normal scores are nearest to those of `x`, by least squares."""
+        scores = self.marginal.to_normal(_ending_in("x", x, *self.shape))
+        return jnp.matmul(scores, _inverse(self.loadings).T, precision="highest")
+
+    @needs_key
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n points"]:
+        """`n` independent draws of the field."""
+        return self.from_normal(jax.random.normal(key, (count("n", n), self.terms)))
+
+    def __repr__(self) -> str:
+        known = concrete(self.variance)
+        kept = "" if known is None else f" that hold {known:.2%} of the variance or more"
+        return f"RandomField({self.shape[0]:,} points, {self.terms} terms{kept}, {self.marginal!r})"
+
+
+def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tuple[Array, ...]:
+    """The loadings, the share of variance that they keep, and the kernel's standard deviations."""
+    points, own = finite("points", points), filter_jit(variances)(kernel, as_float(points))
+    std = jnp.sqrt(require((own > 0) & (own < jnp.inf), own, _NO_VARIANCE))
+    # Under grad alone, this gives the values themselves.
+    fixed = jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (kernel, points)
+    )
+    if terms is not None:
+        basis = expansion.basis_of_size(*fixed, terms)
+    elif is_traced(fixed):
+        raise TypeError(_TRACED)
+    elif (basis := expansion.basis_that_keeps(*fixed, share)) is None:
+        raise ValueError(
+            f"This field is too rough to keep {share:.4g} of its variance with "
+            f"{expansion.MOST_NODES:,} nodes. Lower variance, pass terms=, or use fewer points: a "
+            "response that averages the field depends little on its finest terms."
+        )
+    sound = require(basis.definite, 1.0, _NOT_DEFINITE)
+    loadings, kept = expansion.loadings(kernel, points, basis)
+    return loadings * sound if is_traced(sound) else loadings, jax.lax.stop_gradient(kept), std
+
+
+@filter_jit
+def _inverse(loadings: Float[Array, "n terms"]) -> Float[Array, "terms n"]:
+    # The default cut-off grows with the number of points, and in float32 would drop real terms.
+    return jnp.linalg.pinv(loadings, rtol=10 * jnp.finfo(loadings.dtype).eps)
+
+
+def _ending_in(name: str, values: Values, size: int) -> Float[Array, "*batch size"]:
+    array = as_float(values)
+    if array.shape[-1:] != (size,):
+        raise ValueError(f"{name} must have shape (..., {size}), got {array.shape}.")
+    return array
+
+
+def _checked_points(points: Values) -> Any:
+    found = real("points", points)
+    if found.ndim not in (1, 2) or not found.size or found.shape[1:] > (3,):
+        raise ValueError(
+            "points must have a row for each point and up to three columns, or be a vector, but "
+            f"has shape {found.shape}. For a grid, stack the raveled axes as columns."
+        )
+    # tinygp's kernels for series take only numbers.
+    return found[:, 0] if found.shape[1:] == (1,) else found
+
+
+def _check_marginal(marginal: object, n: int) -> None:
+    if marginal is None:
+        return
+    if not isinstance(marginal, AbstractDistribution) or isinstance(marginal, Constant):
+        raise TypeError(
+            "marginal must be a distribution that varies, such as LogNormal(mean=1.0, std=0.1), "
+            f"not {marginal!r}."
+        )
+    if marginal.shape not in ((), (n,)):
+        raise ValueError(
+            f"marginal must have one set of parameters, or one for each of the {n} points, but has "
+            f"shape {marginal.shape}."
+        )
+
+
+def _checked_share(variance: Any) -> float:
+    share = concrete(real("variance", variance))
+    if share is None or share.ndim or not 0 < share <= 1:
+        raise ValueError(
+            "variance is the share to keep, above 0 and at most 1, such as 0.99, not "
+            f"{show(variance)}. The field's own scatter is that of marginal."
+        )
+    return float(share)
