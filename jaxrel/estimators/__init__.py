@@ -7,6 +7,7 @@ from jaxrel.estimators.methods.auto import Auto
 from jaxrel.estimators.methods.cross_entropy import CrossEntropy
 from jaxrel.estimators.methods.directional import DirectionalSampling
 from jaxrel.estimators.methods.form import FORM
+from jaxrel.estimators.methods.gradient import GradientSampling
 from jaxrel.estimators.methods.importance import ImportanceSampling
 from jaxrel.estimators.methods.line_sampling import LineSampling
 from jaxrel.estimators.methods.monte_carlo import MonteCarlo
@@ -25,6 +26,7 @@ __all__ = [
     "CrossEntropy",
     "DirectionalSampling",
     "Estimate",
+    "GradientSampling",
     "ImportanceSampling",
     "LineSampling",
     "MonteCarlo",

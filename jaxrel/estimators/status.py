@@ -31,6 +31,10 @@ Name = Literal[
     "short_record",
     "beyond_data",
     "few_levels",
+    "many_directions",
+    "no_slope",
+    "search_cut_short",
+    "negligible",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -83,6 +87,19 @@ SHORT: dict[Name, str] = {
         "an input has too few values in the runs to test the fit at others, so even the interval "
         "may be wrong. Add runs at other values."
     ),
+    "many_directions": (
+        "failure does not lie along a few directions or beyond a limited number of planes, so Pf "
+        "may be far larger than this. Use Auto(), which needs no such directions."
+    ),
+    "no_slope": (
+        "g fails at points from which its gradient leads to no design point, as it does where g "
+        "jumps or is flat, so Pf may be far larger than this. Make g continuous, or use Auto()."
+    ),
+    "search_cut_short": (
+        "the calls ran out before the search for failure regions had ended, so Pf may be far "
+        "larger than this. Raise max_calls."
+    ),
+    "negligible": "Pf is below least_pf, so only the upper bound is known. Lower least_pf.",
 }
 # What a fitted model's runs say of its Pf, which no more samples would change.
 OF_THE_FIT: tuple[Name, ...] = (

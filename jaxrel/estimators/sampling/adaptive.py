@@ -84,11 +84,7 @@ def adapt_and_average(
 @jit_with_static(3, 4)
 def _refit(state: _State, sample: Sample, room: Array, refit: Refit, kept: int) -> _State:
     values: Any = sample.margins
-    limit = ranked(values, kept - 1)
-    # On a plateau, the next value below it.
-    tied = (jnp.sum(values <= limit) > 2 * kept) & (values < limit).any()
-    limit = jnp.where(tied, jnp.max(jnp.where(values < limit, values, -jnp.inf)), limit)
-    limit = jnp.maximum(limit, 0.0)
+    limit = level_of(values, kept)
     stalled = (limit > 0) & ~(limit < 0.999 * state.limit)
     counts = (state.levels + 1, state.arrivals + (limit == 0), (state.stalls + 1) * stalled)
     # The first proposal for the failure region rests on few samples, so a second follows.
@@ -97,6 +93,15 @@ def _refit(state: _State, sample: Sample, room: Array, refit: Refit, kept: int) 
     return _State(
         *refit(state.memory, sample, limit), jnp.minimum(limit, state.limit), *counts, more
     )
+
+
+def level_of(values: Float[Array, " n"], kept: int) -> Float[Array, ""]:
+    """The limit at or below which so many of the margins lie, or zero if more have failed."""
+    limit = ranked(values, kept - 1)
+    # On a plateau, the next value below it.
+    tied = (jnp.sum(values <= limit) > 2 * kept) & (values < limit).any()
+    limit = jnp.where(tied, jnp.max(jnp.where(values < limit, values, -jnp.inf)), limit)
+    return jnp.maximum(limit, 0.0)
 
 
 def capped(sample: Sample, limit: Float[Array, ""]) -> Sample:
