@@ -67,13 +67,16 @@ def bar_field(**settings: Any) -> rel.RandomField:
     return rel.RandomField(kernels.Exp(0.01), CENTRES, rel.LogNormal(mean=1, std=0.1), **settings)
 
 
-def passage_pf(loadings: np.ndarray, decay: float = 0.01) -> np.ndarray:
-    """The resistance is integrated exactly, over 4,000,000 loads. The CoV is 0.5% or less."""
+def passage_pf(loadings: np.ndarray) -> np.ndarray:
+    """The resistance is integrated exactly. Each of 2,000,000 loads is raised at a random step."""
     rng, total = np.random.default_rng(0), np.zeros(len(SHOWN))
-    for _ in range(80):
-        load = 3 + 0.5 * rng.normal(size=(50_000, loadings.shape[1])) @ loadings.T + decay * TIMES
-        total += ndtr((np.maximum.accumulate(load, axis=1)[:, SHOWN] - 5) / 0.3).mean(axis=0)
-    return total / 80
+    shifts = 2.5 * LOAD[::5, : loadings.shape[1]]
+    for _ in range(40):
+        u = rng.normal(size=(50_000, loadings.shape[1])) + rng.choice(shifts, 50_000)
+        weights = 1 / np.exp(u @ shifts.T - (shifts**2).sum(axis=1) / 2).mean(axis=1)
+        peaks = np.maximum.accumulate(3 + 0.5 * u @ loadings.T + 0.01 * TIMES, axis=1)
+        total += weights @ ndtr((peaks[:, SHOWN] - 5) / 0.3)
+    return total / 2e6
 
 
 LOAD = exact_loadings(np.exp(-(((TIMES[:, None] - TIMES) / 10) ** 2)))[:, :20]
@@ -90,9 +93,9 @@ def stacked(run: Callable[[Any], Any], arguments: argparse.Namespace) -> Any:
 
 def report(name: str, results: Any, exact: float, place: Any = ...) -> None:
     (low, high), calls = results.interval(), results.n_calls
-    ratios = results.pf[place] / exact
+    ratios, covers = results.pf[place] / exact, (low[place] <= exact) & (exact <= high[place])
     print(
-        f"{name:34}{exact:10.3e}  covers {np.mean((low[place] <= exact) & (exact <= high[place])):4.0%}"
+        f"{name:34}{exact:10.3e}  covers {covers.mean():4.0%}"
         f", ok {np.mean(results.ok[place]):4.0%}, bias {ratios.mean() - 1:+6.1%}, scatter "
         f"{ratios.std():5.1%}, calls: mean {calls.mean():,.0f}, most {calls.max():,}",
         flush=True,

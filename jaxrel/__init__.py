@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxrel import catalog, plot
-    from jaxrel.analysis import optimize, sensitivity
+    from jaxrel.analysis import first_passage, optimize, sensitivity
     from jaxrel.distributions import (
         GEV,
         GLD,
@@ -141,6 +141,7 @@ __all__ = [
     "estimate",
     "estimate_return_level",
     "exceedance",
+    "first_passage",
     "fit",
     "learn",
     "load",

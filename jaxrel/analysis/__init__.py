@@ -1,6 +1,7 @@
-"""How Pf moves with a design, and the cheapest design that is reliable enough."""
+"""How Pf moves with a design and with time, and the cheapest design that is reliable enough."""
 
 from jaxrel.analysis.optimize import optimize
+from jaxrel.analysis.passage.first_passage import first_passage
 from jaxrel.analysis.sensitivity import sensitivity
 
-__all__ = ["optimize", "sensitivity"]
+__all__ = ["first_passage", "optimize", "sensitivity"]

@@ -164,6 +164,12 @@ class Status(eqx.Module):
         return jnp.isin(self.code, jnp.array([NAMES.index(name) for name in ("ok", *OF_THE_FIT)]))
 
     @property
+    def _unbounded(self) -> Bool[Array, "*batch"]:
+        """Whether failure regions may have been missed, so that Pf has no upper bound."""
+        names = ("unresolved", "many_directions", "no_slope", "search_cut_short")
+        return jnp.isin(self.code, jnp.array([NAMES.index(name) for name in names]))
+
+    @property
     def invalid(self) -> Bool[Array, "*batch"]:
         """Whether there is no result at all."""
         return ~jnp.isin(self.code, jnp.array([NAMES.index(name) for name in ("ok", *SHORT)]))

@@ -15,6 +15,22 @@ from jaxtyping import Array, Bool, Float, Int
 _PLANES, _SWEEPS, MAX_STEPS = 8, 12, 24
 # In standard deviations: a point this near to the boundary is on it, and no plane is put further.
 _TOLERANCE, _LONGEST = 0.03, 8.0
+# A search that gives up further inside than this has not found the boundary by its slope.
+_DEEP = 1.0
+
+
+class _Planes(NamedTuple):
+    """The planes `normals @ u = offsets`, the newest last. An unused offset is -inf.
+
+    Attributes:
+        gaps: The signed distance to the boundary where each was made, and `strides` what was taken
+            for it.
+    """
+
+    normals: Float[Array, "planes dim"]
+    offsets: Float[Array, " planes"]
+    gaps: Float[Array, " planes"]
+    strides: Float[Array, " planes"]
 
 
 class Search(NamedTuple):
@@ -22,86 +38,80 @@ class Search(NamedTuple):
 
     Attributes:
         u: The point to evaluate next, which is `aimed` if it is the nearest beyond the planes.
-        inner: The last point that failed, if `has_failed`; else the last that had a slope.
+        inner: The last point that failed, or until one does, the last that had a slope.
+        depth: How far inside the boundary it is by its slope; NaN until a point has failed.
         outer: The last safe point, or the origin.
-        normals: The planes `normals @ u = offsets`, the newest last. An unused offset is -inf.
-        gap: The last signed distance to the boundary, and `stride` what was taken for it.
     """
 
     u: Float[Array, " dim"]
     aimed: Bool[Array, ""]
     inner: Float[Array, " dim"]
-    has_failed: Bool[Array, ""]
+    depth: Float[Array, ""]
     outer: Float[Array, " dim"]
-    normals: Float[Array, "planes dim"]
-    offsets: Float[Array, " planes"]
-    gap: Float[Array, ""]
-    stride: Float[Array, ""]
+    planes: _Planes
     steps: Int[Array, ""]
 
     @staticmethod
     def at(u: Float[Array, " dim"]) -> "Search":
-        no, zero = jnp.asarray(False), jnp.zeros(())
-        planes = jnp.zeros((_PLANES, len(u))), jnp.full(_PLANES, -jnp.inf, float)
-        return Search(u, no, u, no, 0 * u, *planes, zero, zero, jnp.int32(0))
+        zeros, nan = jnp.zeros(_PLANES), jnp.full((), jnp.nan, float)
+        planes = _Planes(jnp.zeros((_PLANES, len(u))), zeros - jnp.inf, zeros, zeros)
+        return Search(u, jnp.asarray(False), u, nan, 0 * u, planes, jnp.int32(0))
 
 
 class Finding(NamedTuple):
     """The half-space `alpha @ u >= beta` that a search has so far.
 
     Attributes:
-        converged: Whether it lies beyond a design point.
-        ended: Whether the search is over. Short of convergence, `alpha` only points at a failure.
-        usable: Whether there is a half-space at all.
+        usable: Whether there is one at all.
+        ended: Whether the search is over. Short of a design point, `alpha` only points at a failure.
+        lost: Whether it ended deep inside the failure region, as it does at a jump.
     """
 
     alpha: Float[Array, " dim"]
     beta: Float[Array, ""]
-    converged: Bool[Array, ""]
-    ended: Bool[Array, ""]
     usable: Bool[Array, ""]
+    ended: Bool[Array, ""]
+    lost: Bool[Array, ""]
 
 
 def step(
     search: Search, value: Float[Array, ""], gradient: Float[Array, " dim"]
 ) -> tuple[Search, Finding]:
     """Take in G and its gradient at `search.u`. A NaN counts as a safe point with no slope."""
-    u, fails = search.u, value <= 0
+    u, old, fails, had_failed = search.u, search.planes, value <= 0, search.depth >= 0
     normal, slope = direction(-gradient)
     sloped = (slope > 0) & jnp.isfinite(value)
     gap = jnp.where(sloped, jnp.clip(value / slope, -_LONGEST, _LONGEST), 0.0)
-    stride, stalled = _stride(search, normal, gap)
+    stride, stalled = _stride(old, normal, gap)
     offset = _dot(normal, u) + stride
     # A plane that cuts off a failed point belongs to another region, and would lose this one.
-    foreign = ~fails & search.has_failed & (_dot(normal, search.inner) < offset - _TOLERANCE)
+    foreign = ~fails & had_failed & (_dot(normal, search.inner) < offset - _TOLERANCE)
     # So does one that the failure region has now been seen to cross.
-    crossed = (gap < -_TOLERANCE) & (_dot(search.normals, u) < search.offsets + _TOLERANCE)
-    normals = jnp.vstack([search.normals[1:], normal])
-    offsets = jnp.append(jnp.where(crossed, -jnp.inf, search.offsets)[1:], offset)
-    target = _nearest_beyond(normals, offsets)
+    crossed = (gap < -_TOLERANCE) & (_dot(old.normals, u) < old.offsets + _TOLERANCE)
+    kept = old._replace(offsets=jnp.where(crossed, -jnp.inf, old.offsets))
+    new = _Planes(normal, offset, gap, stride)
+    planes = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), kept, new)
+    target = _nearest_beyond(planes.normals, planes.offsets)
 
-    at_origin = jnp.abs(u).max() == 0
     on_boundary = (jnp.abs(gap) < _TOLERANCE) & ~stalled & (sloped | fails)
-    converged = search.aimed & (on_boundary | (at_origin & fails))
+    converged = search.aimed & (on_boundary | (fails & ~u.any()))
     aimed = sloped & (~foreign | converged)
-    inner = jnp.where(fails | (aimed & ~search.has_failed), u, search.inner)
-    outer, has_failed = jnp.where(fails, search.outer, u), search.has_failed | fails
+    inner = jnp.where(fails | (aimed & ~had_failed), u, search.inner)
+    depth = jnp.where(fails, jnp.where(sloped, jnp.abs(gap), _LONGEST), search.depth)
+    outer = jnp.where(fails, search.outer, u)
     closed = ~aimed & (jnp.linalg.norm(inner - outer) < _TOLERANCE)
     ended = converged | closed | (search.steps + 1 >= MAX_STEPS)
 
-    guess = jnp.where(aimed & (converged | ~ended), target, inner)
-    alpha, beta = direction(guess)
+    alpha, beta = direction(jnp.where(aimed & (converged | ~ended), target, inner))
     # Where the origin fails, the plane itself says how far it is to safety.
     alpha, beta = jnp.where(beta > 0, alpha, normal), jnp.where(beta > 0, beta, offset)
     alpha = jnp.where(alpha.any(), alpha, jnp.eye(1, len(u))[0])
-    finding = Finding(
-        alpha, beta, converged, ended, converged | jnp.where(ended, has_failed, aimed)
-    )
+    usable = converged | jnp.where(ended, depth >= 0, aimed)
+    finding = Finding(alpha, beta, usable, ended, ended & ~converged & (depth > _DEEP))
 
-    new, old = (normals, offsets, gap, stride), search[5:9]
-    planes = (jnp.where(aimed, a, b) for a, b in zip(new, old, strict=True))
+    planes = jax.tree.map(lambda a, b: jnp.where(aimed, a, b), planes, old)
     u = jnp.where(aimed, target, (inner + outer) / 2)
-    return Search._make((u, aimed, inner, has_failed, outer, *planes, search.steps + 1)), finding
+    return Search(u, aimed, inner, depth, outer, planes, search.steps + 1), finding
 
 
 def direction(v: Float[Array, " dim"]) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
@@ -113,15 +123,16 @@ def direction(v: Float[Array, " dim"]) -> tuple[Float[Array, " dim"], Float[Arra
     return scaled / length, jnp.where(sound, length * largest, 0.0)
 
 
-def _stride(search: Search, normal: Array, gap: Array) -> tuple[Array, Bool[Array, ""]]:
-    """How far to put the plane, and whether Newton's steps along one line have stalled.
+def _stride(planes: _Planes, normal: Array, gap: Array) -> tuple[Array, Bool[Array, ""]]:
+    """How far to put the plane, and whether Newton's steps in this direction have stalled.
 
     They crawl where G grows exponentially, and overshoot where it levels off. Then the last stride
     is doubled, or halved if it went too far.
     """
-    along = (_dot(normal, search.normals[-1]) > 0.95) & (jnp.abs(gap) > 1e-3)
-    stalled = along & (jnp.abs(gap) > 0.5 * jnp.abs(search.gap))
-    back, last = gap * search.gap < 0, jnp.abs(search.stride)
+    alike = _dot(planes.normals, normal) > 0.95
+    k, along = _PLANES - 1 - alike[::-1].argmax(), alike.any() & (jnp.abs(gap) > 1e-3)
+    stalled = along & (jnp.abs(gap) > 0.5 * jnp.abs(planes.gaps[k]))
+    back, last = gap * planes.gaps[k] < 0, jnp.abs(planes.strides[k])
     size = jnp.where(stalled & ~back, jnp.maximum(jnp.abs(gap), 2 * last), jnp.abs(gap))
     size = jnp.where(along & back, jnp.where(stalled, last / 2, jnp.minimum(size, last)), size)
     return jnp.sign(gap) * jnp.minimum(size, _LONGEST), stalled

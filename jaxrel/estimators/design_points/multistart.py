@@ -40,16 +40,16 @@ class Searched(NamedTuple):
 
     Attributes:
         span: That of the gradients at the first starts.
-        starts: How many there were.
         complete: Whether they stopped because more would find next to nothing.
+        cut_short: Whether they stopped for want of calls.
         log_unexplained: The log of a rough probability of failures from which they found no way
             to a design point, as where `g` jumps.
     """
 
     found: HalfSpaces
     span: Span
-    starts: Float[Array, ""]
     complete: Bool[Array, ""]
+    cut_short: Bool[Array, ""]
     log_unexplained: Float[Array, ""]
 
 
@@ -79,8 +79,8 @@ def search(driver: Driver, gradients: Gradients, tolerance: Any, max_calls: Any)
         seen = gradients(state.searches.u, state.active)
         return _turn(state, *seen, driver.draw(ROWS), tolerance, driver.calls, max_calls)
 
-    end = driver.loop(lambda state: state.more, turn, _begin(driver.draw(ROWS), max_calls))
-    return _concluded(end, tolerance)
+    start = _begin(driver.draw(ROWS), driver.calls, max_calls)
+    return _concluded(driver.loop(lambda state: state.more, turn, start), tolerance)
 
 
 def _starts(drawn: Draws, distance: Any) -> tuple[Array, Array]:
@@ -89,11 +89,11 @@ def _starts(drawn: Draws, distance: Any) -> tuple[Array, Array]:
 
 
 @jit
-def _begin(drawn: Draws, max_calls: Array) -> _State:
+def _begin(drawn: Draws, calls: Array, max_calls: Array) -> _State:
     first, yes = _starts(drawn, _FIRST_DISTANCE), jnp.ones(ROWS, bool)
     found, starts = HalfSpaces.none(drawn.u.shape[1]), jnp.full((), ROWS, float)
     searches = jax.vmap(Search.at)(first[0])
-    return _State(searches, yes, found, starts, first, 0 * drawn.u, yes, ~yes, max_calls >= ROWS)
+    return _State(searches, yes, found, starts, first, 0 * drawn.u, yes, ~yes, calls < max_calls)
 
 
 @jit
@@ -112,9 +112,9 @@ def _turn(
     ended = state.active & (finding.ended | known)
     found = state.found.added(finding.alpha, finding.beta, ended & finding.usable)
     at_start = state.is_first & (searches.steps == 1)
-    normals = jnp.where(at_start[:, None], searches.normals[:, -1], state.normals)
+    normals = jnp.where(at_start[:, None], searches.planes.normals[:, -1], state.normals)
     lost = jnp.where(at_start, values <= 0, state.lost)
-    lost &= ~(state.is_first & (finding.converged | known))
+    lost &= ~(state.is_first & ended & ~finding.lost)
 
     # Hopeless, as on a sphere, if the share falls more slowly than there is room for.
     reachable = jnp.exp((_LEAST_STARTS + ROWS - state.starts) / (2 * _MOST_REGIONS))
@@ -139,4 +139,6 @@ def _concluded(state: _State, tolerance: Array) -> Searched:
     expected = ndtr(-distances[:, None] / widths).sum(axis=1)
     distance = jnp.where(expected < count, distances, jnp.inf).min()
     complete = ~state.active.any() & (found.unconfirmed <= tolerance)
-    return Searched(found, Span.of(state.normals), state.starts, complete, log_ndtr(-distance))
+    return Searched(
+        found, Span.of(state.normals), complete, state.active.any(), log_ndtr(-distance)
+    )

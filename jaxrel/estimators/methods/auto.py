@@ -22,7 +22,9 @@ from jaxrel.estimators.method import AbstractMethod, Outcome, on_emulator
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import defensive
 from jaxrel.estimators.sampling.exploration import explore
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.mixture_fit import blank_mixture
+from jaxrel.estimators.sampling.proposal import Mixture
 from jaxrel.estimators.sampling.replicates import replicate
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average, from_proposal
 from jaxrel.estimators.status import Status
@@ -58,8 +60,7 @@ class Auto(AbstractMethod):
         return Auto(_FIXED_COV if dim <= _FEW_INPUTS and cov > _FIXED_COV / 4 else cov)
 
     def run(self, driver: Driver) -> Run:
-        # A small budget gets smaller batches, so that it lasts for some 200 of them.
-        rows, plan = min(CHUNK, self.budget.max_calls // 3200 * 16), Plan.of(self.budget, 4096, 1.0)
+        rows, plan = self._batches()
         if not rows:
             return average(driver, from_proposal(driver, blank_mixture(driver.dim)), plan)
         found, spent = explore(driver, rows, plan), driver.calls
@@ -74,6 +75,15 @@ class Auto(AbstractMethod):
         return driver.cond(
             again, lambda: replicate(driver, rows, plan, found.least_pf, run), lambda: run
         )
+
+    def _batches(self) -> tuple[int, Plan]:
+        # A small budget gets smaller batches, so that it lasts for some 200 of them.
+        return min(CHUNK, self.budget.max_calls // 3200 * 16), Plan.of(self.budget, 4096, 1.0)
+
+    def _guide(self, driver: Driver) -> Guide:
+        """The first step alone, for a caller that samples the proposal itself."""
+        rows, plan = self._batches()
+        return _guide(*explore(driver, rows, plan)[:2]) if rows else Guide.plain(driver.dim, plan)
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         sampled = super()._solve
@@ -102,6 +112,13 @@ def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[St
     status = status.unless("unresolved", (plan.plain_share < 1) & (draws < plan.least))
     again = (status != "ok") & replicable & (needed < plan.max_calls)
     return status, jnp.where(status == "unresolved", jnp.inf, cov), again
+
+
+@jit
+def _guide(proposal: Mixture, plan: Plan) -> Guide:
+    doubt = Status.first_of(("unresolved", (plan.plain_share < 1) & (plan.most < plan.least)))
+    plan = plan._replace(most=jnp.maximum(plan.most, 4096))
+    return Guide(proposal, plan, doubt, Status.first_of(("unresolved", True)), jnp.log(0.0))
 
 
 def _averaged(driver: Driver, budget: Any) -> Outcome:

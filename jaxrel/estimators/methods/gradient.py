@@ -1,12 +1,11 @@
 """Importance sampling along the directions that the gradient of the limit state shows."""
 
 import dataclasses
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
@@ -18,11 +17,11 @@ from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.method import AbstractMethod
 from jaxrel.estimators.result import Estimate, Run
 from jaxrel.estimators.sampling import subspace
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE
 from jaxrel.estimators.sampling.subspace import Adapted
-from jaxrel.estimators.sampling.tails import Tails
 from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
-from jaxrel.estimators.status import NAMES, Status
+from jaxrel.estimators.status import Status
 
 _LEAST_DRAWS = 1024
 # If one draw has a larger squared CoV than this, the directions that were found explain little,
@@ -30,6 +29,8 @@ _LEAST_DRAWS = 1024
 _MOST_VARIANCE = 250.0
 # A subspace that lacks no more than this share of the gradients holds the failure region.
 _OUTSIDE = 0.03
+# With more inputs than this, gradients by differences cost more than all of Auto's calls.
+_MOST_DIFFERENCES = 50
 
 
 @final
@@ -39,36 +40,12 @@ class GradientDetails(eqx.Module):
     Attributes:
         effective_failures: (sum w)^2 / sum w^2 over the failed samples.
         design_points: The number of distinct ones that matter.
-        searches: The number of searches for them.
         direction: The unit vector in standard normal space towards the likeliest one.
     """
 
     effective_failures: Float[Array, "*batch"]
-    design_points: Float[Array, "*batch"]
-    searches: Float[Array, "*batch"]
+    design_points: Int[Array, "*batch"]
     direction: Float[Array, "*batch dim"]
-
-
-class Guide(NamedTuple):
-    """A proposal, the plan for sampling it, and what the searches behind it left open."""
-
-    proposal: Tails
-    plan: Plan
-    searches: Float[Array, ""]
-    covered: Bool[Array, ""]
-    cut_short: Bool[Array, ""]
-    log_unexplained: Float[Array, ""]
-
-    def verdict(self, status: Status, pf: Array, draws: Array) -> Status:
-        """The status of a mean of so many of its draws."""
-        guided = self.plan.plain_share < 1
-        exhausted = guided & (status != "ok") & (pf > 0) & (draws + 1 > self.plan.most)
-        doubt = Status.first_of(
-            ("search_cut_short", guided & self.cut_short),
-            ("many_directions", guided & (~self.covered | exhausted)),
-            ("no_slope", guided & (self.log_unexplained > jnp.log(0.1 * pf))),
-        )
-        return Status(jnp.where(doubt == "ok", status.code, doubt.code))
 
 
 @final
@@ -103,63 +80,67 @@ class GradientSampling(AbstractMethod):
         return run._replace(result=_judged(run.result, run.extra, guide))
 
     def _guide(self, driver: Driver) -> Guide:
-        if driver.keyed:
-            raise TypeError(
-                "GradientSampling cannot serve a g(x, key), whose randomness has no gradient. Use "
-                "Auto(), or declare that randomness as latent=."
-            )
-        plan, gradients = Plan.of(self.budget, _LEAST_DRAWS, PLAIN_SHARE), _gradients(driver)
-        tolerance, half = _allowances(plan)
-        searched = multistart.search(driver, gradients, tolerance, half)
-        spent = driver.calls
-        adapted = subspace.adapt(driver, gradients, searched, plan.target_cov, half)
-        return _guide(searched, adapted, plan, spent)
+        gradients, cost = _gradients(driver)
+        plan = Plan.of(self.budget, _LEAST_DRAWS, PLAIN_SHARE)
+        tolerance, limit = _allowances(plan, driver.calls, cost)
+        searched = multistart.search(driver, gradients, tolerance, limit)
+        adapted = subspace.adapt(driver, gradients, searched, plan.target_cov, limit)
+        return _guide(searched, adapted, plan)
 
 
-def _gradients(driver: Driver) -> Gradients:
+def _gradients(driver: Driver) -> tuple[Gradients, int]:
+    """With the calls that one takes."""
+    if driver.keyed:
+        raise TypeError(
+            "GradientSampling cannot serve a g(x, key), whose randomness has no gradient. Use "
+            "Auto(), or declare that randomness as latent=."
+        )
+    space, exact = driver.limit_state.space, driver.limit_state.gradient is not None
+    size = sum(group._size for group in (space.inputs, space.latent) if group is not None)
+    if not exact and size > _MOST_DIFFERENCES:
+        raise TypeError(
+            f"GradientSampling needs the gradient of g, and by differences each would take "
+            f"{2 * size + 1:,} calls. Use Auto(), or write g in JAX."
+        )
     # Off the origin, where a symmetric problem has no slope to measure the noise by.
     slopes = slopes_of(driver, noise.measured(driver, driver.draw(multistart.ROWS).u))
-    return lambda u, mask: slopes(u, None, mask)[1:3]
+    return lambda u, mask: slopes(u, None, mask)[1:3], 1 if exact else 1 + 4 * size
 
 
 @jit
-def _allowances(plan: Plan) -> tuple[Array, Array]:
-    """The share of Pf that only one search may have found, and the calls before the sampling.
+def _allowances(plan: Plan, calls: Array, cost: int) -> tuple[Array, Array]:
+    """The share of Pf that only one search may have found, and the calls at which to stop adapting.
 
     The share that none has found is then several times smaller, so well within the CoV.
     """
-    return jnp.clip(plan.target_cov, 0.01, 0.05), plan.max_calls / 2
+    limit = jnp.minimum((calls + plan.max_calls) / 2, plan.max_calls - cost * multistart.ROWS)
+    return jnp.clip(plan.target_cov, 0.01, 0.05), limit
 
 
 @jit
-def _guide(searched: Searched, adapted: Adapted, plan: Plan, spent: Array) -> Guide:
-    covered = searched.complete | (adapted.outside < _OUTSIDE)
-    cut_short = ~searched.complete & (2 * spent >= plan.max_calls)
-    most = _MOST_VARIANCE / jnp.minimum(plan.target_cov, 0.1) ** 2
+def _guide(searched: Searched, adapted: Adapted, plan: Plan) -> Guide:
     guided = searched.found.hits.any()
-    plan = plan._replace(
-        most=jnp.where(guided, jnp.where(covered, most, _LEAST_DRAWS), np.inf),
-        plain_share=jnp.where(guided, plan.plain_share, 1.0),
+    covered = searched.complete | (adapted.outside < _OUTSIDE)
+    doubt = Status.first_of(
+        ("search_cut_short", guided & searched.cut_short), ("many_directions", guided & ~covered)
     )
-    unexplained = searched.log_unexplained
-    return Guide(adapted.proposal, plan, searched.starts, covered, cut_short, unexplained)
-
-
-def lacks_a_bound(status: Status) -> Bool[Array, "*batch"]:
-    """Whether failures may have been missed, so that Pf has no upper bound."""
-    names = ("unresolved", "many_directions", "no_slope", "search_cut_short")
-    return jnp.isin(status.code, jnp.array([NAMES.index(name) for name in names]))
+    most = jnp.where(covered, _MOST_VARIANCE / jnp.minimum(plan.target_cov, 0.1) ** 2, _LEAST_DRAWS)
+    # With no design point the inputs themselves are sampled, which misses nothing.
+    plan = plan._replace(
+        most=jnp.where(guided, most, jnp.inf), plain_share=jnp.where(guided, plan.plain_share, 1.0)
+    )
+    unexplained = jnp.where(guided, searched.log_unexplained, -jnp.inf)
+    exhausted = Status.first_of(("many_directions", True))
+    return Guide(adapted.proposal, plan, doubt, exhausted, unexplained)
 
 
 @jit
 def _judged(result: Estimate[Any], draws: Array, guide: Guide) -> Estimate[GradientDetails]:
-    status, proposal = guide.verdict(result.status, result.pf, draws), guide.proposal
-    matter = (proposal.shares > 0.01 * proposal.shares.max()) & proposal.alphas.any(axis=1)
+    status = guide.verdict(result.status, jnp.log(result.pf), draws)
+    tails: Any = guide.proposal
+    matter = (tails.shares > 0.01 * tails.shares.max()) & tails.alphas.any(axis=1)
     details = GradientDetails(
-        result.details.effective_failures,
-        matter.sum().astype(float),
-        guide.searches,
-        proposal.alphas[proposal.shares.argmax()],
+        result.details.effective_failures, matter.sum(), tails.alphas[tails.shares.argmax()]
     )
-    cov = jnp.where(lacks_a_bound(status), jnp.inf, result.cov)
+    cov = jnp.where(status._unbounded, jnp.inf, result.cov)
     return dataclasses.replace(result, status=status, cov=cov, details=details)

@@ -20,11 +20,12 @@ from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.method import AbstractMethod, Outcome, on_emulator
 from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.moments import Counts, Moments
 from jaxrel.estimators.sampling.normal import UNRESOLVED
 from jaxrel.estimators.sampling.sample import Sample, extended
 from jaxrel.estimators.sampling.stream import Stream
-from jaxrel.estimators.sampling.weighted import WeightedDetails
+from jaxrel.estimators.sampling.weighted import Plan, WeightedDetails
 from jaxrel.estimators.status import Status
 from jaxrel.problems.standard import StandardLimitState
 
@@ -82,6 +83,10 @@ class MonteCarlo(AbstractMethod):
         room = Sample.empty(driver.limit_state, size) if driver.keeps else None
         _, counts, failures = self._loop(driver, stream, add_chunk, empty, room)
         return Run(self._estimate(counts, driver.count), failures)
+
+    def _guide(self, driver: Driver) -> Guide:
+        """For a caller that draws the sample itself."""
+        return Guide.plain(driver.dim, Plan.of(self.budget, _SMALL_CHUNK, 1.0))
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         if limit_state.emulator is None:

@@ -39,8 +39,11 @@ _OFFSETS = np.array([-7.0, -4.5, -3.0, -2.0, -1.2, -0.6, -0.15, 0.5, 1.2, 2.5, 5
 _PLAIN, _FITTED, _NORMALS, _TAILS = 0, 1, 2, 2 + len(_REACH)
 # The least share of each kind, which keeps the weights' tails light.
 _LEAST = np.array([PLAIN_SHARE, 0.0, *_LEAST_NORMAL, *[0.002] * len(_OFFSETS)])
-# This share goes by the square roots of the probabilities, which a bend makes far too large.
-_DEFENCE, _NEGLIGIBLE = 0.3, 1e-6
+# The half-spaces share the draws by their probabilities; but a bend can make those wrong by orders
+# of magnitude, so also by their square roots and by the searches that ended there.
+_RULES = np.array([0.65, 0.15, 0.2])
+# The most that one pilot sample can take from those shares.
+_MOST_TRUST = 0.7
 
 
 @final
@@ -67,11 +70,10 @@ class Tails(AbstractProposal):
     @staticmethod
     def beyond(found: HalfSpaces, span: Span) -> "Tails":
         """With even shares of the kinds, and no fit. It is the inputs if nothing was found."""
-        log_masses, dim = found.log_masses, found.alphas.shape[1]
-        used = log_masses > log_masses.max() + np.log(_NEGLIGIBLE).item()
-        even = jnp.where(used, log_masses - log_ndtr(-found.betas) / 2, -jnp.inf)
-        shares = (1 - _DEFENCE) * jax.nn.softmax(log_masses) + _DEFENCE * jax.nn.softmax(even)
-        shares = jnp.where(used.any(), shares, jnp.eye(1, len(used))[0])
+        log_masses, used, dim = found.log_masses, found.hits > 0, found.alphas.shape[1]
+        roots = log_masses - log_ndtr(-found.betas) / 2
+        rules = jax.nn.softmax(jnp.stack([log_masses, roots, jnp.log(found.hits)]), axis=1)
+        shares = jnp.where(used.any(), as_float(_RULES) @ rules, jnp.eye(1, len(used))[0])
         kinds = _floored(jnp.ones(len(_LEAST)).at[:_NORMALS].set(0))
         kinds = jnp.where(used.any(), kinds, jnp.eye(1, len(kinds), _PLAIN)[0])
         betas, rank = jnp.where(used, found.betas, 0.0), min(dim, RANK)
@@ -84,13 +86,17 @@ class Tails(AbstractProposal):
         return dataclasses.replace(self, kinds=kinds, basis=basis, fitted=fitted)
 
     def reweighted(self, u: Float[Array, "n dim"], log_weights: Array) -> tuple["Tails", Array]:
-        """With the shares of the kinds that suit these weighted failures of its own best.
+        """With the shares that suit these weighted failures of its own best.
 
         Also returns the second moment that a weight would then have, over its squared mean.
         """
-        log_ratios = self._log_ratios(u)
-        ratios = jnp.exp(log_ratios - logsumexp(log_ratios + jnp.log(self.kinds)[:, None], axis=0))
-        ratios, squares = jnp.fmin(ratios, 1e6), jax.nn.softmax(log_weights) ** 2
+        weights, means = jax.nn.softmax(log_weights), self._means[2]
+        gains = jnp.log(self.shares) + means * (_dot(u, self.alphas.T) - means / 2)
+        # The sample is heeded as far as it has several points for each half-space.
+        trust = _MOST_TRUST / (1 + 4 * jnp.sum(weights**2) / jnp.sum(self.shares**2))
+        shares = (1 - trust) * self.shares + trust * weights @ jax.nn.softmax(gains, axis=1)
+        moved, squares = dataclasses.replace(self, shares=shares), weights**2
+        ratios = jnp.where(weights > 0, jnp.exp(moved._log_ratios(u) + log_weights), 1.0)
 
         def improve(_: int, free: Array) -> Array:
             gains = ratios @ (squares / (_floored(free) @ ratios) ** 2)
@@ -101,7 +107,7 @@ class Tails(AbstractProposal):
         tails = jnp.pad(free[_TAILS:], (0, 2))
         kinds = _floored(free.at[_TAILS:].add(0.3 * tails[1:-1] + 0.08 * tails[2:]))
         moment = len(u) * jnp.sum(squares / (kinds @ ratios))
-        return dataclasses.replace(self, kinds=kinds), moment
+        return dataclasses.replace(moved, kinds=kinds), moment
 
     def points(self, drawn: Draws) -> Float[Array, "n dim"]:
         kind = picked(self.kinds, jnp.maximum(ndtr(drawn.normal), 1e-12))
@@ -124,6 +130,10 @@ class Tails(AbstractProposal):
         return -logsumexp(self._log_ratios(u) + jnp.log(self.kinds)[:, None], axis=0)
 
     @property
+    def _nearest(self) -> Float[Array, ""]:
+        return jnp.where(self.shares > 0, self.betas, jnp.inf).min()
+
+    @property
     def _edges(self) -> Float[Array, "offsets k"]:
         return self.betas + as_float(_OFFSETS)[:, None] / jnp.maximum(self.betas, 2.0)
 
@@ -133,7 +143,7 @@ class Tails(AbstractProposal):
 
     @property
     def _scales(self) -> Float[Array, " normals"]:
-        beta, rank = jnp.maximum(self.betas[self.shares.argmax()], 1.0), self.span.rank + 1
+        beta, rank = jnp.maximum(self._nearest, 1.0), self.span.rank + 1
         # From the quantile of a chi-squared variable at that reliability index.
         excess = beta * jnp.sqrt(2 / rank) + 2 / 3 * beta**2 / rank
         return as_float(_SCALE) * jnp.sqrt(1 + as_float(_WIDENING) * excess)
@@ -152,9 +162,11 @@ class Tails(AbstractProposal):
             return logsumexp(log_shares + gains, axis=1) + slack * squares / 2 - volume
 
         def tail(edges: Array) -> Array:
+            # Against the nearest, since a far plane's would leave nothing of the others in floats.
             heights = log_shares - log_ndtr(-edges)
-            top = heights.max()
-            return top + jnp.log(jnp.where(along >= edges, jnp.exp(heights - top), 0.0).sum(axis=1))
+            unit = -log_ndtr(-self._nearest)
+            heights = jnp.exp(jnp.minimum(heights - unit, 70.0))
+            return unit + jnp.log(jnp.where(along >= edges, heights, 0.0).sum(axis=1))
 
         fitted = -self.fitted.log_weight(_dot(u, self.basis))
         normals = jax.lax.map(normal, (self._means, self._scales))

@@ -23,9 +23,9 @@ from jaxrel.estimators.status import Status
 # From a mask of the draws that count: points whose weights, where they fail, have the mean Pf.
 Draw = Callable[[Any], Sample]
 
-CHUNK, _PATIENCE = 512, 2**17
+CHUNK, PATIENCE = 512, 2**17
 # The least degrees of freedom of a CoV on which a run may stop.
-_ENOUGH_DOF = 20.0
+ENOUGH_DOF = 20.0
 
 
 @final
@@ -79,7 +79,7 @@ class _Mean(NamedTuple):
         """The factor by which the draws must grow for a CoV that is small, and can be believed."""
         if plan.target_cov is None:
             return jnp.ones(())
-        cov = self.cov(plan) * jnp.sqrt(jnp.maximum(_ENOUGH_DOF / self.moments.dof, 1.0))
+        cov = self.cov(plan) * jnp.sqrt(jnp.maximum(ENOUGH_DOF / self.moments.dof, 1.0))
         return jnp.maximum((cov / plan.target_cov) ** 2, 2.0 * self.moments.degenerate)
 
 
@@ -133,7 +133,7 @@ def _add(
         shortfall = mean.shortfall(plan)
         # The rest of a budget is not spent on a target that is clearly beyond it.
         hopeless = mean.draws * shortfall > 2 * plan.max_calls
-        hopeless &= mean.draws * plan.cost >= _PATIENCE
+        hopeless &= mean.draws * plan.cost >= PATIENCE
         room = jnp.where(hopeless | ((shortfall <= 1) & (mean.draws >= plan.least)), 0.0, room)
     return mean._replace(mask=jnp.arange(len(failed)) + 1 <= room), room >= 1, log_weights
 

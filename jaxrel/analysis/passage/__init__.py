@@ -1,0 +1,1 @@
+"""The probability of having failed by each step of a service life."""

@@ -1,0 +1,134 @@
+"""The probability of having failed by each time step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxrel._calls import needs_key
+from jaxrel._checks import concrete, real, require, show
+from jaxrel._compile import is_traced
+from jaxrel._devices import as_mesh
+from jaxrel.analysis.passage.horizons import Horizons
+from jaxrel.analysis.passage.ladder import climb
+from jaxrel.analysis.passage.result import FirstPassage
+from jaxrel.analysis.passage.slopes import factors
+from jaxrel.distributions import Inputs
+from jaxrel.distributions.base import Values
+from jaxrel.estimators import AbstractMethod, Auto, GradientSampling, MonteCarlo
+from jaxrel.estimators.derivatives.gradients import with_gradient
+from jaxrel.estimators.derivatives.rules import held_constant
+from jaxrel.estimators.estimation import as_method
+from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short
+from jaxrel.estimators.status import SHORT
+from jaxrel.problems.arguments import as_key
+from jaxrel.problems.contexts import unmarked
+from jaxrel.problems.kinds import OnNan
+from jaxrel.problems.standard import StandardLimitState
+
+
+@needs_key
+def first_passage(
+    g: Callable[..., Any],
+    inputs: Inputs,
+    method: AbstractMethod | None = None,
+    *,
+    key: PRNGKeyArray,
+    times: Values | None = None,
+    least_pf: float = 1e-12,
+    on_nan: OnNan = "raise",
+    mesh: Mesh | None = None,
+) -> FirstPassage:
+    """The probability of having failed by each time step.
+
+    Suits loads that vary in time and resistances that decay. For one period, `estimate` on the
+    least margin is enough. The last step meets the method's target CoV, and an earlier one is `ok`
+    within twice that. Each factor of 16 by which Pf rises takes a little more than one estimate.
+
+    Args:
+        g: `g(x)` returns one margin for each step. Failure is a margin of zero or less.
+        inputs: The distribution of `x`. A load process is a `RandomField` over the steps.
+        method: `GradientSampling`, `Auto` or `MonteCarlo`. The default is the first if `g` has a
+            gradient, and else `Auto()`, which outside `jit` also takes over if the first fails.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        times: The time of each step, for the rate and the plot. The default is 0, 1, 2 and so on.
+        least_pf: Early steps whose Pf is below this get only an upper bound.
+        on_nan: What a NaN margin counts as: an error (`"raise"`), `"fail"` or `"safe"`.
+        mesh: As in `estimate`.
+
+    Returns:
+        An `Estimate` whose `pf` has one entry for each step, and a `rate`. `jax.grad` and
+        `jax.jacobian` reach `pf`, for the price of one more estimate for each step that they read.
+
+    Example:
+        >>> result = rel.first_passage(lambda x: x["R"] - x["S"], inputs, key=key)
+        >>> result.pf[-1]  # over the whole life
+    """
+    key, mesh, known = as_key(key), as_mesh(mesh), _checked_times(times)
+    least = real("least_pf", least_pf)
+    message = f"least_pf must be a probability above 0, such as 1e-12, not {show(least)}."
+    least = require((least.ndim == 0) & (least > 0) & (least < 1), least, message)
+    horizons = Horizons.of(g, inputs, on_nan, None if known is None else len(known))
+    fixed = held_constant(horizons)
+    whole = StandardLimitState.of(fixed.problem(horizons.steps - 1), mesh)
+    chosen = _default(whole) if method is None else _checked_method(method)
+
+    def climbed(method: AbstractMethod) -> Any:
+        settings = held_constant((method, least))
+        return unmarked(climb, fixed, *settings, key, mesh, split=mesh is not None)
+
+    with whole.recording() as log:
+        outcome = climbed(chosen)
+        lost = concrete(outcome.result.status._unbounded)
+        if method is None and isinstance(chosen, GradientSampling) and np.any(lost):
+            spent, outcome = outcome.result.n_calls, climbed(chosen := Auto())
+            calls = outcome.result.calls.add(spent)
+            outcome = outcome._replace(result=dataclasses.replace(outcome.result, calls=calls))
+        log.raise_if_all_crashed()
+        if log.names is not None and horizons.opaque and len(log.names) != horizons.steps:
+            raise ValueError(
+                f"fn returned {len(log.names)} margins, but there are {horizons.steps} times."
+            )
+        result = outcome.result
+        # Whatever voids one step voids them all.
+        last = dataclasses.replace(result, status=jax.tree.map(lambda a: a[-1], result.status))
+        raise_if_invalid(outcome._replace(result=last), whole.space)
+    log.warn_of_outage(on_nan)
+    warn_if_short(result, {name: why for name, why in SHORT.items() if name != "negligible"})
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    if is_traced(horizons):
+        own = jax.random.fold_in(key, horizons.steps)
+        fields["pf"] = result.pf * factors(horizons, result.pf, held_constant(chosen), own, mesh)
+    steps = np.arange(horizons.steps, dtype=float) if known is None else known
+    return FirstPassage(**fields, _times=tuple(steps.tolist()))
+
+
+def _default(limit_state: StandardLimitState) -> AbstractMethod:
+    return Auto() if with_gradient(limit_state).gradient is None else GradientSampling()
+
+
+def _checked_method(method: object) -> AbstractMethod:
+    method = as_method(method)
+    if not isinstance(method, GradientSampling | Auto | MonteCarlo):
+        raise TypeError(
+            f"first_passage takes GradientSampling, Auto or MonteCarlo, not "
+            f"{type(method).__name__}. For one horizon by any method, estimate the least margin."
+        )
+    if isinstance(method, MonteCarlo) and method.sobol:
+        raise ValueError("first_passage draws independent points, so leave out sobol=True.")
+    return method
+
+
+def _checked_times(times: Values | None) -> np.ndarray | None:
+    if times is None:
+        return None
+    if concrete(real("times", times)) is None:
+        raise TypeError("times must be known before JAX traces, so make them with NumPy.")
+    known = np.asarray(times, float)
+    if known.ndim != 1 or not (np.isfinite(known).all() and (np.diff(known) > 0).all()):
+        raise ValueError(f"times must be a vector of finite numbers that rise, not {show(known)}.")
+    return known

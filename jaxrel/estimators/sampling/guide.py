@@ -1,0 +1,45 @@
+"""What a method has learnt of the failure region before it draws its sample."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrel._checks import filled
+from jaxrel.estimators.sampling.proposal import AbstractProposal, Mixture
+from jaxrel.estimators.sampling.weighted import Plan
+from jaxrel.estimators.status import Status
+
+# Failures that the proposal does not reach are a fault if they may hold this share of Pf.
+_UNEXPLAINED = 0.1
+
+
+class Guide(NamedTuple):
+    """A proposal, the plan for sampling it, and what the search behind it left open.
+
+    Attributes:
+        doubt: Unless it is "ok", why the proposal may miss much of Pf.
+        exhausted: What to say if the plan's draws do not suffice.
+        log_unexplained: The log of a rough probability of failures that it does not reach.
+    """
+
+    proposal: AbstractProposal
+    plan: Plan
+    doubt: Status
+    exhausted: Status
+    log_unexplained: Float[Array, ""]
+
+    @staticmethod
+    def plain(dim: int, plan: Plan) -> "Guide":
+        """The inputs themselves."""
+        ok, inputs = Status.first_of(), Mixture(filled(1, 1), filled((1, dim)), filled(1, 1))
+        return Guide(inputs, plan, ok, ok, filled((), -jnp.inf))
+
+    def verdict(self, status: Status, log_pf: Array, draws: Array) -> Status:
+        """The status of a mean of so many of its draws."""
+        spent = (status != "ok") & (log_pf > -jnp.inf) & (draws + 1 > self.plan.most)
+        doubt = Status(
+            jnp.where(spent & (self.doubt == "ok"), self.exhausted.code, self.doubt.code)
+        )
+        doubt = doubt.unless("no_slope", self.log_unexplained > log_pf + jnp.log(_UNEXPLAINED))
+        return Status(jnp.where(doubt == "ok", status.code, doubt.code))
