@@ -2,6 +2,7 @@
 
     python benchmarks/gradients.py published   # a quadratic in 100 and 1,000 inputs, and a bar
     python benchmarks/gradients.py peaks       # separate regions, up to hundreds
+    python benchmarks/gradients.py histories   # the peaks of ever longer responses
     python benchmarks/gradients.py generated   # once on each of many generated problems
     python benchmarks/gradients.py truncation  # what the number of a field's terms does to Pf
     python benchmarks/gradients.py passage     # first passage, beside the last step alone
@@ -19,8 +20,8 @@ import jax
 import jax.numpy as jnp
 import limit_states
 import numpy as np
-from scipy import integrate, stats
-from scipy.special import ndtr
+from scipy import integrate, linalg, stats
+from scipy.special import ndtr, ndtri
 from tinygp import kernels
 
 import jaxrel as rel
@@ -143,6 +144,30 @@ def peaks(arguments: argparse.Namespace) -> None:
     compare(problems | limit_states.named() | {"shell in 100": sphere}, arguments)
 
 
+def oscillator(steps: int, level: float) -> tuple[rel.Problem, float]:
+    """A linear one from rest under white noise, with 40 steps a period and 5% damping.
+
+    Failure is a union of half-spaces. Its Pf is their sum times the mean of one over the number
+    that hold a point of one of them (Au and Beck, 2001), here with a CoV of about 0.6%.
+    """
+    phases = 2 * np.pi * np.arange(1, steps + 1) / 40
+    rows = np.tril(linalg.toeplitz(np.exp(-0.05 * phases) * np.sin(phases)))
+    rows /= np.linalg.norm(rows[-1])
+    sizes, rng, means = np.linalg.norm(rows, axis=1), np.random.default_rng(0), []
+    chances = ndtr(-level / sizes)
+    for _ in range(10):
+        k, u = rng.choice(steps, 2000, p=chances / chances.sum()), rng.normal(size=(2000, steps))
+        alphas, depths = rows[k] / sizes[k, None], -ndtri(chances[k] * rng.random(2000))
+        u += (depths - np.sum(u * alphas, axis=1))[:, None] * alphas
+        means.append(np.mean(1 / np.sum(np.abs(u @ rows.T) >= level - 1e-9, axis=1)))
+    problem = on_normals(lambda u: level - jnp.abs(rows @ u).max(), steps)
+    return problem, 2 * chances.sum() * float(np.mean(means))
+
+
+def histories(arguments: argparse.Namespace) -> None:
+    compare({f"oscillator, {n:,} steps": oscillator(n, 5.3) for n in (600, 1500, 3000)}, arguments)
+
+
 def generated(arguments: argparse.Namespace) -> None:
     rows, statuses = [], collections.Counter[str]()
     for seed in range(arguments.first, arguments.first + arguments.seeds):
@@ -199,7 +224,7 @@ def passage(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    studies = {f.__name__: f for f in (published, peaks, generated, truncation, passage)}
+    studies = {f.__name__: f for f in (published, peaks, histories, generated, truncation, passage)}
     parser = argparse.ArgumentParser(description="Accuracy and cost of the gradient's methods.")
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=20)

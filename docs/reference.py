@@ -24,7 +24,8 @@ TOPICS = {
 RETURNED = (
     "ConditionalPf DesignDetails Parts "
     "EnsembleModel GLaMModel SPCEModel PCEModel GPModel ReturnLevel "
-    "Calibration HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum"
+    "Calibration HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum "
+    "FirstPassage GradientDetails"
 )
 
 

@@ -5,7 +5,7 @@ Each function draws on the matplotlib axes `ax`, or else on new ones, and return
 
 from jaxrel.plot.maps import failure_map, limit_state
 from jaxrel.plot.responses import band, exceedance
-from jaxrel.plot.results import conditional_pf, convergence, sensitivity
+from jaxrel.plot.results import conditional_pf, convergence, first_passage, sensitivity
 
 __all__ = [
     "band",
@@ -13,6 +13,7 @@ __all__ = [
     "convergence",
     "exceedance",
     "failure_map",
+    "first_passage",
     "limit_state",
     "sensitivity",
 ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrel.analysis.passage.result import FirstPassage
 from jaxrel.analysis.sensitivity import Sensitivity
 from jaxrel.estimators.conditional import ConditionalPf
 from jaxrel.learning.result import Learned
@@ -41,6 +42,37 @@ def convergence(result: Learned, *, ax: Axes = None) -> Axes:
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, pf[-1] / span), min(high, pf[-1] * span))
     ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend()
+    return ax
+
+
+def first_passage(result: FirstPassage, *, period: float | None = None, ax: Axes = None) -> Axes:
+    """Pf by each step with its 95% band, and the rate in each `period`, by default 1 if it fits.
+
+    Steps that are not `ok` are dotted, and a gap in the rate is a period in which no sample failed.
+    """
+    times, ax = require(result, FirstPassage, "what first_passage returns").times, axes(ax)
+    if np.ndim(result.pf) > 1:
+        raise ValueError(f"This picture is of one result, not of shape {np.shape(result.pf)}.")
+    pf, ok = np.where(result.pf > 0, result.pf, np.nan), np.asarray(result.ok)
+    low, high = (np.where(ok, end, np.nan) for end in result.interval())
+    ax.fill_between(times, low, high, color=MODEL, alpha=0.25, lw=0)
+    ax.plot(times, np.where(ok, pf, np.nan), color=MODEL, label=f"Pf, at last {result.pf[-1]:.2e}")
+    if (pf[~ok] > 0).any():
+        ax.plot(times, pf, ":", color=MODEL, lw=1, label="not ok")
+    if period is not None or np.ptp(times) >= 1:
+        ends, rate, cov = map(np.asarray, result.rate(length := 1.0 if period is None else period))
+        known = np.isfinite(cov)
+        rate, factor = rate[known], np.exp(1.96 * np.sqrt(np.log1p(cov[known] ** 2)))
+        errors, label = (
+            (rate - rate / factor, rate * factor - rate),
+            f"rate per period of {length:g}",
+        )
+        ax.errorbar(
+            ends[known] - length / 2, rate, errors, fmt=".", color=FAILURE, lw=0.6, label=label
+        )
+    ax.set(xlabel="time", ylabel="probability and its 95% interval", yscale="log")
+    ax.grid(alpha=0.3)
     ax.legend()
     return ax
 

@@ -46,6 +46,7 @@ def results(mesh):
         found["eager"] = pf(4.0, rel.MonteCarlo(n=10_001))
     else:
         found["subset"] = pf(5.0, rel.SubsetSimulation(n=1000))
+        found["gradient"] = pf(5.0, rel.GradientSampling())
     return jax.tree.map(lambda a: np.asarray(a).tolist(), found), "all-reduce" in compiled.as_text()
 
 

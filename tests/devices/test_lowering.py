@@ -54,6 +54,7 @@ def plane(mean, method):
         rel.SubsetSimulation,
         rel.CrossEntropy,
         rel.NAIS,
+        pytest.param(rel.GradientSampling, marks=pytest.mark.slow),
         rel.ImportanceSampling,
         rel.LineSampling,
         rel.DirectionalSampling,

@@ -16,6 +16,7 @@ METHODS = {
     "SubsetSimulation": rel.SubsetSimulation(),
     "CrossEntropy": rel.CrossEntropy(),
     "NAIS": rel.NAIS(max_calls=200_000),
+    "GradientSampling": rel.GradientSampling(),
     "ImportanceSampling": rel.ImportanceSampling(),
     "LineSampling": rel.LineSampling(),
     "DirectionalSampling": rel.DirectionalSampling(),
@@ -108,11 +109,18 @@ def solve(method, name):
 
 TABLE = [(method, name) for method in METHODS for name in HARD]
 TABLE += [(method, name) for method in SAMPLERS for name in CURVED]
-TABLE += [("Auto", name) for name in DECEPTIVE]
-each_method = pytest.mark.parametrize("method", METHODS)
+TABLE += [(method, name) for method in ("Auto", "GradientSampling") for name in DECEPTIVE]
 
 
-@pytest.mark.parametrize("method, name", TABLE)
+def marked(method, *rest):
+    """The longest to compile is left to `make test-all`."""
+    return pytest.param(method, *rest, marks=[pytest.mark.slow] * (method == "GradientSampling"))
+
+
+each_method = pytest.mark.parametrize("method", list(map(marked, METHODS)))
+
+
+@pytest.mark.parametrize("method, name", [marked(*row) for row in TABLE])
 def test_right_result_or_honest_refusal(method, name):
     case, (slope, result) = CASES[name], solve(method, name)
     if method in case.refused_by:

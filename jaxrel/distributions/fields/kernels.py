@@ -5,9 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel._checks import real
+from jaxrel._checks import real, show
+from jaxrel._compile import is_traced
 
 
 def checked_kernel(kernel: object) -> Any:
@@ -19,6 +21,11 @@ def checked_kernel(kernel: object) -> Any:
             "kernel must be a tinygp kernel such as tinygp.kernels.ExpSquared(scale=1.0), not "
             f"{kernel!r}."
         )
+
+    for path, leaf in jax.tree.leaves_with_path(kernel):
+        is_scale = getattr(path[-1], "name", None) == "scale" and eqx.is_array_like(leaf)
+        if is_scale and not is_traced(leaf) and not np.all(np.asarray(leaf) > 0):
+            raise ValueError(f"The kernel's scale must be positive, got {show(leaf)}.")
 
     def as_array(leaf: Any) -> Any:
         return real("kernel", leaf) if isinstance(leaf, float) else leaf

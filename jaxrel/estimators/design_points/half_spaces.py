@@ -77,10 +77,22 @@ class HalfSpaces(NamedTuple):
         cover = jnp.append(self.cover * (self.hits > 0), by_old) + used.astype(float) @ by_new
         hits = jnp.pad(self.hits, (0, len(used))) + joins.sum(axis=0)
         both = HalfSpaces(*every, hits, jnp.maximum(cover, 1.0), self.log_dropped)
-        kept = jax.lax.top_k(both.log_masses, k)[1]
-        dropped = logsumexp(both.log_unconfirmed.at[kept].set(-jnp.inf))
-        rows = (a[kept] for a in both[:4])
-        return HalfSpaces._make((*rows, jnp.logaddexp(self.log_dropped, dropped)))
+        order = jnp.argsort(-both.log_masses)
+        kept, dropped = (
+            HalfSpaces._make((*(a[rows] for a in both[:4]), self.log_dropped))
+            for rows in (order[:k], order[k:])
+        )
+        return jax.lax.cond(dropped.hits.any(), kept._without, lambda _: kept, dropped)
+
+    def _without(self, dropped: "HalfSpaces") -> "HalfSpaces":
+        """These no longer count as cover, and what they alone held is lost."""
+        cosines = dropped.alphas @ self.alphas.T
+        cover = self.cover - dropped.hits @ _overlap(cosines, self.betas, dropped.betas[:, None])
+        held = jnp.minimum(_overlap(cosines, dropped.betas[:, None], self.betas).sum(axis=1), 1.0)
+        log_dropped = logsumexp(jnp.append(dropped.log_masses + jnp.log1p(-held), self.log_dropped))
+        return self._replace(
+            cover=jnp.maximum(cover, jnp.maximum(self.hits, 1.0)), log_dropped=log_dropped
+        )
 
 
 def _same(cosines: Array, rows: Float[Array, " n"], columns: Float[Array, " k"]) -> Array:

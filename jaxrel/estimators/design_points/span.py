@@ -33,5 +33,8 @@ class Span(NamedTuple):
         return jnp.where(self.whole, self.rows.shape[1], self.rows.any(axis=1).sum()).astype(float)
 
     def projected(self, u: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
-        along = jnp.matmul(u, self.rows.T, precision="highest")
-        return jnp.where(self.whole, u, jnp.matmul(along, self.rows, precision="highest"))
+        return jnp.where(self.whole, u, jnp.matmul(self.along(u), self.rows, precision="highest"))
+
+    def along(self, u: Float[Array, "n dim"]) -> Float[Array, "n k"]:
+        """The coordinates on `rows`."""
+        return jnp.matmul(u, self.rows.T, precision="highest")

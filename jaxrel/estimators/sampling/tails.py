@@ -150,9 +150,11 @@ class Tails(AbstractProposal):
 
     def _log_ratios(self, u: Float[Array, "n dim"]) -> Float[Array, "kinds n"]:
         """The log of each kind's density over the standard normal one."""
-        within, log_shares = self.span.projected(u), jnp.log(self.shares)
-        along, along_within = _dot(u, self.alphas.T), _dot(within, self.alphas.T)
-        held, squares = jnp.sum(self.span.projected(self.alphas) ** 2, 1), jnp.sum(within**2, 1)
+        along, log_shares, whole = _dot(u, self.alphas.T), jnp.log(self.shares), self.span.whole
+        z, axes = self.span.along(u), self.span.along(self.alphas)
+        along_within = jnp.where(whole, along, _dot(z, axes.T))
+        held = jnp.where(whole, 1.0, jnp.sum(axes**2, axis=1))
+        squares = jnp.where(whole, jnp.sum(u**2, axis=1), jnp.sum(z**2, axis=1))
 
         def normal(row: tuple[Array, Array]) -> Array:
             means, scale = row
