@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxrel import _devices
 from jaxrel._compile import bound, filter_jit, is_eager, is_outermost
-from jaxrel.distributions import AbstractDistribution, Inputs
+from jaxrel.distributions import Inputs
+from jaxrel.distributions.inputs import Given
 from jaxrel.problems.arguments import as_margin
 from jaxrel.problems.characteristic import Characteristic
 from jaxrel.problems.emulated import AbstractEmulatedLimitState, AbstractFittedLimitState
@@ -272,13 +273,13 @@ def traced_inputs(inputs: Inputs) -> Inputs:
 
     def entry(index: int, name: str) -> Any:
         given: Any = inputs[name]
-        if isinstance(given, AbstractDistribution):
+        if isinstance(given, Given):
             return given
         parents = _shapes({k: inputs.shapes[k] for k in inputs.names[:index]})
         label = f"The function for input {name!r}"
         return traced_repeatably(label, lambda x: given({k: x[k] for k in parents}), parents)
 
-    if all(isinstance(entry, AbstractDistribution) for entry in inputs.entries):
+    if all(isinstance(entry, Given) for entry in inputs.entries):
         return inputs
     return eqx.tree_at(lambda i: i.entries, inputs, tuple(map(entry, *zip(*enumerate(inputs)))))  # noqa: B905
 

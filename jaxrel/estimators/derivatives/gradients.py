@@ -96,7 +96,9 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
         else:
             shifted, steps = bound(_shifted, space)(u, points, noise)
             values, physical = bound(_differenced, space)(points, driver.at(shifted).values, steps)
-        driver.charge(mask.sum() * (1 if exact else 1 + 2 * (driver.dim + len(_constants(space)))))
+        driver.charge(
+            mask.sum() * (1 if exact else 1 + 2 * (_size(space) + len(_constants(space))))
+        )
         return Slopes(points, values, pulled_back(u, physical), physical)
 
     return slopes
@@ -236,7 +238,7 @@ def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Poin
 def _differenced(space: Space, points: Points, values: Array, steps: Array) -> tuple[Array, Any]:
     def one(point: Points, values: Array, steps: Array) -> tuple[Array, Any]:
         one_sided = ((values[1:] - values[0]) / steps[1:]).reshape(2, -1)
-        slopes, fine = one_sided[:, : space.dim].mean(axis=0), one_sided[:, space.dim :]
+        slopes, fine = one_sided[:, : _size(space)].mean(axis=0), one_sided[:, _size(space) :]
         # The finer step serves where its two sides agree, which rounded output prevents.
         resolved: Bool[Array, " k"] = jnp.abs(fine[0] - fine[1]) < 0.05 * jnp.abs(fine.sum(axis=0))
         places = _constants(space)
@@ -244,6 +246,11 @@ def _differenced(space: Space, points: Points, values: Array, steps: Array) -> t
         return values[0], ravel_pytree(point[:2])[1](slopes)
 
     return jax.vmap(one)(points, values.reshape(steps.shape), steps)
+
+
+def _size(space: Space) -> int:
+    """The length of a flattened physical point."""
+    return sum(group._size for group in (space.inputs, space.latent) if group is not None)
 
 
 def _constants(space: Space) -> Int[np.ndarray, " k"]:

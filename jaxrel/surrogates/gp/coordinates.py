@@ -34,7 +34,7 @@ class Coordinates(eqx.Module):
         if normal is None:
             gain = np.divide(1, x.std(axis=0), out=np.zeros(dim), where=np.ptp(x, axis=0) > 0)
             return Coordinates(None, as_float(x.mean(axis=0)), as_float(gain))
-        plain = Coordinates(normal, as_float(np.zeros(dim)), as_float(np.ones(dim)))
+        plain = Coordinates(normal, as_float(np.zeros(normal.dim)), as_float(np.ones(normal.dim)))
         varies = np.ptp(plain.known(x, domain), axis=0) > 0
         return Coordinates(normal, plain.centre, as_float(varies))
 
