@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxrel import catalog, plot
-    from jaxrel.design import optimize, sensitivity
+    from jaxrel.analysis import first_passage, optimize, sensitivity
     from jaxrel.distributions import (
         GEV,
         GLD,
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         Inputs,
         LogNormal,
         Normal,
+        RandomField,
         Rayleigh,
         Truncated,
         Uniform,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
         CrossEntropy,
         DirectionalSampling,
         Estimate,
+        GradientSampling,
         ImportanceSampling,
         LineSampling,
         MonteCarlo,
@@ -107,6 +109,7 @@ __all__ = [
     "GLaM",
     "Gamma",
     "GaussianCopula",
+    "GradientSampling",
     "Gumbel",
     "ImportanceSampling",
     "Inputs",
@@ -121,6 +124,7 @@ __all__ = [
     "OnCoV",
     "OnCriterion",
     "Problem",
+    "RandomField",
     "Rayleigh",
     "ReliabilityError",
     "ReliabilityWarning",
@@ -137,6 +141,7 @@ __all__ = [
     "estimate",
     "estimate_return_level",
     "exceedance",
+    "first_passage",
     "fit",
     "learn",
     "load",
@@ -155,7 +160,7 @@ __all__ = [
 # A name is imported when it is first used, from the first of these packages that exports it.
 _PACKAGES = (
     *("errors", "distributions", "simulators", "problems", "estimators"),
-    *("surrogates", "learning", "design", "io"),
+    *("surrogates", "learning", "analysis", "io"),
 )
 
 
