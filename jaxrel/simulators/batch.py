@@ -195,7 +195,7 @@ def _record(names: tuple[Name, ...] | None, row: list[float], error: str | None)
     if any(map(math.isnan, row)):
         return Record(math.nan, error)
     listed = names == tuple(range(len(names)))
-    return Record(row if listed else dict(zip(names, row, strict=True)), error)
+    return Record(row if listed else dict(zip(map(str, names), row, strict=True)), error)
 
 
 def _one_margin(result: Any, points: int, vectorized: bool) -> np.ndarray:

@@ -34,6 +34,8 @@ from jaxrel.surrogates.gp.settings import warn_if_rounded
 _FINAL_COV = 0.02
 # The search for hidden modes starts at this CoV from the surrogate, when Pf can place its probes.
 _SEARCH_COV = 0.25
+# The share of all directions that may be left open because the simulator did not run there.
+_MOST_UNSEARCHED = 0.25
 _SHORT: dict[Name, str] = {
     "budget_spent": (
         "max_calls ran out before the stopping rule was met, so even the interval may be too "
@@ -63,7 +65,7 @@ class GPLoop(AbstractLoop):
         self.fits = Fits(design, plan.surrogate, plan.turning)
         self.sampler = sampler_of(plan.estimator, design.dim, design.rng)
         self.search = Search(design, plan.explore)
-        self.safeguards = plan.guarded_cov and Safeguards(design, plan.guarded_cov)
+        self.safeguards = Safeguards(design, plan.guarded_cov) if plan.guarded_cov else None
         self.blind, self.patience = 0, 8 + 2 * design.dim
         self.found: Any = None
         self.test: Request | None = None
@@ -214,6 +216,8 @@ class GPLoop(AbstractLoop):
             # All that is known without the surrogate is that the runs did not fail.
             pf, change, fit, error, ending = 0.0, 0.0, 0.0, ErrorModel(trials=runs), "no_failure"
         search = self.search.summary(found) if pf > 0 else None
+        if ending == "ok" and search and search.unrun and search.unsearched > _MOST_UNSEARCHED:
+            ending = "unsearched"
         if hidden:
             ending = "tied_runs"
         if slack > tolerance:
