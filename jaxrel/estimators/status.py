@@ -35,6 +35,7 @@ Name = Literal[
     "no_slope",
     "search_cut_short",
     "negligible",
+    "unsearched",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -100,6 +101,10 @@ SHORT: dict[Name, str] = {
         "larger than this. Raise max_calls."
     ),
     "negligible": "Pf is below least_pf, so only the upper bound is known. Lower least_pf.",
+    "unsearched": (
+        "the simulator could not run far enough out to search for other failure modes, so this is "
+        "the Pf of those that were seen. Make g return a margin there, or check Pf by estimate."
+    ),
 }
 # What a fitted model's runs say of its Pf, which no more samples would change.
 OF_THE_FIT: tuple[Name, ...] = (

@@ -137,7 +137,7 @@ def test_a_newer_file_a_foreign_class_and_a_pickle_are_refused(tmp_path):
 
     np.save(pickled := io.BytesIO(), np.array([{}]), allow_pickle=True)
     for change, message in [
-        (edit(b'"version": 1', b'"version": 4'), "newer.*Upgrade"),
+        (edit(b'"version": 1', b'"version": 99'), "newer.*Upgrade"),
         (edit(b"LogNormal", b"BlackBox"), "damaged"),
         (lambda parts: parts.update({"arrays/0.npy": pickled.getvalue()}), "damaged"),
     ]:

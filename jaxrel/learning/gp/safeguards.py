@@ -1,18 +1,15 @@
 """What the default strategy does because a GP can be sure and wrong near the limit state."""
 
 import collections
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxrel.learning.criteria.variance import VarianceReduction
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.assessment import Assessment
-from jaxrel.learning.gp.predictor import BLOCK, AbstractPredictor, Points, Values
+from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Values
 from jaxrel.learning.sampling.sample import Sample
-from jaxrel.learning.sampling.strata import strata
 
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
 # its standard deviations are widened by at least this, and by more if a transform was fitted too.
@@ -20,7 +17,6 @@ _INFLATIONS = (1.25, 2.0)
 _MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
 _OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
-_STRESS, _SURE, _HIDDEN = 2.5, 3.0, 0.1
 
 
 class Safeguards:
@@ -34,7 +30,6 @@ class Safeguards:
         self.design, self.target_cov = design, target_cov
         self.squares = collections.defaultdict[Any, float](lambda: 1.0)
         self.claim, self.confirmed, self.had_outlier = np.inf, 0, False
-        self.challenges_left = 8 + 2 * design.dim
         # Such a problem may turn safe again deep in failure, where no run would otherwise go.
         self.needs_depth = design.on_nan == "safe"
 
@@ -56,7 +51,7 @@ class Safeguards:
                 square = min(abs(error), _GREATEST_ERROR) ** 2
                 self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
 
-    def checks(self, found: Assessment, n: int) -> Points:
+    def checks(self, found: Assessment) -> Points:
         """The runs that must come before a stop, if any."""
         design, sample = self.design, found.sample
         if not np.any(design.y[~design.distant] < 0):
@@ -65,11 +60,7 @@ class Safeguards:
         if self.needs_depth:
             self.needs_depth = False
             return _deep_failure(sample)
-        points = sample.u[:0]
-        if self.challenges_left > 0 and _STRESS:
-            points = challenges(found, n, design.rng)
-            self.challenges_left -= len(points)
-        return points if len(points) or found.predictor.noise_std else self._confirmation(found)
+        return sample.u[:0] if found.predictor.noise_std else self._confirmation(found)
 
     def _confirmation(self, found: Assessment) -> Points:
         """A run where a wrong sign would matter most, until enough of them have left Pf be."""
@@ -82,17 +73,6 @@ class Safeguards:
         self.confirmed += 1
         squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2
         return sample.u[rows[[np.argmax(np.log(sample.std[rows]) - squares / 2)]]]
-
-
-def challenges(found: Assessment, n: int, rng: np.random.Generator) -> Points:
-    predictor = found.predictor.widened(dict.fromkeys(found.predictor.parts, _STRESS))
-    sample = strata(predictor, 2 * BLOCK, 4, rng)
-    weights = sample.weights * (_STRESS * sample.gap > _SURE)
-    if weights @ sample.chance <= _HIDDEN * found.pf:
-        return sample.u[:0]
-    stressed = Assessment(predictor, dataclasses.replace(sample, weights=weights), rng)
-    pool = VarianceReduction().shortlist(stressed, False, rng)
-    return pool.u[VarianceReduction().choose(pool, n, rng)]
 
 
 def _deep_failure(sample: Sample) -> Points:

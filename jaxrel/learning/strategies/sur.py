@@ -30,9 +30,8 @@ class SUR(AbstractStrategy):
     """Run where the variance of Pf is expected to drop most, until its total CoV is small enough.
 
     This is stepwise uncertainty reduction (Bect et al., 2012). It serves deterministic and noisy
-    simulators, and rare events. It starts in the tails of the inputs, trusts the GP less after a
-    run has surprised it, and probes directions in which no run has looked for failure. Before it
-    stops, it spends a few runs where a wrong GP would matter most.
+    simulators, and rare events. It starts in the tails of the inputs, widens the GP's standard
+    deviation by its recent errors, and searches for failure modes that no run has shown.
 
     For a stochastic simulator it fits an emulator, and adds batches where they most cut the
     variance of Pf that the uncertainty of its fit causes, after Pires et al. (2025).
@@ -42,9 +41,8 @@ class SUR(AbstractStrategy):
         batch: Runs to make at a time: one for a GP, and all those between two fits for an emulator.
         n_initial: The size of the first design: four more than the inputs, or with noise four
             times that. An emulator starts on 60 and 10 an input, but at most half of the budget.
-        explore: Probe if one run could clear this share of all directions of a hidden failure
-            region. Less means more probes. With more than four inputs, the default tries only the
-            tails of single inputs. It applies to a GP.
+        explore: Make a run if it could rule out a hidden failure mode in this share of all
+            directions. Less means more runs, and 1 means no search. It applies to a GP.
         estimator: `Auto()`, or any other that draws points.
         surrogate: `GP(squash=True)`; or for a stochastic simulator `Ensemble()`, or else
             `GLaM()` or `SPCE()`.
