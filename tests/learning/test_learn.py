@@ -194,7 +194,7 @@ def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         again = rel.learn(PLANE, key=KEY)
-        longer = rel.learn(PLANE, rel.SUR(explore=0.002), key=KEY)
+        longer = rel.learn(PLANE, rel.SUR(n_initial=14), key=KEY)
         jax.jit(lambda a: a + 1)(1.0)
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)

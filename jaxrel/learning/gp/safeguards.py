@@ -14,6 +14,8 @@ from jaxrel.learning.sampling.sample import Sample
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
 # its standard deviations are widened by at least this, and by more if a transform was fitted too.
 _INFLATIONS = (1.25, 2.0)
+# With noise, what the hyperparameters add to the variance falls as this over the number of runs.
+_NOISY_RUNS = 25
 _MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
 _OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
@@ -35,7 +37,8 @@ class Safeguards:
 
     def widened(self, predictor: AbstractPredictor) -> AbstractPredictor:
         if predictor.noise_std:
-            return predictor
+            factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
+            return predictor.widened(dict.fromkeys(predictor.parts, factor))
         factors = {
             name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
             for name, part in predictor.parts.items()
