@@ -65,7 +65,7 @@ class Searched(eqx.Module):
         search += f", and g gave no value in {self.unrun:,} of those" * bool(self.unrun)
         return (
             f"{search if self.n_calls else 'No call went on a search'}. In {self.unsearched:.0%} "
-            f"of all directions, no run rules out another failure mode at beta = {self.beta:.2f}."
+            f"of all directions, no run rules out a flat failure surface at beta = {self.beta:.2f}."
         )
 
 
