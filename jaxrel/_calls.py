@@ -40,37 +40,54 @@ def _is_key(value: Any) -> bool:
     return str(getattr(value, "dtype", "")).startswith("key")
 
 
-def by_name(constructor: Callable[_P, None]) -> Callable[_P, None]:
-    """For a distribution's `__init__`. Libraries differ in what a number in each place means."""
+def by_name(constructor: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For what makes a distribution. Libraries differ in what a number in each place means."""
     signature = inspect.signature(constructor)
+    # Of std and cov, one is needed, unless there is a way that needs no mean.
+    spread = "cov" in signature.parameters
 
     @functools.wraps(constructor)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> None:
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        spreads = sum(kwargs.get(name) is not None for name in ("std", "cov"))
         try:
             signature.bind(*args, **kwargs)
+            wrong = spread and "mean" in kwargs and not spreads
         except TypeError:
-            raise TypeError(_advice(type(args[0]), args[1:], kwargs)) from None
-        constructor(*args, **kwargs)
+            wrong = True
+        if wrong:
+            kind = args[0] if isinstance(args[0], type) else type(args[0])
+            raise TypeError(_advice(kind, args[1:], kwargs))
+        if spreads > 1:
+            raise TypeError("Give std or cov, the coefficient of variation, but not both.")
+        return constructor(*args, **kwargs)
 
     return call
 
 
 def _advice(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-    makers = {kind.__name__: list(inspect.signature(kind.__init__).parameters)[1:]}
+    def names_of(maker: Any) -> list[str]:
+        names = [name for name in inspect.signature(maker).parameters if name != "self"]
+        unused = ["std" if "cov" in kwargs else "cov"]
+        unused += ["loc"] * ("loc" not in kwargs and "mean" in names)
+        return [name for name in names if name not in unused]
+
+    makers = {kind.__name__: names_of(kind.__init__)}
     for name, member in vars(kind).items():
         if isinstance(member, classmethod) and name.startswith("from_"):
-            makers[f"{kind.__name__}.{name}"] = list(
-                inspect.signature(getattr(kind, name)).parameters
-            )
+            makers[f"{kind.__name__}.{name}"] = names_of(getattr(kind, name))
 
-    def written(label: str, values: dict[str, str]) -> str:
-        return f"{label}({', '.join(k + '=' + values.get(k, '...') for k in makers[label])})"
+    def written(label: str, names: list[str], values: dict[str, str]) -> str:
+        return f"{label}({', '.join(k + '=' + values.get(k, '...') for k in names)})"
 
     given = {name: show(value) for name, value in kwargs.items()}
     for label, names in makers.items():
-        if not args and set(names) == set(given):
-            return f"With these parameters, write {written(label, given)}."
+        if not args and set(given) == set(names) - (
+            {"loc"} - set(given) if "from_shape" in label else set()
+        ):
+            return f"With these parameters, write {written(label, list(given), given)}."
     given = dict(zip(makers[kind.__name__], map(show, args), strict=False)) | given
-    first, *others = makers
-    also = "".join(f", or {written(label, {})}" for label in others)
-    return f"{first} takes its parameters by these names: write {written(first, given)}{also}."
+    (first, names), *others = makers.items()
+    also = "".join(f", or {written(*other, {})}" for other in others)
+    return (
+        f"{first} takes its parameters by these names: write {written(first, names, given)}{also}."
+    )

@@ -12,7 +12,17 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jaxrel"
 # A module may import from its own layer and those before it.
 LAYERS = [
-    ("errors", "_calls", "_checks", "_compile", "_devices", "_extras", "_html", "_progress"),
+    (
+        "errors",
+        "_calls",
+        "_checks",
+        "_compile",
+        "_devices",
+        "_extras",
+        "_html",
+        "_minimise",
+        "_progress",
+    ),
     ("distributions",),
     ("simulators",),
     ("problems",),

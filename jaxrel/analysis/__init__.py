@@ -1,7 +1,8 @@
 """How Pf moves with a design and with time, and the cheapest design that is reliable enough."""
 
+from jaxrel.analysis.contours import contour
 from jaxrel.analysis.optimize import optimize
 from jaxrel.analysis.passage.first_passage import first_passage
 from jaxrel.analysis.sensitivity import sensitivity
 
-__all__ = ["first_passage", "optimize", "sensitivity"]
+__all__ = ["contour", "first_passage", "optimize", "sensitivity"]

@@ -14,7 +14,8 @@ from jaxrel import _html
 from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, count
 from jaxrel._compile import is_eager
-from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs, RandomField
+from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs, Mixture, RandomField
+from jaxrel.distributions.marginals.tabulated import Tabulated
 from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import as_method, check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
@@ -143,12 +144,16 @@ def _laws(problem: AbstractProblem) -> dict[tuple[str, str, str], Any]:
     return laws
 
 
-def _paths(law: Any) -> dict[str, tuple[str, ...]]:
+def _paths(law: Any) -> dict[str, tuple[Any, ...]]:
     """The attributes that lead to each parameter. That of a truncated law is `dist.mean`, say."""
     if isinstance(law, RandomField):
         return {label: ("marginal", *path) for label, path in _paths(law.marginal).items()}
-    if not isinstance(law, AbstractDistribution) or isinstance(law, Empirical):
+    if not isinstance(law, AbstractDistribution) or isinstance(law, Empirical | Tabulated):
         return {}
+    if isinstance(law, Mixture):
+        inner = ((k, item) for k, dist in enumerate(law.dists) for item in _paths(dist).items())
+        own = {f"dists[{k}].{label}": ("dists", k, *path) for k, (label, path) in inner}
+        return {"weights": ("weights",)} | own
     paths = {}
     for field in dataclasses.fields(law):
         value, label = getattr(law, field.name), field.name.lstrip("_")
@@ -158,8 +163,10 @@ def _paths(law: Any) -> dict[str, tuple[str, ...]]:
     return paths
 
 
-def _follow(node: Any, path: tuple[str, ...]) -> Any:
-    return _follow(getattr(node, path[0]), path[1:]) if path else node
+def _follow(node: Any, path: tuple[Any, ...]) -> Any:
+    for step in path:
+        node = node[step] if isinstance(step, int) else getattr(node, step)
+    return node
 
 
 def _parameters(law: Any) -> dict[str, Array]:

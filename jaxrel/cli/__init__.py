@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import jax
 
-from jaxrel.cli import demo, fit
+from jaxrel.cli import demo, extremes, fit
 from jaxrel.errors import ReliabilityError
 
 
@@ -21,14 +21,16 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxrel", description="Failure probabilities in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxrel {version('jaxrel')}")
-    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit,extremes}")
     for name, module, summary in (
         ("demo", demo, "estimate a known Pf and its derivative from runs"),
         ("fit", fit, "find Pf from a table of runs"),
+        ("extremes", extremes, "find the return levels of a time series"),
     ):
         command = commands.add_parser(name, help=summary, description=module.__doc__)
         module.add_arguments(command)
-        command.add_argument("--seed", type=_seed, default=0, help="seeds all that is random")
+        if module is not extremes:
+            command.add_argument("--seed", type=_seed, default=0, help="seeds all that is random")
         command.set_defaults(run=module.run)
     return parser
 
@@ -43,7 +45,11 @@ def _joined(argv: Sequence[str]) -> list[str]:
     """argparse would take a threshold such as -1e3 for an option."""
     words: list[str] = []
     for word in argv:
-        if words and words[-1] in ("--above", "--below") and re.match(r"-[\d.]", word):
+        if (
+            words
+            and words[-1] in ("--above", "--below", "--threshold")
+            and re.match(r"-[\d.]", word)
+        ):
             word = f"{words.pop()}={word}"
         words.append(word)
     return words

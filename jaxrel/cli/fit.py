@@ -4,8 +4,6 @@ they do in the table."""
 
 import argparse
 import dataclasses
-import math
-import sys
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +13,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrel._checks import as_float
-from jaxrel._extras import imported
 from jaxrel.cli import period, report
 from jaxrel.cli.columns import input_columns
+from jaxrel.cli.options import READING, add_reading, check_outputs, finite, say
 from jaxrel.cli.sheets import read_runs
+from jaxrel.distributions.times import as_times
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import estimate
 from jaxrel.io import read_table, save
@@ -26,7 +25,7 @@ from jaxrel.io.table import matching
 from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates import Ensemble, estimate_return_level
 from jaxrel.surrogates.base import warn_of_faults
-from jaxrel.surrogates.dependence import Arrangement, Blocks, arranged, as_times
+from jaxrel.surrogates.dependence import Arrangement, Blocks, arranged
 from jaxrel.surrogates.runs import MIN_RUNS, Runs, gather, require_scatter
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
 
@@ -36,12 +35,6 @@ _LEAST_ROWS, _MOST_FITTED, _MOST_SCORED = 25, 10_000, 20_000
 _STRETCHES = 50
 # A file of so many bytes takes some seconds to read.
 _LARGE_FILE = 2**22
-_READING = {
-    "header": (int, "the number of the row of names"),
-    "delimiter": (str, "what separates the cells"),
-    "decimal": (str, "the decimal mark, . or ,"),
-    "encoding": (str, "the encoding of the text"),
-}
 
 
 class _Table(NamedTuple):
@@ -66,9 +59,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sides = parser.add_mutually_exclusive_group()
     for side in ("above", "below"):
         meaning = f"failure is a response at or {side} X"
-        sides.add_argument(f"--{side}", type=_finite, metavar="X", help=meaning)
+        sides.add_argument(f"--{side}", type=finite, metavar="X", help=meaning)
     parser.add_argument(
-        "--return-period", type=_finite, metavar="YEARS", help="find the level of this period"
+        "--return-period", type=finite, metavar="YEARS", help="find the level of this period"
     )
     parser.add_argument(
         "--row-duration",
@@ -82,12 +75,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the band and the curve")
     parser.add_argument("--save", type=Path, metavar="FILE", help="save the model for jaxrel.load")
-    reading = parser.add_argument_group("for a file that is ambiguous")
-    reading.add_argument(
+    add_reading(parser).add_argument(
         "--sheet", action="append", default=[], help="a workbook's sheet; twice to join two"
     )
-    for name, (kind, meaning) in _READING.items():
-        reading.add_argument(f"--{name}", type=kind, help=meaning)
     parser.set_defaults(refuse=parser.error)
 
 
@@ -96,29 +86,29 @@ def run(arguments: argparse.Namespace) -> None:
     threshold, years = (getattr(arguments, name) for name in (side, "return_period"))
     if threshold is None and years is None:
         arguments.refuse("one of the arguments --return-period --above --below is required")
-    _check_outputs(arguments)
+    check_outputs(arguments)
     x, y, left_out, arrangement, seconds, joined = _read(arguments)
     probability = None if seconds is None else period.probability(arguments.return_period, seconds)
     if joined:
-        _say(f"joined {joined}")
-    _say(f"fitting an ensemble to {len(y):,} rows of {y.name}")
+        say(f"joined {joined}")
+    say(f"fitting an ensemble to {len(y):,} rows of {y.name}")
     split_key, fit_key, key = jax.random.split(jax.random.key(arguments.seed), 3)
     runs, result, found = gather(x, y, None)._replace(arrangement=arrangement), None, {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         model = Ensemble()._fit(runs, fit_key)
-        _say("checking a second fit on rows that it has not seen")
+        say("checking a second fit on rows that it has not seen")
         model, score, calibration = _validated(model, runs, split_key)
         warn_of_faults(model, runs)
         if threshold is not None:
-            _say("estimating Pf")
+            say("estimating Pf")
             result = estimate(model.problem(**{side: threshold}), key=key)
             fields = ("beta", "cov", "fit_cov", "sampling_cov", "extrapolated")
             found = {"pf": result.pf, "interval": result.interval(), "status": str(result.status)}
             found |= {field: getattr(result, field) for field in fields} | {side: threshold}
             found["observed"] = int(np.sum(y >= threshold if side == "above" else y <= threshold))
         if probability is not None:
-            _say(f"estimating the {years:g}-year level")
+            say(f"estimating the {years:g}-year level")
             level = estimate_return_level(model, probability, key=key, below=side == "below")
             threshold = float(level.value) if threshold is None else threshold
             found["return_level"] = {
@@ -149,50 +139,20 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print(text, flush=True)
     for message in found["warnings"]:
-        _say(f"warning: {message}")
+        say(f"warning: {message}")
     if arguments.save:
         save(arguments.save, model)
     if arguments.plot:
-        _say(f"drawing {arguments.plot}")
+        say(f"drawing {arguments.plot}")
         assert threshold is not None
         report.draw(arguments.plot, model, x, y, side, threshold, key)
-
-
-def _say(text: str) -> None:
-    print("jaxrel:", text, file=sys.stderr, flush=True)
-
-
-def _finite(text: str) -> float:
-    try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 12.5 or 3e4")
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Before the fit, which takes a while."""
-    taken = [arguments.file.resolve()]
-    for path in filter(None, (arguments.plot, arguments.save)):
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise ValueError(f"{path} must be a file in a folder that exists.")
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is named twice, and would be overwritten.")
-        taken.append(path.resolve())
-    if arguments.plot:
-        canvas = imported("matplotlib.backend_bases", "plot").FigureCanvasBase
-        if arguments.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
-            raise ValueError(
-                f"--plot needs an ending such as .png, .svg or .pdf: {arguments.plot}."
-            )
 
 
 def _read(arguments: argparse.Namespace) -> _Table:
     path, label = arguments.file, arguments.times or arguments.groups
     if path.is_file() and path.stat().st_size > _LARGE_FILE:
-        _say(f"reading {path}")
-    options, named = {name: getattr(arguments, name) for name in _READING}, arguments.inputs
+        say(f"reading {path}")
+    options, named = {name: getattr(arguments, name) for name in READING}, arguments.inputs
     needed = [arguments.response, *filter(None, [label])]
     table, joined = read_runs(path, arguments.sheet, needed, named or [], **options)
     if len(table) < _LEAST_ROWS:

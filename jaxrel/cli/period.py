@@ -1,32 +1,21 @@
 """From a return period in years to the probability for one row."""
 
 import argparse
-import re
 from typing import Any
 
 import numpy as np
 
-from jaxrel.surrogates.dependence import as_times
-
-_YEAR = 365.25 * 86_400
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3_600.0, "d": 86_400.0, "y": _YEAR}
+from jaxrel.distributions.times import YEAR, as_times, in_words, seconds_in
 
 
 def duration(text: str) -> float:
     """In seconds, from a text such as 10min."""
-    found = re.fullmatch(r"(\d*\.?\d+) *(s|min|h|d|y)", text.strip().lower())
-    if not found or not float(found[1]):
+    try:
+        return seconds_in("It", text)
+    except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a duration such as 600s, 10min, 3h or 1d"
-        )
-    return float(found[1]) * _SECONDS[found[2]]
-
-
-def in_words(seconds: float) -> str:
-    unit = max(
-        (u for u in _SECONDS if _SECONDS[u] <= seconds), key=_SECONDS.__getitem__, default="s"
-    )
-    return f"{seconds / _SECONDS[unit]:.4g} {unit}"
+        ) from None
 
 
 def dates_in(table: Any) -> np.ndarray | None:
@@ -57,6 +46,6 @@ def usual_step(times: np.ndarray | None) -> float:
 
 def probability(years: float, seconds: float) -> float:
     """That of a level which one row exceeds in so many years, on average."""
-    if years * _YEAR <= seconds:
+    if years * YEAR <= seconds:
         raise ValueError(f"--return-period must be longer than one row, {in_words(seconds)}.")
-    return seconds / (years * _YEAR)
+    return seconds / (years * YEAR)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel import plot
 from jaxrel._extras import imported
-from jaxrel.cli.period import in_words
+from jaxrel.distributions.times import in_words
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.io.archive import replacing
 from jaxrel.plot.common import literal

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrel._calls import needs_key
-from jaxrel._checks import as_float, count, real, require, show
+from jaxrel._checks import as_float, common_shape, count, positive, real, require, show
 from jaxrel.distributions.special import ndtri_exp, normal_score
 
 Values: TypeAlias = ArrayLike | Sequence[Any]
@@ -56,6 +56,10 @@ class AbstractDistribution(eqx.Module):
     def from_normal(self, u: Values) -> Float[Array, "..."]:
         """The value with the same probability below it as the standard normal `u`."""
 
+    def pdf(self, x: Values) -> Float[Array, "..."]:
+        """The density; or at a value that has a probability of its own, that probability."""
+        return jnp.exp(self.log_prob(x))
+
     def cdf(self, x: Values) -> Float[Array, "..."]:
         """P[X <= x]."""
         return jnp.exp(self.log_cdf(x))
@@ -65,11 +69,16 @@ class AbstractDistribution(eqx.Module):
         return jnp.exp(self.log_sf(x))
 
     def quantile(self, p: Values) -> Float[Array, "..."]:
-        """The value with probability `p` below it. In a far upper tail, use `from_normal`."""
-        q = real("p", p)
-        q = require((q >= 0) & (q <= 1), q, f"p must lie in [0, 1], got {show(q)}.")
-        log_p = jnp.where(q == 0, -jnp.inf, jnp.log(jnp.where(q == 0, 1.0, q)))
-        return self.from_normal(ndtri_exp(log_p))
+        """The value with probability `p` below it. In a far upper tail, use `isf`."""
+        return self.from_normal(_score_of(p))
+
+    def ppf(self, p: Values) -> Float[Array, "..."]:
+        """SciPy's name for `quantile`."""
+        return self.quantile(p)
+
+    def isf(self, p: Values) -> Float[Array, "..."]:
+        """The value with probability `p` above it."""
+        return self.from_normal(-_score_of(p))
 
     def to_normal(self, x: Values) -> Float[Array, "..."]:
         """The inverse of `from_normal`, which is infinite outside the support."""
@@ -83,11 +92,21 @@ class AbstractDistribution(eqx.Module):
         sizes = tuple(count("shape", size, minimum=0) for size in sizes)
         return self.from_normal(jax.random.normal(key, sizes + self.shape))
 
+    @property
+    def _discrete(self) -> bool:
+        """Whether it varies, and some of its values have a probability of their own."""
+        return False
+
+    def _log_mass(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        """log P[X = x]."""
+        return jnp.full(jnp.broadcast_shapes(x.shape, self.shape), -jnp.inf, x.dtype)
+
     def __repr__(self) -> str:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
         shown = (
             f"{name.lstrip('_')}={show(value) if eqx.is_array(value) else repr(value)}"
             for name, value in fields.items()
+            if value is not None
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -109,3 +128,21 @@ class AbstractMomentDistribution(AbstractDistribution):
     @property
     def std(self) -> Float[Array, "*shape"]:
         return jnp.broadcast_to(self._std, self.shape)
+
+
+def std_of(mean: Array, std: Values | None, cov: Values | None) -> Float[Array, "..."]:
+    """The standard deviation, from itself or from the coefficient of variation."""
+    if cov is None:
+        std = positive("std", std)
+        common_shape(mean=mean, std=std)
+        return std
+    cov = positive("cov", cov)
+    common_shape(mean=mean, cov=cov)
+    message = "cov is the standard deviation over the mean, which is zero here. Give std."
+    return cov * jnp.abs(require(mean != 0, mean, message))
+
+
+def _score_of(p: Values) -> Float[Array, "..."]:
+    q = real("p", p)
+    q = require((q >= 0) & (q <= 1), q, f"p must lie in [0, 1], got {show(q)}.")
+    return ndtri_exp(jnp.where(q == 0, -jnp.inf, jnp.log(jnp.where(q == 0, 1.0, q))))

@@ -15,15 +15,17 @@ from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count
 from jaxrel._compile import filter_jit
 from jaxrel.distributions.base import AbstractDistribution, Values
-from jaxrel.distributions.dependence import AbstractCopula, AbstractDependence
-from jaxrel.distributions.empirical import Empirical
-from jaxrel.distributions.extreme import GEV, Gumbel
+from jaxrel.distributions.copulas.base import AbstractCopula, AbstractDependence
+from jaxrel.distributions.copulas.groups import as_copula
 from jaxrel.distributions.fields.field import RandomField
-from jaxrel.distributions.gamma import Beta, Gamma
-from jaxrel.distributions.gld import GLD
+from jaxrel.distributions.foreign import as_distribution
+from jaxrel.distributions.marginals.empirical import Empirical
+from jaxrel.distributions.marginals.extreme import GEV, Gumbel
+from jaxrel.distributions.marginals.gamma import Beta, Gamma
+from jaxrel.distributions.marginals.gld import GLD
+from jaxrel.distributions.marginals.truncated import Truncated
+from jaxrel.distributions.marginals.weibull import Weibull
 from jaxrel.distributions.table import columns
-from jaxrel.distributions.truncated import Truncated
-from jaxrel.distributions.weibull import Weibull
 
 Given: TypeAlias = AbstractDistribution | RandomField
 Entry: TypeAlias = Given | Callable[[dict[str, Array]], AbstractDistribution]
@@ -45,8 +47,9 @@ class Inputs(eqx.Module):
     Args:
         mapping: From name to distribution, in the order that the coordinates take. An entry may
             instead be a `RandomField`, or a function that takes a dict of the entries before it, at
-            one point, and returns a distribution.
-        copula: The dependence between the entries that are neither functions nor fields.
+            one point, and returns a distribution. A distribution may be SciPy's or NumPyro's.
+        copula: The dependence between the entries that are neither functions nor fields; or a list
+            of copulas, for separate groups of them.
     """
 
     entries: tuple[Any, ...]
@@ -55,13 +58,12 @@ class Inputs(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, mapping: Mapping[str, Entry], copula: AbstractCopula | None = None) -> None:
+    def __init__(self, mapping: Mapping[str, Any], copula: Any = None) -> None:
         if not isinstance(mapping, Mapping):
             raise TypeError(f"mapping must map names to distributions, got {mapping!r}.")
         if not mapping:
             raise ValueError("mapping must hold at least one input.")
-        if not isinstance(copula, AbstractCopula | None):
-            raise TypeError(f"copula must be a GaussianCopula or None, got {copula!r}.")
+        copula, mapping = as_copula(copula), {k: _converted(k, v) for k, v in mapping.items()}
         shapes: dict[str, tuple[int, ...]] = {}
         for name, entry in mapping.items():
             shapes[name] = _entry_shape(name, entry, shapes)
@@ -77,16 +79,22 @@ class Inputs(eqx.Module):
         self._shapes = tuple(shapes.values())
 
     @classmethod
-    def from_data(cls, table: Any) -> "Inputs":
+    def from_data(cls, table: Any, marginals: Any = "empirical") -> "Inputs":
         """The inputs that a table of observed points suggests, with their own dependence.
 
         Each column gets an `Empirical` marginal, or a `Constant`. The copula is that of a Gaussian
         mixture fitted to the normal scores, with its size chosen by AIC, so it follows curved and
         fan-shaped dependence that one correlation cannot. The same rows give the same result.
-        """
-        from jaxrel.distributions._learn import learn_inputs  # SciPy is slow to import.
 
-        return cls(*learn_inputs(table))
+        Args:
+            table: One row for each observation.
+            marginals: "fitted" gives each column the best family of `fit_marginal` instead, so that
+                its tails are no guess. A dict says so column by column, where a value may also be
+                a family, a list of families, or a distribution.
+        """
+        from jaxrel.distributions.fitting.joint import learn_inputs  # SciPy is slow to import.
+
+        return cls(*learn_inputs(table, marginals))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -102,6 +110,12 @@ class Inputs(eqx.Module):
     def _size(self) -> int:
         """The number of values at one point. With a field it is more than `dim`."""
         return sum(math.prod(shape) for shape in self._shapes)
+
+    @property
+    def _discrete(self) -> list[str]:
+        """The entries that have values with a probability of their own."""
+        laws = {k: getattr(e, "marginal", e) for k, e in zip(self.names, self.entries, strict=True)}
+        return [name for name, law in laws.items() if getattr(law, "_discrete", False)]
 
     @property
     def _normal_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -134,7 +148,7 @@ class Inputs(eqx.Module):
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
 
-    def replace(self, mapping: Mapping[str, Entry]) -> "Inputs":
+    def replace(self, mapping: Mapping[str, Any]) -> "Inputs":
         """The same inputs, in the same order and with the same copula, but for these entries."""
         if not isinstance(mapping, Mapping):
             raise TypeError(f"mapping must map names to distributions, got {mapping!r}.")
@@ -228,7 +242,7 @@ class Inputs(eqx.Module):
         names = tuple(earlier)
 
         def at_point(parents: tuple[Array, ...], value: Array) -> Array:
-            return method(entry(dict(zip(names, parents, strict=True))), value)
+            return method(as_distribution(entry(dict(zip(names, parents, strict=True)))), value)
 
         mapped = at_point
         for _ in range(batch_ndim):
@@ -242,6 +256,14 @@ class Inputs(eqx.Module):
         ]
         copula = "" if self.copula is None else f", copula={self.copula!r}"
         return "\n".join(["Inputs({", *lines, f"}}{copula})"])
+
+
+def _converted(name: str, entry: Any) -> Any:
+    try:
+        return as_distribution(entry)
+    except (TypeError, ValueError) as error:
+        error.add_note(f"That is the input {name!r}.")
+        raise
 
 
 def _entry_shape(name: str, entry: Any, earlier: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -262,7 +284,7 @@ def _entry_shape(name: str, entry: Any, earlier: Mapping[str, tuple[int, ...]]) 
             raise ValueError(
                 f"Input {name!r} asks for {error}, but only {list(earlier)} come before it."
             ) from error
-        if not isinstance(result, AbstractDistribution):
+        if not isinstance(result := as_distribution(result), AbstractDistribution):
             raise TypeError(
                 f"The function for input {name!r} must return a distribution, got "
                 f"{type(result).__name__}. For a derived quantity, return Constant(value)."

@@ -136,7 +136,9 @@ def _samples(
         return samples, points, Status.first_of(("nan", jnp.isnan(samples)))
     if whole.keyed and given == "inputs":
         methods = methods or (MonteCarlo(target_cov=0.05, max_calls=100_000),)
-    methods = methods or (ImportanceSampling(max_calls=30_000), Auto(0.1, max_calls=200_000))
+    inner = whole.space.inputs if given == "latent" else whole.space.latent
+    quick = () if inner and inner._discrete else (ImportanceSampling(max_calls=30_000),)
+    methods = methods or (*quick, Auto(0.1, max_calls=200_000))
 
     def one(row: tuple[Table, Array]) -> tuple[Array, Status]:
         fixed_key, key = jax.random.split(row[1])

@@ -16,7 +16,7 @@ from jaxrel._compile import bound, is_traced, jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Nans
 from jaxrel.estimators.derivatives import boundary, rules, score
-from jaxrel.estimators.derivatives.gradients import with_gradient
+from jaxrel.estimators.derivatives.gradients import refuse_discrete, with_gradient
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.parts import parts_of
 from jaxrel.estimators.result import Estimate, Run
@@ -113,10 +113,17 @@ class AbstractMethod(eqx.Module):
             raise missing_key(*call)
         return jax.random.key(0) if key is None else as_key(key)
 
+    def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
+        """With the gradient of `g`, if the method follows it."""
+        if not self._differentiates:
+            return limit_state
+        refuse_discrete(limit_state.space, type(self).__name__)
+        return with_gradient(limit_state)
+
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         moving = is_traced(eqx.filter(limit_state, eqx.is_inexact_array))
         fixed, method = rules.held_constant((limit_state, self))
-        fixed = with_gradient(fixed) if self._differentiates else fixed
+        fixed = self._prepared(fixed)
         keeps = moving or fixed.fitted is not None or fixed.components is not None
         run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
         outcome = Outcome(run.result, nans, cause=run.point)
@@ -126,9 +133,9 @@ class AbstractMethod(eqx.Module):
         self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
     ) -> Outcome:
         """With the derivative that the failed samples give."""
-        if limit_state.opaque or limit_state.keyed:
-            outcome = outcome.times(rules.factor(score.mean_score, limit_state, key, run.failures))
-            limit_state = score.without_scored(limit_state)
+        if score.is_needed(limit_state):
+            scored, limit_state = (score.holding(limit_state, held) for held in (False, True))
+            outcome = outcome.times(rules.factor(score.mean_score, scored, key, run.failures))
         evidence = (run.failures, run.result.pf, run.result.calls)
         return outcome.times(rules.factor(boundary.flow, limit_state, key, evidence))
 

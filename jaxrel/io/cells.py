@@ -14,6 +14,7 @@ MARKS = (".", ",")
 MAX_BYTES = 4 * 2**30
 SAMPLE = 400
 UNSAVED = "<a formula with no saved value>"
+_GAPS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "mm"))
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u2009\u202f"), " ")
 _PLAIN = _INVISIBLE | _SPACES | {0x2212: "-", 0x2019: "'"}
@@ -69,7 +70,7 @@ class Cell(NamedTuple):
 
 
 class Column:
-    """A column that arrives in chunks.
+    """A column that arrives in chunks. With `gaps`, a cell that marks a missing value is NaN.
 
     Attributes:
         readings: Its values so far, under each decimal mark that has suited every cell.
@@ -78,13 +79,20 @@ class Column:
         texts: Its cells, while none has been a number.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, gaps: bool = False) -> None:
+        self.gaps = gaps
         self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in MARKS}
         self.misfits: dict[str, Cell] = {}
         self.doubtful: Cell | None = None
         self.texts: list[str] | None = []
 
     def add(self, cells: Sequence[str], rows: Sequence[int]) -> None:
+        gaps = np.array(
+            [cell.strip().lower() in _GAPS for cell in cells] if self.gaps else [], bool
+        )
+        given = cells
+        if gaps.any():
+            cells = ["0" if gap else cell for gap, cell in zip(gaps, cells, strict=True)]
         joined, found = "".join(cells), {}
         for mark in list(self.readings):
             shared = found and not any(m in joined for m in MARKS)
@@ -97,8 +105,10 @@ class Column:
         if len(found) == 2 and self.doubtful is None:
             for i in map(int, np.flatnonzero(found["."] != found[","])[:1]):
                 self.doubtful = Cell(rows[i], cleaned(cells[i]))
+        for values in found.values() if gaps.any() else ():
+            values[gaps] = np.nan
         if self.texts is not None:
-            texts = list(map(str.strip if joined.isascii() else cleaned, cells))
+            texts = list(map(str.strip if joined.isascii() else cleaned, given))
             if found or any(map(is_number, _NUMERAL.findall("\n".join(["", *texts, ""])))):
                 self.texts = None
             else:

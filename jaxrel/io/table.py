@@ -57,6 +57,24 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         encoding: Such as "cp1250". Like the three before it, it is found out by default.
     """
+    return _table(path, False, columns, sheet, header, delimiter, decimal, encoding)
+
+
+def read_with_gaps(path: Path, **options: Any) -> Any:
+    """The same for a time series, in which an empty cell or a mark such as NA is NaN."""
+    return _table(path, True, **options)
+
+
+def _table(
+    path: str | os.PathLike[str],
+    gaps: bool,
+    columns: Sequence[str] | None,
+    sheet: str | None,
+    header: int | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Any:
     if decimal not in (None, *MARKS):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     delimiter = "\t" if delimiter == "\\t" else delimiter
@@ -71,7 +89,8 @@ def read_table(
             first = list(itertools.islice(rows, SAMPLE))
             found = find_header(first, told)
             names = found.names if columns is None else _picked(found.names, columns)
-            read, last = _read(itertools.chain(first[found.start :], rows), source, found, names)
+            read = {name: Column(gaps) for name in names.values()}
+            last = _read(itertools.chain(first[found.start :], rows), source, found, names, read)
         mark = decimal or _shown_mark(read.values(), source.delimiter)
         values = {name: _values(name, read.pop(name), mark, bool(decimal)) for name in list(read)}
         refuse_totals(last, values.values())
@@ -144,10 +163,14 @@ def _runs(rows: Iterator[Row], header: Header, delimiter: str | None) -> Iterato
 
 
 def _read(
-    rows: Iterator[Row], source: Source, header: Header, names: dict[int, str]
-) -> tuple[dict[str, Column], int]:
-    """The first `rows` and then the source's blocks. With the number of the last row."""
-    width, read = max(header.names) + 1, {name: Column() for name in names.values()}
+    rows: Iterator[Row],
+    source: Source,
+    header: Header,
+    names: dict[int, str],
+    read: dict[str, Column],
+) -> int:
+    """Add the first `rows` and then the source's blocks to `read`. The number of the last row."""
+    width = max(header.names) + 1
     unnamed, last = [i for i in range(width) if i not in header.names], list[Row]()
     named = {i: read[names[i]] if i in names else None for i in header.names}
 
@@ -186,7 +209,7 @@ def _read(
     if not (last := (last + _ending(pending, source, runs_of))[-SAMPLE:]):
         raise ValueError("it has names, but no rows below them.")
     refuse_labelled(last)
-    return read, last[-1][0]
+    return last[-1][0]
 
 
 def _ending(block: tuple[int, str] | None, source: Source, runs_of: Any) -> list[Row]:

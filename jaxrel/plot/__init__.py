@@ -3,6 +3,8 @@
 Each function draws on the matplotlib axes `ax`, or else on new ones, and returns them.
 """
 
+from jaxrel.plot.contours import contour
+from jaxrel.plot.fits import probability, return_levels, threshold
 from jaxrel.plot.maps import failure_map, limit_state
 from jaxrel.plot.responses import band, exceedance
 from jaxrel.plot.results import conditional_pf, convergence, first_passage, sensitivity
@@ -10,10 +12,14 @@ from jaxrel.plot.results import conditional_pf, convergence, first_passage, sens
 __all__ = [
     "band",
     "conditional_pf",
+    "contour",
     "convergence",
     "exceedance",
     "failure_map",
     "first_passage",
     "limit_state",
+    "probability",
+    "return_levels",
     "sensitivity",
+    "threshold",
 ]

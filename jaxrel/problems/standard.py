@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jaxrel import _devices
 from jaxrel._compile import bound, filter_jit, is_eager, is_outermost
 from jaxrel.distributions import Inputs
+from jaxrel.distributions.foreign import as_distribution
 from jaxrel.distributions.inputs import Given
 from jaxrel.problems.arguments import as_margin
 from jaxrel.problems.characteristic import Characteristic
@@ -277,7 +278,9 @@ def traced_inputs(inputs: Inputs) -> Inputs:
             return given
         parents = _shapes({k: inputs.shapes[k] for k in inputs.names[:index]})
         label = f"The function for input {name!r}"
-        return traced_repeatably(label, lambda x: given({k: x[k] for k in parents}), parents)
+        return traced_repeatably(
+            label, lambda x: as_distribution(given({k: x[k] for k in parents})), parents
+        )
 
     if all(isinstance(entry, Given) for entry in inputs.entries):
         return inputs

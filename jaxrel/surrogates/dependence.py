@@ -4,8 +4,6 @@ They are put in blocks that are all but independent. The design effect of a sum 
 variance between blocks, over the variance that independent rows would give (Kish, 1965).
 """
 
-import re
-import warnings
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -15,7 +13,7 @@ import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float
-from jaxrel._extras import imported
+from jaxrel.distributions.times import as_times
 
 # A block is so many correlation times long (Sokal, 1997), and a variance needs so many blocks.
 _WINDOW, _LEAST_BLOCKS = 5.0, 8
@@ -140,32 +138,6 @@ def arranged(y: Float[np.ndarray, " n"], times: Any, groups: Any) -> Arrangement
     # Rows that have been sorted by their response have no order of their own left.
     rises = np.diff(y)
     return Arrangement(None if rises.min() * rises.max() >= 0 else np.arange(len(y)))
-
-
-def as_times(values: np.ndarray) -> np.ndarray:
-    """Numbers as they are, and dates as `datetime64`."""
-    if values.dtype.kind in "iufmM":
-        return values
-    if re.fullmatch(r"\d\d?:\d\d[\d:.]* ?([ap]m)?", str(values[0]).strip(), re.I):
-        raise ValueError(f"times must have their dates too, but row 0 has only {str(values[0])!r}.")
-    pd = imported("pandas", "data")
-    # Year first is never ambiguous. Of the rest, the reading with the most even steps wins.
-    forms: list[dict[str, Any]] = [{"format": "%Y-%m-%d-%H"}, {"format": "ISO8601"}]
-    readings = []
-    for form in [*forms, {"dayfirst": False}, {"dayfirst": True}]:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            dates: Any = pd.to_datetime(values, errors="coerce", utc=True, **form)
-        readings.append(dates.tz_localize(None).to_numpy())
-        if form in forms and not dates.hasnans:
-            return readings[-1]
-    best = min(readings, key=lambda r: (np.isnat(r).sum(), np.diff(np.sort(r)).astype(float).std()))
-    if np.isnat(best).any():
-        row = int(np.isnat(best).argmax())
-        raise ValueError(
-            f"times must be numbers or dates such as 2021-03-14 09:00, and row {row} has "
-            f"{str(values[row])!r:.40}."
-        )
-    return best
 
 
 def _column(name: str, values: Any, n: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import pytest
 from scipy import signal, stats
 
 import jaxrel as rel
-from jaxrel.surrogates.dependence import arranged, as_times
+from jaxrel.distributions.times import as_times
+from jaxrel.surrogates.dependence import arranged
 
 KEY, N = jax.random.key(0), 2000
 INPUTS = rel.Inputs({"X": rel.Normal(mean=0.0, std=1.0)})

@@ -17,7 +17,6 @@ from jaxrel.analysis.passage.horizons import Horizons
 from jaxrel.analysis.passage.result import PassageDetails
 from jaxrel.analysis.passage.window import EARLIER, Stage, Sums, stage
 from jaxrel.estimators.counters import Count, Nans
-from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.drivers import drive, python_loop
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.method import Outcome, voided
@@ -61,7 +60,7 @@ def climb(
     def turn(ladder: _Ladder) -> _Ladder:
         last = ladder.last if not eager else np.asarray(ladder.last)
         limit_state = StandardLimitState.of(horizons.problem(last), mesh)
-        limit_state = with_gradient(limit_state) if method._differentiates else limit_state
+        limit_state = method._prepared(limit_state)
         own, spent = _handed_over(key, ladder.last, ladder.calls)
         found = drive(stage, limit_state, own, method, horizons.steps, ladder.last, spent, whole)
         return _extended(ladder, found, least_pf, float(budget.max_calls))

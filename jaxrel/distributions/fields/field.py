@@ -12,10 +12,11 @@ from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, count, finite, real, require, show
 from jaxrel._compile import filter_jit, is_traced
 from jaxrel.distributions.base import AbstractDistribution, Values
-from jaxrel.distributions.constant import Constant
 from jaxrel.distributions.fields import expansion
 from jaxrel.distributions.fields.kernels import checked_kernel, variances
-from jaxrel.distributions.normal import Normal
+from jaxrel.distributions.foreign import as_distribution
+from jaxrel.distributions.marginals.constant import Constant
+from jaxrel.distributions.marginals.normal import Normal
 
 _NOT_DEFINITE = (
     "kernel is not positive definite on these points, so no field has that correlation. In two or "
@@ -65,13 +66,13 @@ class RandomField(eqx.Module):
         self,
         kernel: Any,
         points: Values,
-        marginal: AbstractDistribution | None = None,
+        marginal: Any = None,
         variance: float = 0.99,
         *,
         terms: int | None = None,
     ) -> None:
         kernel, points = checked_kernel(kernel), _checked_points(points)
-        _check_marginal(marginal, len(points))
+        _check_marginal(marginal := as_distribution(marginal), len(points))
         if terms is not None and count("terms", terms) > len(points):
             raise ValueError(f"terms must be at most the {len(points)} points, got {terms}.")
         settings = (_checked_share(variance), terms)

@@ -18,13 +18,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float, filled
 from jaxrel._compile import bound, jit
+from jaxrel.distributions.score import any_steps, has_steps
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import jumps, noise
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.normal import Draws
-from jaxrel.estimators.sampling.roots import Bracket, Lines, refine
+from jaxrel.estimators.sampling.roots import TOLERANCE, Bracket, Lines, refine
 from jaxrel.estimators.sampling.sample import Sample, systematic
+from jaxrel.problems.standard import Space
 
 _CHUNK = 128
 # A sample costs some 50 calls, so a derivative then costs about as many as its estimate did.
@@ -70,7 +72,7 @@ class _Ends(NamedTuple):
 
 def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
     """The rule for a sampler, whose `data` are its failed samples, its Pf and its calls."""
-    failures, pf, effort = data
+    (failures, pf, effort), space = data, driver.limit_state.space
     source = _source(failures, effort, driver.draw(4 * _CHUNK))
     slopes = slopes_of(driver, noise.measured(driver, *_heaviest(failures)))
 
@@ -90,6 +92,8 @@ def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
 
         walk = driver.loop(lambda state: state[2], stride, (walk, lines.origins, np.True_))[0]
         roots = refine(driver, lines, walk.bracket, walk.crossed, True)
+        if any_steps(space.inputs) or any_steps(space.latent):
+            walk = bound(_without_steps, space)(lines, walk, roots)
         start = (*_ends(lines, axis, walk, roots), state[2])
         total = driver.loop(lambda state: state[1], add_batch, start)[2]
         return *_next(source, state[0], total[1]), total
@@ -178,6 +182,25 @@ def _stride(lines: Lines, walk: _Walk, values: Array) -> tuple[_Walk, Array, Arr
     active = fails & (t > end + 1e-6) & (log_density > peak - _NEGLIGIBLE)
     t = jnp.maximum(b.failed + _SIGN * stride, end)
     return _Walk(b, t, stride, peak, active, crossed | safe, steps + 1), lines.at(t), active.any()
+
+
+def _without_steps(space: Space, lines: Lines, walk: _Walk, roots: Array) -> _Walk:
+    """Where a discrete input changes its value, a segment has an end that does not move.
+
+    Only that input's probabilities would move it, and the score serves those.
+    """
+
+    def stepping(t: Array) -> Array:
+        tables = zip((space.inputs, space.latent), space.physical(lines.at(t)), strict=True)
+        columns = [x[k] for group, x in tables if group for k in group if has_steps(group[k])]
+        return jnp.hstack([column.reshape(len(t), -1) for column in columns])
+
+    near = 10 * TOLERANCE
+    ends = jax.vmap(stepping)(roots + near * jnp.array([[-2.0], [-1.0], [1.0], [2.0]]))
+    before, across, after = jnp.abs(jnp.diff(ends, axis=0))
+    steps = walk.crossed & (across > 4 * (before + after)).any(axis=1)
+    bracket = walk.bracket._replace(failed=jnp.where(steps, roots, walk.bracket.failed))
+    return walk._replace(bracket=bracket, crossed=walk.crossed & ~steps)
 
 
 @jit

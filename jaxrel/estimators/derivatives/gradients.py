@@ -57,6 +57,16 @@ def with_gradient(limit_state: StandardLimitState) -> StandardLimitState:
     return limit_state
 
 
+def refuse_discrete(space: Space, method: str) -> None:
+    """A gradient does not see a discrete input, and so leads past the values that matter."""
+    if names := space.inputs._discrete + (space.latent._discrete if space.latent else []):
+        raise ValueError(
+            f"{method} follows the gradient of g, so it cannot serve the discrete inputs {names}. "
+            "Use Auto(), SubsetSimulation() or MonteCarlo(); or run it for each value as a "
+            "Constant, and add the results by their probabilities."
+        )
+
+
 def is_smooth(limit_state: StandardLimitState) -> bool:
     """Whether autodiff gives derivatives of any order."""
     return not limit_state.uses(*_ONE_MODE, "linear_solve")

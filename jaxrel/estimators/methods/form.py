@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import jit
-from jaxrel.distributions.smoothed import smoothed
+from jaxrel.distributions.marginals.smoothed import smoothed
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxrel._checks import filled
 from jaxrel._compile import filter_jit, jit
 from jaxrel._devices import spread
+from jaxrel.distributions.score import weighted
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
@@ -101,8 +102,8 @@ class MonteCarlo(AbstractMethod):
 
         def evaluate(index: Array) -> tuple[Array, tuple[Array, Array]]:
             u = spread(stream.points(index), limit_state.mesh)
-            x = inputs.from_normal(u)
-            log_s = limit_state.log_s(g, x)
+            x, log_weights = weighted(inputs, u)
+            log_s = limit_state.log_s(g, x) + log_weights
             return jnp.where(stream.mask(index), log_s, -jnp.inf), (u, g.outside_data(x))
 
         lifted = rules.lift(evaluate, jnp.int32(0))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.inputs import Given
+from jaxrel.distributions.score import weighted
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver
@@ -60,13 +61,14 @@ class DefensiveSample(eqx.Module):
             squares = jnp.sum(u * u, axis=1, keepdims=True)
             log_ratios = 0.5 * squares * (1 - scales**-2) - dim * jnp.log(scales)
             u = jnp.clip(u, -REACH, REACH)
-            x = inputs.from_normal(u)
+            x, log_weights = weighted(inputs, u)
             undefined = nan_rows(x)
             if not all(isinstance(inputs[name], Given) for name in inputs):
                 # A conditional entry may have no distribution this far out. Its NaN must stay
                 # out of the derivative.
-                x = inputs.from_normal(jnp.where(undefined[:, None], 0.0, u))
-            return u, x, np.log(len(scales)).item() - logsumexp(log_ratios, axis=1), undefined
+                x, log_weights = weighted(inputs, jnp.where(undefined[:, None], 0.0, u))
+            log_weights += np.log(len(scales)).item() - logsumexp(log_ratios, axis=1)
+            return u, x, log_weights, undefined
 
         chunks = jnp.arange(stream.chunks, dtype=jnp.int32)
         self.u, self.x, self.log_weights, self.undefined = jax.lax.map(chunk, chunks)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
+from jaxrel.distributions.score import any_steps
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Predictor, SystemPredictor
 from jaxrel.simulators.structure import Name
@@ -45,7 +46,9 @@ class Fits:
         self.last: dict[Name | None, _Fit] = {}
         self.exact = not design.noisy and isinstance(surrogate.noise, str)
         self.exact = self.exact and surrogate.noise == "auto"
-        physical = surrogate.space == "physical"
+        # In normal scores, a discrete input makes a staircase of a smooth response.
+        stepping = surrogate.space == "auto" and any_steps(design.inputs)
+        physical = surrogate.space == "physical" or stepping
         self.physical = Coordinates.of(design.typical, design.layout, None) if physical else None
         noiseless = self.exact or not (isinstance(surrogate.noise, str) or surrogate.noise.any())
         plain = noiseless and not physical and is_differentiable(surrogate.kernel)
@@ -53,7 +56,7 @@ class Fits:
         if design.gradients and not plain:
             raise ValueError(
                 "gradients=True needs a GP with no noise, in standard normal space, whose kernel "
-                "is the default one or ExpSquared()."
+                "is the default one or ExpSquared(). It cannot serve a discrete input or a Mixture."
             )
 
     def refit(self) -> AbstractPredictor:

@@ -9,11 +9,11 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxrel._compile import filter_jit
+from jaxrel._minimise import minimise
 from jaxrel.surrogates.ensemble.counts import EDGES, INNER, SIDE, Counts
 from jaxrel.surrogates.ensemble.distribution import GRID
 from jaxrel.surrogates.ensemble.families import SCORES, Members, members
 from jaxrel.surrogates.ensemble.features import dot
-from jaxrel.surrogates.minimise import minimise
 
 # The share of a changing shape's change that each stratum has.
 _CHANGE = np.array([-1.0, -0.55, 0.0, 0.55, 1.0])

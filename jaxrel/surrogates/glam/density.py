@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel.distributions.gld import GLD, standard_log_probs
+from jaxrel.distributions.marginals.gld import GLD, standard_log_probs
 from jaxrel.surrogates.polynomials.emulator import AbstractFamily, Parameters
 from jaxrel.surrogates.polynomials.likelihood import AbstractDensity
 

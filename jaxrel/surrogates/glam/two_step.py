@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._compile import filter_jit
+from jaxrel._minimise import minimise
 from jaxrel.surrogates.glam.density import NORMAL_SCALE
-from jaxrel.surrogates.minimise import minimise
 from jaxrel.surrogates.polynomials.likelihood import AbstractDensity, Coefficients, Likelihood
 from jaxrel.surrogates.polynomials.regression import sparse_fit
 from jaxrel.surrogates.polynomials.start import as_terms

@@ -15,6 +15,7 @@ from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel._compile import filter_jit
 from jaxrel._devices import as_mesh, gathered
+from jaxrel._minimise import unconverged
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
@@ -24,7 +25,6 @@ from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.margin import Margin
 from jaxrel.surrogates.gp.posterior import Posterior, jitter
 from jaxrel.surrogates.gp.transform import ResponseTransform, restored, transformed
-from jaxrel.surrogates.minimise import unconverged
 from jaxrel.surrogates.warp import Warped
 
 # From this many rows on, a prediction is worth compiling for a design without its padding.

@@ -11,6 +11,7 @@ from tinygp import kernels
 
 from jaxrel import _progress
 from jaxrel._compile import filter_jit
+from jaxrel._minimise import Minimum, minimise
 from jaxrel.errors import ReliabilityError
 from jaxrel.surrogates.gp.kernel import Covariance, count_parameters, tuned
 from jaxrel.surrogates.gp.posterior import (
@@ -23,7 +24,6 @@ from jaxrel.surrogates.gp.posterior import (
 )
 from jaxrel.surrogates.gp.slopes import Slopes
 from jaxrel.surrogates.gp.trend import PolynomialTrend
-from jaxrel.surrogates.minimise import Minimum, minimise
 
 Noise: TypeAlias = Literal["learn"] | Float[np.ndarray, " n"]
 

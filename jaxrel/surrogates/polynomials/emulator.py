@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxrel._minimise import unconverged
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.problems.emulated import FitError
 from jaxrel.surrogates.base import AbstractSurrogate
 from jaxrel.surrogates.emulator import AbstractEmulator, EmulatedLimitState
 from jaxrel.surrogates.ensemble.fitting import fit_ensemble
 from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
-from jaxrel.surrogates.minimise import unconverged
 from jaxrel.surrogates.runs import Runs, require_scatter
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.nuts import Chains

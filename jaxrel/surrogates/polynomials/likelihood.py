@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxrel import _progress
 from jaxrel._compile import filter_jit
-from jaxrel.surrogates.minimise import Minimum, minimise
+from jaxrel._minimise import Minimum, minimise
 from jaxrel.surrogates.polynomials.basis import Basis
 from jaxrel.surrogates.polynomials.expansion import Expansion, expansion, products
 

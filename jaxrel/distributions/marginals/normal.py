@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive
-from jaxrel.distributions.base import AbstractMomentDistribution, Values
+from jaxrel.distributions.base import AbstractMomentDistribution, Values, std_of
 from jaxrel.distributions.special import log_ndtr, log_normal_density
 
 
@@ -16,9 +16,11 @@ class Normal(AbstractMomentDistribution):
     """The normal distribution with this mean and standard deviation."""
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values) -> None:
-        self._mean, self._std = finite("mean", mean), positive("std", std)
-        common_shape(mean=self._mean, std=self._std)
+    def __init__(
+        self, *, mean: Values, std: Values | None = None, cov: Values | None = None
+    ) -> None:
+        self._mean = finite("mean", mean)
+        self._std = std_of(self._mean, std, cov)
 
     def log_prob(self, x: Values) -> Float[Array, "..."]:
         return log_normal_density(self.to_normal(x)) - jnp.log(self._std)
@@ -44,9 +46,11 @@ class LogNormal(AbstractMomentDistribution):
     """
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values) -> None:
-        self._mean, self._std = positive("mean", mean), positive("std", std)
-        common_shape(mean=self._mean, std=self._std)
+    def __init__(
+        self, *, mean: Values, std: Values | None = None, cov: Values | None = None
+    ) -> None:
+        self._mean = positive("mean", mean)
+        self._std = std_of(self._mean, std, cov)
 
     @classmethod
     def from_log(cls, *, mu: Values, sigma: Values) -> "LogNormal":

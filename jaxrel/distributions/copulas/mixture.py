@@ -15,7 +15,7 @@ from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
 from jaxrel._devices import chunk_size
 from jaxrel.distributions.base import AbstractDistribution
-from jaxrel.distributions.dependence import (
+from jaxrel.distributions.copulas.base import (
     AbstractCopula,
     AbstractDependence,
     component_labels,
@@ -28,7 +28,7 @@ _CHUNK = 256
 
 
 @final
-class Mixture(eqx.Module):
+class GaussianMixture(eqx.Module):
     """A Gaussian mixture over some coordinates, each regressed on those before it."""
 
     log_weights: Float[Array, " k"]
@@ -84,13 +84,13 @@ class Mixture(eqx.Module):
 
 @final
 class MixtureCopula(AbstractCopula, AbstractDependence):
-    """Dependence learnt from data: independent groups of coordinates, each a `Mixture`.
+    """Dependence learnt from data: independent groups of coordinates, each a `GaussianMixture`.
 
     A coordinate in no group is independent, unless it is in `copies`: (coordinate, source, sign)
     says that it ranks the rows exactly as its source does, or exactly in reverse.
     """
 
-    mixtures: tuple[Mixture, ...]
+    mixtures: tuple[GaussianMixture, ...]
     copies: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
@@ -105,27 +105,35 @@ class MixtureCopula(AbstractCopula, AbstractDependence):
                 f"order, and does not fit {dict(shapes)}."
             )
         components = component_labels(shapes)
-        involved = [i for mixture in self.mixtures for i in mixture.coordinates]
-        for i in involved + [i for copy in self.copies for i in copy[:2]]:
+        for i in self.coordinates:
             if components[i][0] not in marginals:
                 raise ValueError(conditional_refusal(components[i][0]))
         return self
 
+    @property
+    def coordinates(self) -> tuple[int, ...]:
+        involved = {i for mixture in self.mixtures for i in mixture.coordinates}
+        return tuple(sorted(involved | {i for copy in self.copies for i in copy[:2]}))
+
+    @property
+    def singular(self) -> bool:
+        return bool(self.copies)
+
     @filter_jit
     def correlate(self, u: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-        z = self._by_group(Mixture.correlate, u)
+        z = self._by_group(GaussianMixture.correlate, u)
         for i, source, sign in self.copies:
             z = z.at[..., i].set(sign * z[..., source])
         return z
 
     @filter_jit
     def decorrelate(self, z: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-        u = self._by_group(Mixture.decorrelate, z)
+        u = self._by_group(GaussianMixture.decorrelate, z)
         for i, _, _ in self.copies:
             u = u.at[..., i].set(0.0)
         return u
 
-    def _by_group(self, method: Callable[[Mixture, Array], Array], values: Array) -> Array:
+    def _by_group(self, method: Callable[[GaussianMixture, Array], Array], values: Array) -> Array:
         n, dim = math.prod(values.shape[:-1]), values.shape[-1]
         if n == 0 or not self.mixtures:
             return values

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
 from jaxrel.distributions.base import AbstractDistribution, Values
-from jaxrel.distributions.empirical import Empirical
 from jaxrel.distributions.inputs import Inputs
+from jaxrel.distributions.marginals.empirical import Empirical
 
 # In normal scores. Failure spreads over about this much of an input, so finer detail averages out.
 _WIDTH, _REACH = 0.8, 8.0

@@ -1,6 +1,7 @@
 """Learn marginals and a mixture copula from a table, in NumPy and reproducibly."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc, ndtr, ndtri
 
 from jaxrel.distributions.base import AbstractDistribution
-from jaxrel.distributions.constant import Constant
-from jaxrel.distributions.empirical import Empirical
-from jaxrel.distributions.mixture import Mixture, MixtureCopula
+from jaxrel.distributions.copulas.mixture import GaussianMixture, MixtureCopula
+from jaxrel.distributions.fitting.marginal import fit_marginal
+from jaxrel.distributions.foreign import as_distribution
+from jaxrel.distributions.marginals.constant import Constant
+from jaxrel.distributions.marginals.empirical import Empirical
 from jaxrel.distributions.table import as_table, require_finite
+from jaxrel.errors import ReliabilityError
 
 _SIZES = (2, 3, 4, 6, 8, 11, 16)
 _SEARCH_ROWS = 5_000
@@ -27,7 +31,7 @@ class _Fit(NamedTuple):
     bic: float
 
 
-def learn_inputs(table: Any) -> tuple[dict[str, AbstractDistribution], MixtureCopula]:
+def learn_inputs(table: Any, kinds: Any) -> tuple[dict[str, AbstractDistribution], MixtureCopula]:
     """The arguments of the `Inputs` that describe a table."""
     table = as_table(table)
     require_finite(table)
@@ -39,15 +43,41 @@ def learn_inputs(table: Any) -> tuple[dict[str, AbstractDistribution], MixtureCo
         name: Constant(column[0]) if (column == column[0]).all() else Empirical(column[rows])
         for name, column in table.items()
     }
+    for name, kind in _chosen(kinds, marginals).items():
+        marginals[name] = _marginal(name, table[name][rows], kind) or marginals[name]
     free, copies = _distinct_columns(matrix[rows])
     rng = np.random.default_rng(0)
     scores = _normal_scores(matrix[rows][:, free], rng)
     mixtures = tuple(
-        Mixture(fit.weights, fit.means, fit.covs, tuple(free[i] for i in group))
+        GaussianMixture(fit.weights, fit.means, fit.covs, tuple(free[i] for i in group))
         for group, fit in _fit_groups(scores, rng)
     )
     shapes = tuple((name, column.shape[1:]) for name, column in table.items())
     return marginals, MixtureCopula(mixtures, copies, shapes)
+
+
+def _chosen(kinds: Any, marginals: dict[str, AbstractDistribution]) -> Mapping[str, Any]:
+    if not isinstance(kinds, Mapping):
+        return {name: kinds for name, own in marginals.items() if not isinstance(own, Constant)}
+    if unknown := [name for name in kinds if name not in marginals]:
+        raise ValueError(f"marginals names {unknown}, but the columns are {list(marginals)}.")
+    return kinds
+
+
+def _marginal(name: str, column: np.ndarray, kind: Any) -> AbstractDistribution | None:
+    """None for the empirical one."""
+    if isinstance(given := as_distribution(kind), AbstractDistribution):
+        return given
+    if isinstance(kind, str) and kind != "fitted":
+        if kind == "empirical":
+            return None
+        raise ValueError(
+            f'marginals must be "empirical", "fitted", a family or a dict, not {kind!r}.'
+        )
+    try:
+        return fit_marginal(column, None if kind == "fitted" else kind).distribution
+    except (ValueError, TypeError, ReliabilityError) as error:
+        raise type(error)(f"Cannot fit the column {name!r}. {error}") from None
 
 
 def _without_replications(matrix: np.ndarray) -> np.ndarray:

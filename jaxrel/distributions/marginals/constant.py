@@ -37,6 +37,9 @@ class Constant(AbstractDistribution):
     def log_prob(self, x: Values) -> Float[Array, "..."]:
         return self.to_normal(x) + jnp.where(as_float(x) == self.value, 0.0, -jnp.inf)
 
+    def _log_mass(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.log_prob(x)
+
     def log_cdf(self, x: Values) -> Float[Array, "..."]:
         return self.to_normal(x) + jnp.where(as_float(x) >= self.value, 0.0, -jnp.inf)
 

@@ -1,4 +1,4 @@
-"""Distributions of maxima: Gumbel and generalised extreme value."""
+"""The distributions of extremes: Gumbel's two, and the generalised extreme value."""
 
 import math
 from typing import final
@@ -9,8 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require
-from jaxrel.distributions import _hazard
-from jaxrel.distributions.base import AbstractDistribution, AbstractMomentDistribution, Values
+from jaxrel.distributions.base import (
+    AbstractDistribution,
+    AbstractMomentDistribution,
+    Values,
+    std_of,
+)
+from jaxrel.distributions.marginals import hazard
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -20,9 +25,11 @@ class Gumbel(AbstractMomentDistribution):
     """The type I distribution of largest values, with cdf exp(-exp(-(x - loc) / scale))."""
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values) -> None:
-        self._mean, self._std = finite("mean", mean), positive("std", std)
-        common_shape(mean=self._mean, std=self._std)
+    def __init__(
+        self, *, mean: Values, std: Values | None = None, cov: Values | None = None
+    ) -> None:
+        self._mean = finite("mean", mean)
+        self._std = std_of(self._mean, std, cov)
 
     @classmethod
     def from_loc_scale(cls, *, loc: Values, scale: Values) -> "Gumbel":
@@ -42,19 +49,63 @@ class Gumbel(AbstractMomentDistribution):
         return self.mean - np.euler_gamma * self.scale
 
     def log_prob(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_density(self._log_hazard(x)) - jnp.log(self.scale)
+        return hazard.log_density(self._log_hazard(x)) - jnp.log(self.scale)
 
     def log_cdf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_tail(self._log_hazard(x))
+        return hazard.log_tail(self._log_hazard(x))
 
     def log_sf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_complement(self._log_hazard(x))
+        return hazard.log_complement(self._log_hazard(x))
 
     def from_normal(self, u: Values) -> Float[Array, "..."]:
-        return self.loc - self.scale * _hazard.log_hazard(as_float(u))
+        return self.loc - self.scale * hazard.log_hazard(as_float(u))
 
     def _log_hazard(self, x: Values) -> Array:
         return (self.loc - as_float(x)) / self.scale
+
+
+@final
+class GumbelMin(AbstractMomentDistribution):
+    """The type I distribution of smallest values, whose sf is exp(-exp((x - loc) / scale))."""
+
+    @by_name
+    def __init__(
+        self, *, mean: Values, std: Values | None = None, cov: Values | None = None
+    ) -> None:
+        self._mean = finite("mean", mean)
+        self._std = std_of(self._mean, std, cov)
+
+    @classmethod
+    def from_loc_scale(cls, *, loc: Values, scale: Values) -> "GumbelMin":
+        """The distribution with mode `loc` and this scale."""
+        loc, scale = finite("loc", loc), positive("scale", scale)
+        common_shape(loc=loc, scale=scale)
+        return cls(mean=loc - np.euler_gamma * scale, std=_GUMBEL_STD * scale)
+
+    @property
+    def scale(self) -> Float[Array, "*shape"]:
+        """The distance over which the lower tail falls by a factor of e."""
+        return self.std / _GUMBEL_STD
+
+    @property
+    def loc(self) -> Float[Array, "*shape"]:
+        """The mode."""
+        return self.mean + np.euler_gamma * self.scale
+
+    def log_prob(self, x: Values) -> Float[Array, "..."]:
+        return hazard.log_density(self._log_hazard(x)) - jnp.log(self.scale)
+
+    def log_cdf(self, x: Values) -> Float[Array, "..."]:
+        return hazard.log_complement(self._log_hazard(x))
+
+    def log_sf(self, x: Values) -> Float[Array, "..."]:
+        return hazard.log_tail(self._log_hazard(x))
+
+    def from_normal(self, u: Values) -> Float[Array, "..."]:
+        return self.loc + self.scale * hazard.log_hazard(-as_float(u))
+
+    def _log_hazard(self, x: Values) -> Array:
+        return (as_float(x) - self.loc) / self.scale
 
 
 @final
@@ -77,9 +128,13 @@ class GEV(AbstractDistribution):
         common_shape(loc=self.loc, scale=self.scale, shape=self._shape)
 
     @classmethod
-    def from_moments(cls, *, mean: Values, std: Values, shape: Values) -> "GEV":
+    @by_name
+    def from_moments(
+        cls, *, mean: Values, std: Values | None = None, cov: Values | None = None, shape: Values
+    ) -> "GEV":
         """The distribution with these moments and this `shape`, which must be below 0.5."""
-        mean, std, xi = finite("mean", mean), positive("std", std), real("shape", shape)
+        mean, xi = finite("mean", mean), real("shape", shape)
+        std = std_of(mean, std, cov)
         xi = require(xi < 0.5, xi, "shape must be below 0.5 for the variance to exist.")
         common_shape(mean=mean, std=std, shape=xi)
         unit = cls(loc=0.0, scale=1.0, shape=xi)
@@ -93,40 +148,40 @@ class GEV(AbstractDistribution):
     @property
     def mean(self) -> Float[Array, "*shape"]:
         a = -jnp.where(self._shape >= 1, 0.0, self._shape)
-        ratio = _hazard.log_mean_ratio(a)
-        mean = self.loc - self.scale * ratio * _hazard.expm1_ratio(a * ratio)
+        ratio = hazard.log_mean_ratio(a)
+        mean = self.loc - self.scale * ratio * hazard.expm1_ratio(a * ratio)
         return jnp.where(self._shape >= 1, jnp.inf, mean)
 
     @property
     def std(self) -> Float[Array, "*shape"]:
         a = -jnp.where(self._shape >= 0.5, 0.0, self._shape)
-        spread = _hazard.log_spread_ratio(a)
-        unit = jnp.sqrt(spread * _hazard.expm1_ratio(a * a * spread))
-        std = self.scale * unit * jnp.exp(a * _hazard.log_mean_ratio(a))
+        spread = hazard.log_spread_ratio(a)
+        unit = jnp.sqrt(spread * hazard.expm1_ratio(a * a * spread))
+        std = self.scale * unit * jnp.exp(a * hazard.log_mean_ratio(a))
         return jnp.broadcast_to(jnp.where(self._shape >= 0.5, jnp.inf, std), self.shape)
 
     def log_prob(self, x: Values) -> Float[Array, "..."]:
         t = self._log_hazard(x)
         stretch = self._shape * jnp.where(jnp.isinf(t), 0.0, t)
-        return _hazard.log_density(t) + stretch - jnp.log(self.scale)
+        return hazard.log_density(t) + stretch - jnp.log(self.scale)
 
     def log_cdf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_tail(self._log_hazard(x))
+        return hazard.log_tail(self._log_hazard(x))
 
     def log_sf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_complement(self._log_hazard(x))
+        return hazard.log_complement(self._log_hazard(x))
 
     def from_normal(self, u: Values) -> Float[Array, "..."]:
         u, xi = as_float(u), self._shape
         end = jnp.isinf(u)
-        t = _hazard.log_hazard(jnp.where(end, 0.0, u))
+        t = hazard.log_hazard(jnp.where(end, 0.0, u))
         bounded = jnp.sign(u) * xi < 0
         limit = jnp.where(bounded, -1 / jnp.where(end & bounded, xi, 1.0), jnp.where(end, u, 0.0))
-        return self.loc + self.scale * jnp.where(end, limit, -t * _hazard.expm1_ratio(-xi * t))
+        return self.loc + self.scale * jnp.where(end, limit, -t * hazard.expm1_ratio(-xi * t))
 
     def _log_hazard(self, x: Values) -> Array:
         z = (as_float(x) - self.loc) / self.scale
         outside = (self._shape * z <= -1) | jnp.isinf(z)
         inner = jnp.where(outside, 0.0, z)
-        t = -inner * _hazard.log1p_ratio(self._shape * inner)
+        t = -inner * hazard.log1p_ratio(self._shape * inner)
         return jnp.where(outside, jnp.where(z > 0, -jnp.inf, jnp.inf), t)

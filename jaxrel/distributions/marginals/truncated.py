@@ -1,6 +1,6 @@
 """Any distribution, restricted to an interval."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, concrete, ordered, require
 from jaxrel.distributions.base import AbstractDistribution, Values
-from jaxrel.distributions.constant import Constant
+from jaxrel.distributions.foreign import as_distribution
+from jaxrel.distributions.marginals.constant import Constant
+from jaxrel.distributions.marginals.moments import moments
 from jaxrel.distributions.special import log1mexp, log_ndtr, normal_score
 
 
@@ -33,11 +35,14 @@ class Truncated(AbstractDistribution):
     high: Float[Array, "..."] | None
 
     @by_name
-    def __init__(
-        self, dist: AbstractDistribution, *, low: Values | None = None, high: Values | None = None
-    ) -> None:
+    def __init__(self, dist: Any, *, low: Values | None = None, high: Values | None = None) -> None:
+        dist = as_distribution(dist)
         if not isinstance(dist, AbstractDistribution) or isinstance(dist, Constant):
             raise TypeError(f"dist must be a distribution that varies, got {dist!r}.")
+        if dist._discrete:
+            raise TypeError(
+                "dist must be continuous. List the values that are left as a Categorical."
+            )
         if low is None and high is None:
             raise ValueError("Truncated needs low, high or both.")
         ends = ordered(-np.inf if low is None else low, np.inf if high is None else high)
@@ -57,11 +62,11 @@ class Truncated(AbstractDistribution):
 
     @property
     def mean(self) -> Float[Array, "*shape"]:
-        return _moments(self)[0]
+        return moments(self, self.dist)[0]
 
     @property
     def std(self) -> Float[Array, "*shape"]:
-        return _moments(self)[1]
+        return moments(self, self.dist)[1]
 
     def log_prob(self, x: Values) -> Float[Array, "..."]:
         x = as_float(x)
@@ -170,23 +175,3 @@ def _from_normal(self: Truncated, u: Array) -> Array:
     sliver &= jnp.abs(second - first) < 0.01
     x = jnp.where(sliver, start + step * jnp.exp(jnp.where(sliver, first - second, 0.0)), x)
     return jnp.where(x < low.x, low.x, jnp.where(x > high.x, high.x, x))
-
-
-@jax.jit
-def _moments(self: Truncated) -> tuple[Array, Array]:
-    """By the trapezoidal rule in standard normal space; not finite if the tails outlast it."""
-    u = as_float(np.linspace(-12, 12, 961)).reshape(-1, *(1 for _ in self.shape))
-    weights = jax.nn.softmax(-0.5 * u**2, axis=0)
-    x = self.from_normal(u)
-    median = x[len(x) // 2]
-    first = weights * (x - median)
-    mean = median + first.sum(axis=0)
-    second = (jnp.sqrt(weights) * (x - mean)) ** 2
-
-    def if_converged(value: Array, terms: Array, untruncated: Array) -> Array:
-        terms = jnp.abs(terms)
-        cut_short = terms[0] + terms[-1] > 1e-6 * terms.sum(axis=0)
-        return jnp.where(cut_short, jnp.where(jnp.isinf(untruncated), untruncated, jnp.nan), value)
-
-    std = jnp.sqrt(second.sum(axis=0))
-    return if_converged(mean, first, self.dist.mean), if_converged(std, second, self.dist.std)

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxrel._calls import by_name
 from jaxrel._checks import as_float, bounded, common_shape, finite, positive, require, show
-from jaxrel.distributions._incomplete import BETA, GAMMA, invert, log_tails
-from jaxrel.distributions.base import AbstractMomentDistribution, Values
+from jaxrel.distributions.base import AbstractMomentDistribution, Values, std_of
+from jaxrel.distributions.marginals.incomplete import BETA, GAMMA, invert, log_tails
 from jaxrel.distributions.special import normal_score
 
 
@@ -18,9 +18,11 @@ class Gamma(AbstractMomentDistribution):
     """The gamma distribution with this mean and standard deviation."""
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values) -> None:
-        self._mean, self._std = positive("mean", mean), positive("std", std)
-        common_shape(mean=self._mean, std=self._std)
+    def __init__(
+        self, *, mean: Values, std: Values | None = None, cov: Values | None = None
+    ) -> None:
+        self._mean = positive("mean", mean)
+        self._std = std_of(self._mean, std, cov)
 
     @classmethod
     def from_shape_scale(cls, *, shape: Values, scale: Values) -> "Gamma":
@@ -68,8 +70,17 @@ class Beta(AbstractMomentDistribution):
     high: Float[Array, "..."]
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values, low: Values = 0.0, high: Values = 1.0) -> None:
-        mean, std = finite("mean", mean), positive("std", std)
+    def __init__(
+        self,
+        *,
+        mean: Values,
+        std: Values | None = None,
+        cov: Values | None = None,
+        low: Values = 0.0,
+        high: Values = 1.0,
+    ) -> None:
+        mean = finite("mean", mean)
+        std = std_of(mean, std, cov)
         self.low, self.high = bounded(low, high)
         common_shape(mean=mean, std=std, low=self.low, high=self.high)
         room = (mean - self.low) * (self.high - mean)

@@ -1,24 +1,27 @@
 """The Gaussian copula."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, concrete, real, require, show
 from jaxrel._compile import filter_jit
-from jaxrel.distributions import _nataf
 from jaxrel.distributions.base import AbstractDistribution, Values
-from jaxrel.distributions.dependence import (
+from jaxrel.distributions.copulas import nataf
+from jaxrel.distributions.copulas.base import (
     AbstractCopula,
     AbstractDependence,
     component_labels,
     conditional_refusal,
+    observed,
 )
 
 Correlation: TypeAlias = Values | Mapping[tuple[str, str], Any]
@@ -43,6 +46,13 @@ class GaussianDependence(AbstractDependence):
         columns = z.reshape(-1, z.shape[-1]).T
         solved = jax.lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True)
         return solved.T.reshape(z.shape)
+
+    @property
+    def least_pivot(self) -> Any:
+        return jnp.diag(self.factor).min()
+
+    def log_density(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        return jnp.sum((z**2 - self.decorrelate(z) ** 2) / 2 - jnp.log(jnp.diag(self.factor)))
 
 
 @final
@@ -85,6 +95,29 @@ class GaussianCopula(AbstractCopula):
         """The copula that gives continuous variables this rank correlation."""
         return cls(correlation, measure="spearman")
 
+    @classmethod
+    def from_kendall(cls, correlation: Correlation) -> "GaussianCopula":
+        """The copula that gives continuous variables these values of Kendall's tau."""
+        if not isinstance(correlation, Mapping):
+            return cls(jnp.sin(math.pi / 2 * _in_range(real("correlation", correlation))))
+        values = {pair: _checked_value(pair, tau) for pair, tau in correlation.items()}
+        return cls({pair: jnp.sin(math.pi / 2 * tau) for pair, tau in values.items()})
+
+    @classmethod
+    def from_data(cls, table: Any, names: Sequence[str] | None = None) -> "GaussianCopula":
+        """The copula with the values of Kendall's tau among a table's columns, or some of them."""
+        return cls(rank_correlation(*observed(table, names))[0])
+
+    @property
+    def _given(self) -> Correlation:
+        pairs = self.pairs
+        return (
+            self.correlation if pairs is None else dict(zip(pairs, self.correlation, strict=True))
+        )
+
+    def members(self, labels: Sequence[str], dependence: AbstractDependence) -> set[str]:
+        return set(labels if self.pairs is None else itertools.chain(*self.pairs))
+
     def bind(
         self,
         shapes: Mapping[str, tuple[int, ...]],
@@ -106,9 +139,9 @@ class GaussianCopula(AbstractCopula):
             used = {components[i][0] for i in (*rows, *cols)} & set(marginals)
             coefficients = jnp.concatenate(
                 [
-                    _nataf.hermite_coefficients(marginals[name])
+                    nataf.hermite_coefficients(marginals[name])
                     if name in used
-                    else jnp.zeros((math.prod(shape), _nataf.DEGREE))
+                    else jnp.zeros((math.prod(shape), nataf.DEGREE))
                     for name, shape in shapes.items()
                 ]
             )
@@ -149,6 +182,22 @@ class GaussianCopula(AbstractCopula):
             return f"{name}({show(self.correlation)})"
         items = (f"{p}: {show(v)}" for p, v in zip(self.pairs, self.correlation, strict=True))
         return f"{name}({{{', '.join(items)}}})"
+
+
+def rank_correlation(labels: Sequence[str], matrix: np.ndarray) -> tuple[Correlation, np.ndarray]:
+    """The correlations that Kendall's tau implies, as pairs and as a positive definite matrix."""
+    found, places = np.eye(len(labels)), list(itertools.combinations(range(len(labels)), 2))
+    for i, j in places:
+        tau: Any = scipy.stats.kendalltau(matrix[:, i], matrix[:, j])[0]
+        found[i, j] = found[j, i] = np.sin(np.pi / 2 * tau)
+    sizes, axes = np.linalg.eigh(found)
+    found = axes * np.maximum(sizes, 1e-4) @ axes.T
+    found /= np.sqrt(np.outer(np.diag(found), np.diag(found)))
+    return {(labels[i], labels[j]): found[i, j] for i, j in places}, found
+
+
+def _in_range(tau: Any) -> Array:
+    return require(abs(tau) <= 1, tau, f"Kendall's tau must lie from -1 to 1, got {show(tau)}.")
 
 
 def _checked_pairs(correlation: Mapping[Any, Any]) -> tuple[tuple[str, str], ...]:
@@ -199,7 +248,7 @@ def _first_false(ok: Any, default: int = 0) -> int:
 def _from_pearson(
     first: Array, second: Array, pearson: Array, pairs: list[tuple[str, str]]
 ) -> Array:
-    r, least, greatest, error = _nataf.solve(first, second, pearson)
+    r, least, greatest, error = nataf.solve(first, second, pearson)
     ok = (pearson == 0) | ((pearson > least) & (pearson < greatest) & (error < 1e-3))
     if (known := concrete(ok)) is None or known.all():
         return r * jnp.where(ok, 1.0, jnp.nan)

@@ -9,37 +9,45 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel._calls import by_name
-from jaxrel._checks import as_float, common_shape, positive
-from jaxrel.distributions import _hazard
-from jaxrel.distributions.base import AbstractDistribution, AbstractMomentDistribution, Values
+from jaxrel._checks import as_float, common_shape, finite, positive, require, show
+from jaxrel.distributions.base import (
+    AbstractDistribution,
+    AbstractMomentDistribution,
+    Values,
+    std_of,
+)
+from jaxrel.distributions.marginals import hazard
 
 
 class _AbstractWeibull(AbstractDistribution):
-    """A positive variable with survival function exp(-(x / scale)^(1 / power))."""
+    """A variable whose excess x over a bound has the sf exp(-(x / scale)^(1 / power))."""
 
     @abc.abstractmethod
     def _scale_and_power(self) -> tuple[Array, Array | float]: ...
 
+    @property
+    def _bound(self) -> Array | float:
+        return 0.0
+
     def log_prob(self, x: Values) -> Float[Array, "..."]:
-        x = as_float(x)
+        t, x = self._log_hazard(x), as_float(x) - self._bound
         scale, power = self._scale_and_power()
-        t = self._log_hazard(x)
-        inner = _hazard.log_density(t) - jnp.log(power * jnp.where(x <= 0, 1.0, x))
+        inner = hazard.log_density(t) - jnp.log(power * jnp.where(x <= 0, 1.0, x))
         at_zero = jnp.where(power == 1, -jnp.log(scale), jnp.where(power > 1, jnp.inf, -jnp.inf))
         return jnp.where((x == 0) & ~jnp.isnan(t), at_zero, inner)
 
     def log_cdf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_complement(self._log_hazard(x))
+        return hazard.log_complement(self._log_hazard(x))
 
     def log_sf(self, x: Values) -> Float[Array, "..."]:
-        return _hazard.log_tail(self._log_hazard(x))
+        return hazard.log_tail(self._log_hazard(x))
 
     def from_normal(self, u: Values) -> Float[Array, "..."]:
         scale, power = self._scale_and_power()
-        return scale * jnp.exp(power * _hazard.log_hazard(-as_float(u)))
+        return self._bound + scale * jnp.exp(power * hazard.log_hazard(-as_float(u)))
 
     def _log_hazard(self, x: Values) -> Array:
-        x = as_float(x)
+        x = as_float(x) - self._bound
         scale, power = self._scale_and_power()
         t = jnp.log(jnp.where(x <= 0, 1.0, x) / scale) / power
         return jnp.where(x <= 0, scale - jnp.inf, t)
@@ -47,26 +55,51 @@ class _AbstractWeibull(AbstractDistribution):
 
 @final
 class Weibull(_AbstractWeibull, AbstractMomentDistribution):
-    """The two-parameter Weibull distribution, with survival function exp(-(x / scale)^shape)."""
+    """The Weibull distribution, with survival function exp(-((x - loc) / scale)^shape).
+
+    `loc` is the lower bound, zero by default. `mean` and `cov` are those of the variable itself.
+    """
+
+    loc: Float[Array, "..."] | None
 
     @by_name
-    def __init__(self, *, mean: Values, std: Values) -> None:
-        self._mean, self._std = positive("mean", mean), positive("std", std)
-        common_shape(mean=self._mean, std=self._std)
+    def __init__(
+        self,
+        *,
+        mean: Values,
+        std: Values | None = None,
+        cov: Values | None = None,
+        loc: Values | None = None,
+    ) -> None:
+        self.loc = None if loc is None else finite("loc", loc)
+        self._mean = positive("mean", mean) if self.loc is None else mean_above(mean, self.loc)
+        self._std = std_of(self._mean, std, cov)
 
     @classmethod
-    def from_shape_scale(cls, *, shape: Values, scale: Values) -> "Weibull":
+    def from_shape_scale(
+        cls, *, shape: Values, scale: Values, loc: Values | None = None
+    ) -> "Weibull":
         """The distribution with these native parameters."""
         shape, scale = positive("shape", shape), positive("scale", scale)
-        common_shape(shape=shape, scale=scale)
+        bound = as_float(0.0) if loc is None else finite("loc", loc)
+        common_shape(shape=shape, scale=scale, loc=bound)
         power = 1 / shape
-        mean = scale * jnp.exp(power * _hazard.log_mean_ratio(power))
-        spread = power**2 * _hazard.log_spread_ratio(power)
-        return cls(mean=mean, std=mean * jnp.sqrt(jnp.expm1(spread)))
+        excess = scale * jnp.exp(power * hazard.log_mean_ratio(power))
+        spread = power**2 * hazard.log_spread_ratio(power)
+        return cls(mean=bound + excess, std=excess * jnp.sqrt(jnp.expm1(spread)), loc=loc)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return common_shape(mean=self._mean, std=self._std, loc=self._bound)
+
+    @property
+    def _bound(self) -> Array | float:
+        return 0.0 if self.loc is None else self.loc
 
     def _scale_and_power(self) -> tuple[Array, Array]:
-        power = jnp.exp(_log_power(jnp.log(jnp.log1p((self._std / self._mean) ** 2))))
-        return self._mean * jnp.exp(-power * _hazard.log_mean_ratio(power)), power
+        excess = self._mean - self._bound
+        power = jnp.exp(_log_power(jnp.log(jnp.log1p((self._std / excess) ** 2))))
+        return excess * jnp.exp(-power * hazard.log_mean_ratio(power)), power
 
 
 @final
@@ -131,9 +164,16 @@ class Rayleigh(_AbstractWeibull):
         return 2 / math.sqrt(math.pi) * self._mean, 0.5
 
 
+def mean_above(mean: Values, loc: Array) -> Float[Array, "..."]:
+    """The mean of a variable whose lower bound is `loc`."""
+    mean = finite("mean", mean)
+    common_shape(mean=mean, loc=loc)
+    return require(mean > loc, mean, f"mean must be above loc={show(loc)}, got {show(mean)}.")
+
+
 def _log_spread_and_slope(log_power: Array) -> tuple[Array, Array]:
     def log_spread(s: Array) -> Array:
-        return 2 * s + jnp.log(_hazard.log_spread_ratio(jnp.exp(s)))
+        return 2 * s + jnp.log(hazard.log_spread_ratio(jnp.exp(s)))
 
     return jax.jvp(log_spread, (log_power,), (jnp.ones_like(log_power),))
 

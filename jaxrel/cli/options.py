@@ -1,0 +1,53 @@
+"""What the commands that read a file share."""
+
+import argparse
+import math
+import sys
+from typing import Any
+
+from jaxrel._extras import imported
+
+READING = {
+    "header": (int, "the number of the row of names"),
+    "delimiter": (str, "what separates the cells"),
+    "decimal": (str, "the decimal mark, . or ,"),
+    "encoding": (str, "the encoding of the text"),
+}
+
+
+def add_reading(parser: argparse.ArgumentParser) -> Any:
+    """The group of options for `read_table`."""
+    group = parser.add_argument_group("for a file that is ambiguous")
+    for name, (kind, meaning) in READING.items():
+        group.add_argument(f"--{name}", type=kind, help=meaning)
+    return group
+
+
+def say(text: str) -> None:
+    print("jaxrel:", text, file=sys.stderr, flush=True)
+
+
+def finite(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 12.5 or 3e4")
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Before the fit, which takes a while."""
+    taken = [arguments.file.resolve()]
+    for path in filter(None, (arguments.plot, arguments.save)):
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise ValueError(f"{path} must be a file in a folder that exists.")
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is named twice, and would be overwritten.")
+        taken.append(path.resolve())
+    if arguments.plot:
+        canvas = imported("matplotlib.backend_bases", "plot").FigureCanvasBase
+        if arguments.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
+            raise ValueError(
+                f"--plot needs an ending such as .png, .svg or .pdf: {arguments.plot}."
+            )

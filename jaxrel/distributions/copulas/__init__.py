@@ -1,0 +1,1 @@
+"""Dependence between inputs, as maps between independent normals and their normal scores."""

@@ -1,0 +1,176 @@
+"""Fit the extremes of a time series: block maxima, or peaks over a threshold."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrel import errors
+from jaxrel._checks import finite, positive
+from jaxrel.distributions.fitting.marginal import fitted
+from jaxrel.distributions.fitting.records import Record, as_years, years_in_words
+from jaxrel.distributions.fitting.result import MarginalFit
+from jaxrel.distributions.fitting.return_levels import ExtremesFit
+
+_SEPARATION = "3d"
+_LEAST_EXTREMES, _LEAST_YEARS = 5, 3.0
+# With a step of a month or more, in years, the values are taken for maxima already.
+_LONG_STEP = 0.075
+# The number of peaks that is tried first grows with the root of the years, so that the threshold
+# rises with the record, and the bias falls with the scatter. Other tries are these shares of it.
+_PEAKS, _LEAST_PEAKS, _TRIES = 16, 20, (1.0, 0.8, 0.64, 0.5, 0.4, 1.3, 1.7)
+# An Anderson-Darling statistic that about one right fit in ten exceeds (Choulakian and Stephens,
+# 2001).
+_GOOD = 0.85
+_WARNINGS = {
+    "poor_fit": (
+        "The extremes do not follow their fitted distribution, so even the intervals may be wrong. "
+        "See plot.return_levels(fit), and try a higher threshold or longer blocks."
+    ),
+    "short_record": (
+        "The record has under three years, or mostly lacks a season, so it may miss the conditions "
+        "that give the extremes. Even the intervals may be wrong."
+    ),
+}
+
+
+def fit_extremes(
+    values: Any,
+    times: Any = None,
+    *,
+    threshold: float | None = None,
+    separation: Any = None,
+    block: Any = None,
+    family: Any = None,
+    unit: Any = None,
+    years: float | None = None,
+    coverage: float = 0.5,
+) -> ExtremesFit:
+    """Return levels from a time series, by maximum likelihood (Coles, 2001).
+
+    By default it fits a generalised Pareto distribution to the peaks over a threshold that it
+    chooses. Values a month or more apart are taken for block maxima, and get a generalised extreme
+    value (GEV) distribution. Gaps do not count as observed time. For minima, change the sign.
+
+    Args:
+        values: The series.
+        times: Rising dates, in any usual form, or numbers. By default, the index of a Series.
+        threshold: The level that peaks must exceed.
+        separation: The pause that parts two peaks, "3d" by default. With 0, every value over the
+            threshold is a peak.
+        block: Instead, fit the maxima of blocks of this length, such as "1y", from the first time.
+        family: `Gumbel` for maxima, or `Exponential` for peaks, holds the shape at zero.
+        unit: What `times` count if they are numbers, such as "h" or "d". By default, years.
+        years: How long the record was observed, if its times do not tell, as in a list of storms.
+        coverage: The least share of a block that must have been observed.
+
+    Returns:
+        A fit with `return_level(years)`, which has a `value` and an `interval()`, and
+        `maximum(years)`, which is a distribution.
+
+    Example:
+        >>> fit = rel.fit_extremes(table["height"], table["date"])
+        >>> fit.return_level(50).interval()
+        >>> inputs = rel.Inputs({"height": fit.maximum(50, predictive=True)})
+    """
+    record, name = Record.of(values, times, unit), getattr(family, "__name__", family)
+    observed = float(record.durations.sum() if years is None else positive("years", years))
+    over = threshold is not None or separation is not None or name in _PEAK_FAMILIES
+    if over and (block is not None or name in _BLOCK_FAMILIES):
+        raise ValueError(
+            "threshold and separation are for peaks, and block is for maxima, as are the families "
+            "GEV and Gumbel. Give the settings of one."
+        )
+    if name not in (None, *_PEAK_FAMILIES, *_BLOCK_FAMILIES):
+        raise TypeError(
+            f"family must be one of {_BLOCK_FAMILIES + _PEAK_FAMILIES}, got {family!r}."
+        )
+    apart = record.step > _LONG_STEP and years is None and record.is_even
+    if not over and (block is not None or name is not None or apart):
+        window, rows = _blocks(record, block, coverage, apart)
+        marginal, rate = _fit(name or "GEV", record.values[rows], "block maxima"), 1 / window
+    else:
+        window = as_years("separation", _SEPARATION if separation is None else separation)
+        name = name or _PEAK_FAMILIES[0]
+        if threshold is None:
+            threshold = _chosen_threshold(record, window, name, observed)
+        rows = record.peaks(threshold := _number("threshold", threshold), window)
+        marginal = _fit(name, record.values[rows] - threshold, f"peaks over {threshold:g}")
+        rate = len(rows) / observed
+    short = observed < _LEAST_YEARS * 0.99 or record.lacks_a_season
+    status = "short_record" if short else marginal.status
+    if status != "ok":
+        errors.warn(_WARNINGS[status])
+    return ExtremesFit(marginal, threshold, window, observed, rate, record, rows, status)
+
+
+_BLOCK_FAMILIES, _PEAK_FAMILIES = ("GEV", "Gumbel"), ("GeneralizedPareto", "Exponential")
+
+
+def _number(name: str, value: Any) -> float:
+    if finite(name, value).ndim:
+        raise ValueError(f"{name} must be one number, got {value!r}.")
+    return float(value)
+
+
+def _blocks(record: Record, block: Any, coverage: float, apart: bool) -> tuple[float, np.ndarray]:
+    if not 0 <= _number("coverage", coverage) <= 1:
+        raise ValueError(f"coverage is a share, from 0 to 1, not {coverage!r}.")
+    # The dates of annual maxima lie anywhere in their years.
+    own = max(round(record.step), 1) if record.step > 0.7 else round(12 * record.step) / 12
+    length = (own if apart else 1.0) if block is None else as_years("block", block)
+    if apart and abs(length / own - 1) < 0.05:
+        return float(own), np.arange(len(record.values))
+    if length < record.step:
+        raise ValueError(f"block must be longer than the step, {years_in_words(record.step)}.")
+    return length, record.maxima(length, coverage)
+
+
+def _fit(name: str, x: np.ndarray, what: str) -> MarginalFit:
+    if len(x) < _LEAST_EXTREMES or not np.ptp(x):
+        raise ValueError(
+            f"The record has {len(x)} {what}, with {len(set(x))} distinct values, and a fit needs "
+            f"at least {_LEAST_EXTREMES}. Use a longer record, or peaks over a lower threshold."
+        )
+    try:
+        return fitted(name, x, np.zeros(len(x), np.int8), {})
+    except errors.ReliabilityError:
+        simpler = "Gumbel" if name == "GEV" else "Exponential"
+        raise errors.ReliabilityError(
+            f"The fit of {name} to {len(x)} {what} did not converge: they are too few, or cut off "
+            f"too sharply, to show the shape. Try peaks over a lower level, or family={simpler}."
+        ) from None
+
+
+def thresholds_for(record: Record, separation: float, counts: Any) -> list[float]:
+    """The highest thresholds that give so many peaks, or the one that gives the most."""
+    levels = np.unique(record.values)[::-1]
+    middles = (levels[1:] + levels[:-1]) / 2
+    tried = middles[
+        np.unique(np.geomspace(1, max(len(middles), 1), 300).astype(int))[: len(middles)] - 1
+    ]
+    found = []
+    for level in tried:
+        found.append(len(record.peaks(level, separation)))
+        if found[-1] >= max(counts) or found[-1] < 0.7 * max(found) - 2:
+            break
+    if not found:
+        raise ValueError(f"Every value is {levels[0]:g}, so there are no extremes.")
+    most = np.maximum.accumulate(found)
+    return [float(tried[np.searchsorted(most, min(count, most[-1]))]) for count in counts]
+
+
+def _chosen_threshold(record: Record, separation: float, name: str, years: float) -> float:
+    """The first of the tries whose peaks follow the distribution, or else the best of them."""
+    counts = np.maximum(
+        max(_PEAKS * np.sqrt(years), 2 * _LEAST_PEAKS) * np.array(_TRIES), _LEAST_PEAKS
+    )
+    statistics = dict.fromkeys(thresholds_for(record, separation, counts), np.inf)
+    for threshold in statistics:
+        excesses = record.values[record.peaks(threshold, separation)] - threshold
+        try:
+            statistics[threshold] = _fit(name, excesses, "peaks").anderson_darling
+        except (ValueError, errors.ReliabilityError):
+            continue
+        if statistics[threshold] < _GOOD:
+            return threshold
+    return min(statistics, key=statistics.__getitem__)

@@ -1,0 +1,62 @@
+"""Dates and durations as people write them."""
+
+import datetime
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxrel._extras import imported
+
+YEAR = 365.25 * 86_400
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3_600.0, "d": 86_400.0, "y": YEAR}
+_LONGER = {"sec": 1.0, "second": 1.0, "minute": 60.0, "hr": 3_600.0, "hour": 3_600.0}
+_LONGER |= {"day": 86_400.0, "week": 604_800.0, "month": YEAR / 12, "yr": YEAR, "year": YEAR}
+
+
+def as_times(values: np.ndarray) -> np.ndarray:
+    """Numbers as they are, and dates as `datetime64`."""
+    if values.dtype.kind in "iufmM":
+        return values
+    if re.fullmatch(r"\d\d?:\d\d[\d:.]* ?([ap]m)?", str(values[0]).strip(), re.I):
+        raise ValueError(f"times must have their dates too, but row 0 has only {str(values[0])!r}.")
+    pd = imported("pandas", "data")
+    # Year first is never ambiguous. Of the rest, the reading with the most even steps wins.
+    forms: list[dict[str, Any]] = [{"format": "%Y-%m-%d-%H"}, {"format": "ISO8601"}]
+    readings = []
+    for form in [*forms, {"dayfirst": False}, {"dayfirst": True}]:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            dates: Any = pd.to_datetime(values, errors="coerce", utc=True, **form)
+        readings.append(dates.tz_localize(None).to_numpy())
+        if form in forms and not dates.hasnans:
+            return readings[-1]
+    best = min(readings, key=lambda r: (np.isnat(r).sum(), np.diff(np.sort(r)).astype(float).std()))
+    if np.isnat(best).any():
+        row = int(np.isnat(best).argmax())
+        raise ValueError(
+            f"times must be numbers or dates such as 2021-03-14 09:00, and row {row} has "
+            f"{str(values[row])!r:.40}."
+        )
+    return best
+
+
+def seconds_in(name: str, duration: Any) -> float:
+    """Of a text such as "10min" or "3 days", or of a `timedelta`. Zero needs no unit."""
+    if isinstance(duration, datetime.timedelta | np.timedelta64):
+        duration = f"{np.timedelta64(duration) / np.timedelta64(1, 's'):f}s"
+    found = re.fullmatch(r"(\d*\.?\d+)? *(?:([a-z]+?)s?)?", str(duration).strip().lower())
+    if found and found[1] and not float(found[1]) and name == "separation":
+        return 0.0
+    unit = found and (_SECONDS | _LONGER).get(found[2] or "")
+    if not (found and unit and float(found[1] or 1)):
+        raise ValueError(
+            f"{name} must be a duration such as 600s, 10min, 3h, 2d or 1y, not {duration!r}."
+        )
+    return float(found[1] or 1) * unit
+
+
+def in_words(seconds: float) -> str:
+    fitting = (unit for unit, size in _SECONDS.items() if size <= seconds * (1 + 1e-9))
+    unit = max(fitting, key=_SECONDS.__getitem__, default="s")
+    return f"{seconds / _SECONDS[unit]:.4g} {unit}"
