@@ -143,7 +143,6 @@ def safeguards_off() -> Iterator[tuple[str, Any, Any]]:
     yield "no-transform", rel.SUR(surrogate=rel.GP()), nothing
     yield "no-axes", None, mock.patch.object(fitting, "_PRICE", np.inf)
     yield "no-inflation", None, mock.patch.object(safeguards, "_INFLATIONS", (1.0, 1.0))
-    yield "no-errors", None, mock.patch.object(safeguards, "_GREATEST_ERROR", 1.0)
     yield "no-confirmation", None, mock.patch.object(safeguards, "_CONFIRMATIONS", (0, 0))
 
 

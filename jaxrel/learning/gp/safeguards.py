@@ -1,6 +1,5 @@
 """What the default strategy does because a GP can be sure and wrong near the limit state."""
 
-import collections
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,17 +11,16 @@ from jaxrel.learning.gp.predictor import AbstractPredictor, Points, Values
 from jaxrel.learning.sampling.sample import Sample
 
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
-# its standard deviations are widened by at least this, and by more if a transform was fitted too.
+# its standard deviations are widened by this, and by more if a transform was fitted too.
 _INFLATIONS = (1.25, 2.0)
 # With noise, what the hyperparameters add to the variance falls as this over the number of runs.
 _NOISY_RUNS = 25
-_MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
 _OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
 
 
 class Safeguards:
-    """Widens the GPs' standard deviations by their errors, and tests them before a stop.
+    """Widens the GPs' standard deviations, and tests them before a stop.
 
     Args:
         target_cov: The CoV at which the loop stops.
@@ -30,7 +28,6 @@ class Safeguards:
 
     def __init__(self, design: ExperimentalDesign, target_cov: float) -> None:
         self.design, self.target_cov = design, target_cov
-        self.squares = collections.defaultdict[Any, float](lambda: 1.0)
         self.claim, self.confirmed, self.had_outlier = np.inf, 0, False
         # Such a problem may turn safe again deep in failure, where no run would otherwise go.
         self.needs_depth = design.on_nan == "safe"
@@ -39,20 +36,15 @@ class Safeguards:
         if predictor.noise_std:
             factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
-        factors = {
-            name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
-            for name, part in predictor.parts.items()
-        }
-        return predictor.widened(factors)
+        parts = predictor.parts.items()
+        return predictor.widened({k: _INFLATIONS[part.transform is not None] for k, part in parts})
 
     def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Any, Values]) -> None:
-        """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
+        """Compare new runs with their prediction, in the GP's own standard deviations."""
         for name, part in predictor.parts.items():
             (mean, std), values = part.moments(u), part.observed(u, {None: margins[name]})
-            for error in ((values - mean) / (std / part.inflation))[np.isfinite(values)]:
-                self.had_outlier |= abs(error) > _OUTLIER
-                square = min(abs(error), _GREATEST_ERROR) ** 2
-                self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
+            errors = ((values - mean) / (std / part.inflation))[np.isfinite(values)]
+            self.had_outlier |= bool(np.any(abs(errors) > _OUTLIER))
 
     def checks(self, found: Assessment) -> Points:
         """The runs that must come before a stop, if any."""
