@@ -92,8 +92,8 @@ SHORT: dict[Name, str] = {
         "may be far larger than this. Use Auto(), which needs no such directions."
     ),
     "no_slope": (
-        "g fails at points from which its gradient leads to no design point, as it does where g "
-        "jumps or is flat, so Pf may be far larger than this. Make g continuous, or use Auto()."
+        "g jumps across zero, or fails at points from which its gradient leads to no design point, "
+        "so Pf may be far larger than this. Make g continuous, or use Auto()."
     ),
     "search_cut_short": (
         "the calls ran out before the search for failure regions had ended, so Pf may be far "

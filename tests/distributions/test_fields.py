@@ -174,6 +174,11 @@ def test_bad_arguments_are_named(make, error, message):
         make()
 
 
+def test_map_coordinates_that_float32_cannot_hold_are_refused(float32):
+    with pytest.raises(ValueError, match="Subtract an origin"):
+        rel.RandomField(kernels.Exp(0.5), 5e6 + 4 * LINE)
+
+
 def test_inputs_do_not_import_tinygp():
     script = "import sys, jaxrel.distributions; sys.exit('tinygp' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -39,7 +39,8 @@ def meets(result, exact):
 def test_a_sharp_bend_takes_under_4000_calls(dim):
     result = solve(quadratic, dim)
     assert meets(result, QUADRATIC) and result.n_calls <= 4000
-    np.testing.assert_allclose(result.details.direction, dim**-0.5, rtol=0.05)
+    # A search ends within 0.03 standard deviations of the boundary, whose nearest point is at 4.
+    assert abs(quadratic(4 * result.details.direction)) < 0.03
 
 
 REGIONS = {
@@ -51,6 +52,13 @@ REGIONS = {
     "a sphere beside a plane": (
         lambda v: jnp.minimum(3.7 - v[0], 7 - jnp.linalg.norm(v[1:18])),
         norm.sf(3.7) + stats.chi2(17).sf(49),
+    ),
+    "an island inside a sphere": (
+        lambda v: jnp.minimum(
+            2 * (jnp.linalg.norm(v[:3] - np.array([4.0, 0, 0])) - 0.8),
+            5.4 - jnp.linalg.norm(v[3:9]),
+        ),
+        stats.ncx2(3, 16).cdf(0.8**2) + stats.chi2(6).sf(5.4**2),
     ),
     "a corner of four": (lambda v: 1.5 - v[:4].min(), norm.sf(1.5) ** 4),
     "a margin that grows exponentially": (lambda v: jnp.sinh(8 * (5 - v[0])), norm.sf(5)),
@@ -69,9 +77,11 @@ def test_rotated_regions(name):
     [
         (lambda u: 170 - u @ u, {}, "many_directions", stats.chi2(DIM).sf(170)),
         (lambda u: 4.5 - u[0] - 20 * (u[1] > 3), {}, "no_slope", norm.sf(3)),
+        (lambda u: 4 - u[0] - 2 * (u[1] > 2.5), {}, "no_slope", norm.sf(2) * norm.sf(2.5)),
+        (lambda u: jnp.where(u[1] > 4, -1.0, 4 - u[0]), {}, "no_slope", 2 * norm.sf(4)),
         (lambda u: 5 - jnp.abs(u).max(), {"max_calls": 600}, "search_cut_short", 200 * norm.sf(5)),
     ],
-    ids=["a shell", "a jump", "few calls"],
+    ids=["a shell", "a jump", "a small jump", "a flag beside a plane", "few calls"],
 )
 def test_it_says_what_it_may_have_missed(g, settings, status, exact):
     with pytest.warns(rel.ReliabilityWarning, match="may be far larger"):
@@ -110,7 +120,7 @@ def test_jit_vmap_and_grad_in_float32(float32):
 
     shifts = np.array([0.0, 2.0], np.float32)
     slopes, results = jax.jit(jax.vmap(jax.grad(pf, has_aux=True)))(shifts)
-    for k, shift in enumerate(shifts):
+    for k, shift in enumerate(shifts.tolist()):
         exact, slope = (
             integrate.quad(lambda v: f(4 + shift + 2.5 * v**2) * norm.pdf(v), -5, 5, epsabs=0)[0]  # noqa: B023
             for f in (norm.sf, norm.pdf)

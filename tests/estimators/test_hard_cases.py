@@ -79,7 +79,9 @@ DECEPTIVE = {
         lambda x, y, t: jnp.minimum(1e3 * (4.5 - x), 5.5 - y), norm.sf(4.5) + norm.sf(5.5)
     ),
     "wide plateau": Case(lambda x, y, t: jnp.minimum(1, 6 - x), norm.sf(6)),
-    "pass or fail": Case(lambda x, y, t: jnp.where(x > 4 + t, -1.0, 1.0), norm.sf(4)),
+    "pass or fail": Case(
+        lambda x, y, t: jnp.where(x > 4 + t, -1.0, 1.0), norm.sf(4), None, ("GradientSampling",)
+    ),
     "thin slab": Case(lambda x, y, t: abs(x - 3) - 0.005, norm.sf(2.995) - norm.sf(3.005)),
 }
 CASES = HARD | CURVED | DECEPTIVE

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._calls import needs_key
@@ -14,7 +15,7 @@ from jaxrel._compile import filter_jit, is_traced
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.constant import Constant
 from jaxrel.distributions.fields import expansion
-from jaxrel.distributions.fields.kernels import checked_kernel, variances
+from jaxrel.distributions.fields.kernels import checked_kernel, correlations, variances
 from jaxrel.distributions.normal import Normal
 
 _NOT_DEFINITE = (
@@ -123,6 +124,8 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
     fixed = jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (kernel, points)
     )
+    if not is_traced(fixed):
+        _check_resolution(*fixed)
     if terms is not None:
         basis = expansion.basis_of_size(*fixed, terms)
     elif is_traced(fixed):
@@ -136,6 +139,22 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
     sound = require(basis.definite, 1.0, _NOT_DEFINITE)
     loadings, kept = expansion.loadings(kernel, points, basis)
     return loadings * sound if is_traced(sound) else loadings, jax.lax.stop_gradient(kept), std
+
+
+def _check_resolution(kernel: Any, points: Float[Array, "n ..."]) -> None:
+    """Map coordinates and clock times lose in float32 the digits that tell neighbours apart."""
+    known = np.asarray(points)
+    if np.all(np.spacing(np.abs(known).max(axis=0)) <= 1e-5 * np.ptp(known, axis=0)):
+        return
+    some, between = known[:256], filter_jit(correlations)
+    moved = np.nextafter(some, np.inf)
+    changes = np.asarray(between(kernel, moved, some)) - np.asarray(between(kernel, some, some))
+    np.fill_diagonal(changes, 0)
+    if np.abs(changes).max() > 0.01:
+        raise ValueError(
+            f"The points lie so far from zero that {known.dtype} rounds away their correlation. "
+            "Subtract an origin from them in NumPy, such as points - points.mean(axis=0)."
+        )
 
 
 @filter_jit

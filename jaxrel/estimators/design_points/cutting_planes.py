@@ -17,6 +17,9 @@ _PLANES, _SWEEPS, MAX_STEPS = 8, 12, 24
 _TOLERANCE, _LONGEST = 0.03, 8.0
 # A search that gives up further inside than this has not found the boundary by its slope.
 _DEEP = 1.0
+# A safe and a failed point within the tolerance of each other have a jump between them, if the
+# slope of each puts the boundary further away than this.
+_JUMP = 5 * _TOLERANCE
 
 
 class _Planes(NamedTuple):
@@ -40,7 +43,8 @@ class Search(NamedTuple):
         u: The point to evaluate next, which is `aimed` if it is the nearest beyond the planes.
         inner: The last point that failed, or until one does, the last that had a slope.
         depth: How far inside the boundary it is by its slope; NaN until a point has failed.
-        outer: The last safe point, or the origin.
+        outer: The last safe point, or the origin, and `clearance` how far outside it is.
+        refuted: The last point that was aimed at, but whose slope led to another region.
     """
 
     u: Float[Array, " dim"]
@@ -48,6 +52,8 @@ class Search(NamedTuple):
     inner: Float[Array, " dim"]
     depth: Float[Array, ""]
     outer: Float[Array, " dim"]
+    clearance: Float[Array, ""]
+    refuted: Float[Array, " dim"]
     planes: _Planes
     steps: Int[Array, ""]
 
@@ -55,7 +61,7 @@ class Search(NamedTuple):
     def at(u: Float[Array, " dim"]) -> "Search":
         zeros, nan = jnp.zeros(_PLANES), jnp.full((), jnp.nan, float)
         planes = _Planes(jnp.zeros((_PLANES, len(u))), zeros - jnp.inf, zeros, zeros)
-        return Search(u, jnp.asarray(False), u, nan, 0 * u, planes, jnp.int32(0))
+        return Search(u, jnp.asarray(False), u, nan, 0 * u, nan, nan * u, planes, jnp.int32(0))
 
 
 class Finding(NamedTuple):
@@ -64,7 +70,8 @@ class Finding(NamedTuple):
     Attributes:
         usable: Whether there is one at all.
         ended: Whether the search is over. Short of a design point, `alpha` only points at a failure.
-        lost: Whether it ended deep inside the failure region, as it does at a jump.
+        lost: Whether it ended deep inside the failure region.
+        jumps: Whether it ended where G jumps across zero, or has no slope to cross it by.
     """
 
     alpha: Float[Array, " dim"]
@@ -72,6 +79,7 @@ class Finding(NamedTuple):
     usable: Bool[Array, ""]
     ended: Bool[Array, ""]
     lost: Bool[Array, ""]
+    jumps: Bool[Array, ""]
 
 
 def step(
@@ -95,10 +103,15 @@ def step(
 
     on_boundary = (jnp.abs(gap) < _TOLERANCE) & ~stalled & (sloped | fails)
     converged = search.aimed & (on_boundary | (fails & ~u.any()))
-    aimed = sloped & (~foreign | converged)
+    refuted = jnp.where(search.aimed & (foreign | ~(sloped | fails)), u, search.refuted)
+    # To aim there again would undo the bisection that has followed.
+    again = fails & (jnp.linalg.norm(target - refuted) < _TOLERANCE)
+    aimed = sloped & (~(foreign | again) | converged)
     inner = jnp.where(fails | (aimed & ~had_failed), u, search.inner)
-    depth = jnp.where(fails, jnp.where(sloped, jnp.abs(gap), _LONGEST), search.depth)
+    distance = jnp.where(sloped, jnp.abs(gap), _LONGEST)
+    depth = jnp.where(fails, distance, search.depth)
     outer = jnp.where(fails, search.outer, u)
+    clearance = jnp.where(fails, search.clearance, distance)
     closed = ~aimed & (jnp.linalg.norm(inner - outer) < _TOLERANCE)
     ended = converged | closed | (search.steps + 1 >= MAX_STEPS)
 
@@ -107,11 +120,14 @@ def step(
     alpha, beta = jnp.where(beta > 0, alpha, normal), jnp.where(beta > 0, beta, offset)
     alpha = jnp.where(alpha.any(), alpha, jnp.eye(1, len(u))[0])
     usable = converged | jnp.where(ended, depth >= 0, aimed)
-    finding = Finding(alpha, beta, usable, ended, ended & ~converged & (depth > _DEEP))
+    jumps = closed & (depth > _JUMP) & (clearance > _JUMP)
+    finding = Finding(alpha, beta, usable, ended, ended & ~converged & (depth > _DEEP), jumps)
 
     planes = jax.tree.map(lambda a, b: jnp.where(aimed, a, b), planes, old)
     u = jnp.where(aimed, target, (inner + outer) / 2)
-    return Search(u, aimed, inner, depth, outer, planes, search.steps + 1), finding
+    return Search(
+        u, aimed, inner, depth, outer, clearance, refuted, planes, search.steps + 1
+    ), finding
 
 
 def direction(v: Float[Array, " dim"]) -> tuple[Float[Array, " dim"], Float[Array, ""]]:

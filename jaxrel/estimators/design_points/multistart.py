@@ -1,6 +1,6 @@
 """Search for design points from random starts, until more searches find nothing new.
 
-The starts are spread so wide that about one in ten lies inside any region that matters, however
+The starts are spread so wide that about one in twenty lies beyond any plane that matters, however
 steep or hidden its margin is. The searches share a batch, and one that ends makes way for the next.
 """
 
@@ -25,10 +25,11 @@ from jaxrel.estimators.sampling.normal import Draws
 # From points and a mask of those that count: G, and its gradient in standard normal space.
 Gradients = Callable[[Array, Any], tuple[Array, Array]]
 
-ROWS, _LEAST_STARTS = 128, 256
-# The starts' standard deviations, over the distance of the nearest design point. Narrow ones find
-# a gentle margin, which a steep one hides wherever that has failed.
-_WIDTHS = (0.3, 1.2)
+ROWS, _LEAST_STARTS = 128, 512
+# The starts' standard deviations are even in the log, from one to this many times the distance of
+# the nearest design point. Narrow ones find a small region, or one with a gentle margin, which a
+# broad or steep one hides wherever that has failed.
+_WIDEST = 1.2
 # That distance is first taken to be this; and the second, while none is known.
 _FIRST_DISTANCE, _FURTHEST = 4.0, 8.0
 # With so many equal regions, the unconfirmed share falls by a factor of e for twice as many starts.
@@ -43,7 +44,9 @@ class Searched(NamedTuple):
         complete: Whether they stopped because more would find next to nothing.
         cut_short: Whether they stopped for want of calls.
         log_unexplained: The log of a rough probability of failures from which they found no way
-            to a design point, as where `g` jumps.
+            to a design point.
+        jumps: Whether one met a jump of `g` across zero. No slope tells how near to the origin the
+            region behind it comes, so nothing bounds its probability.
     """
 
     found: HalfSpaces
@@ -51,6 +54,7 @@ class Searched(NamedTuple):
     complete: Bool[Array, ""]
     cut_short: Bool[Array, ""]
     log_unexplained: Float[Array, ""]
+    jumps: Bool[Array, ""]
 
 
 class _State(NamedTuple):
@@ -69,6 +73,7 @@ class _State(NamedTuple):
     normals: Float[Array, "rows dim"]
     is_first: Bool[Array, " rows"]
     lost: Bool[Array, " rows"]
+    jumps: Bool[Array, ""]
     more: Bool[Array, ""]
 
 
@@ -84,7 +89,7 @@ def search(driver: Driver, gradients: Gradients, tolerance: Any, max_calls: Any)
 
 
 def _starts(drawn: Draws, distance: Any) -> tuple[Array, Array]:
-    widths = distance * (_WIDTHS[0] + (_WIDTHS[1] - _WIDTHS[0]) * drawn.uniform)
+    widths = (_WIDEST * distance) ** drawn.uniform
     return widths[:, None] * drawn.u, widths
 
 
@@ -93,7 +98,8 @@ def _begin(drawn: Draws, calls: Array, max_calls: Array) -> _State:
     first, yes = _starts(drawn, _FIRST_DISTANCE), jnp.ones(ROWS, bool)
     found, starts = HalfSpaces.none(drawn.u.shape[1]), jnp.full((), ROWS, float)
     searches = jax.vmap(Search.at)(first[0])
-    return _State(searches, yes, found, starts, first, 0 * drawn.u, yes, ~yes, calls < max_calls)
+    jumps, more = jnp.asarray(False), calls < max_calls
+    return _State(searches, yes, found, starts, first, 0 * drawn.u, yes, ~yes, jumps, more)
 
 
 @jit
@@ -125,8 +131,10 @@ def _turn(
     searches = jax.tree.map(lambda a, b: jnp.where(begun, a.T, b.T).T, fresh, searches)
     active, starts = ~idle | begun, state.starts + begun.sum()
     more = active.any() & (calls < max_calls)
-    is_first = state.is_first & ~ended
-    return _State(searches, active, found, starts, state.first, normals, is_first, lost, more)
+    is_first, jumps = state.is_first & ~ended, state.jumps | (state.active & finding.jumps).any()
+    return _State(
+        searches, active, found, starts, state.first, normals, is_first, lost, jumps, more
+    )
 
 
 @jit
@@ -139,6 +147,5 @@ def _concluded(state: _State, tolerance: Array) -> Searched:
     expected = ndtr(-distances[:, None] / widths).sum(axis=1)
     distance = jnp.where(expected < count, distances, jnp.inf).min()
     complete = ~state.active.any() & (found.unconfirmed <= tolerance)
-    return Searched(
-        found, Span.of(state.normals), complete, state.active.any(), log_ndtr(-distance)
-    )
+    span = Span.of(state.normals)
+    return Searched(found, span, complete, state.active.any(), log_ndtr(-distance), state.jumps)

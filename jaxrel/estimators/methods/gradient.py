@@ -56,7 +56,8 @@ class GradientSampling(AbstractMethod):
     thousand separate regions, such as the peaks of a response. Its calls do not grow with the
     number of inputs. Searches from random starts find the regions, and each gives a half-space to
     sample (Au and Beck, 2001). Where the boundary bends, a mixture is fitted in the subspace of the
-    gradients (Uribe et al., 2021). If no few directions hold the failures, the status says so.
+    gradients (Uribe et al., 2021). If no few directions hold the failures, or if `g` jumps across
+    zero, the status says so.
 
     A call is one value, or one value with its gradient.
 
@@ -120,9 +121,11 @@ def _allowances(plan: Plan, calls: Array, cost: int) -> tuple[Array, Array]:
 @jit
 def _guide(searched: Searched, adapted: Adapted, plan: Plan) -> Guide:
     guided = searched.found.hits.any()
-    covered = searched.complete | (adapted.outside < _OUTSIDE)
+    covered = (searched.complete | (adapted.outside < _OUTSIDE)) & ~searched.jumps
     doubt = Status.first_of(
-        ("search_cut_short", guided & searched.cut_short), ("many_directions", guided & ~covered)
+        ("no_slope", searched.jumps),
+        ("search_cut_short", guided & searched.cut_short),
+        ("many_directions", guided & ~covered),
     )
     most = jnp.where(covered, _MOST_VARIANCE / jnp.minimum(plan.target_cov, 0.1) ** 2, _LEAST_DRAWS)
     # With no design point the inputs themselves are sampled, which misses nothing.
