@@ -6,6 +6,8 @@
     python benchmarks/gradients.py generated   # once on each of many generated problems
     python benchmarks/gradients.py truncation  # what the number of a field's terms does to Pf
     python benchmarks/gradients.py passage     # first passage, beside the last step alone
+    python benchmarks/gradients.py steps       # first passage over independent steps
+    python benchmarks/gradients.py jumps       # limit states that jump across zero
 
 Bias, scatter and coverage are over all the seeds, whether or not a run was `ok`.
 """
@@ -144,23 +146,23 @@ def peaks(arguments: argparse.Namespace) -> None:
     compare(problems | limit_states.named() | {"shell in 100": sphere}, arguments)
 
 
-def oscillator(steps: int, level: float) -> tuple[rel.Problem, float]:
+def oscillator(n: int, level: float) -> tuple[rel.Problem, float]:
     """A linear one from rest under white noise, with 40 steps a period and 5% damping.
 
     Failure is a union of half-spaces. Its Pf is their sum times the mean of one over the number
     that hold a point of one of them (Au and Beck, 2001), here with a CoV of about 0.6%.
     """
-    phases = 2 * np.pi * np.arange(1, steps + 1) / 40
+    phases = 2 * np.pi * np.arange(1, n + 1) / 40
     rows = np.tril(linalg.toeplitz(np.exp(-0.05 * phases) * np.sin(phases)))
     rows /= np.linalg.norm(rows[-1])
     sizes, rng, means = np.linalg.norm(rows, axis=1), np.random.default_rng(0), []
     chances = ndtr(-level / sizes)
     for _ in range(10):
-        k, u = rng.choice(steps, 2000, p=chances / chances.sum()), rng.normal(size=(2000, steps))
+        k, u = rng.choice(n, 2000, p=chances / chances.sum()), rng.normal(size=(2000, n))
         alphas, depths = rows[k] / sizes[k, None], -ndtri(chances[k] * rng.random(2000))
         u += (depths - np.sum(u * alphas, axis=1))[:, None] * alphas
         means.append(np.mean(1 / np.sum(np.abs(u @ rows.T) >= level - 1e-9, axis=1)))
-    problem = on_normals(lambda u: level - jnp.abs(rows @ u).max(), steps)
+    problem = on_normals(lambda u: level - jnp.abs(rows @ u).max(), n)
     return problem, 2 * chances.sum() * float(np.mean(means))
 
 
@@ -223,8 +225,39 @@ def passage(arguments: argparse.Namespace) -> None:
         )
 
 
+def steps(arguments: argparse.Namespace) -> None:
+    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(100), std=1.0)})
+    for name, levels in {"even": np.full(100, 4.5), "falling": np.linspace(6, 4, 100)}.items():
+        g, exact = lambda x: levels - x["u"], -np.expm1(np.cumsum(stats.norm.logcdf(levels)))  # noqa: B023
+        last = rel.Problem(lambda x: g(x).min(), inputs)  # noqa: B023
+        results = stacked(lambda key: rel.first_passage(g, inputs, key=key), arguments)  # noqa: B023
+        alone = stacked(lambda key: rel.estimate(last, rel.GradientSampling(), key=key), arguments)  # noqa: B023
+        low, high = results.interval()
+        print(
+            f"{name}: Pf rises {exact[-1] / exact[0]:,.0f} times. Of all steps "
+            f"{np.mean(results.ok):.1%} are ok and {np.mean((low <= exact) & (exact <= high)):.1%} "
+            f"cover; the worst is {np.abs(results.pf / exact - 1).max():.0%} off. Calls: "
+            f"{results.n_calls.mean():,.0f}, or {results.n_calls.mean() / alone.n_calls.mean():.2f}"
+            " times those of the last step alone."
+        )
+
+
+def jumps(arguments: argparse.Namespace) -> None:
+    """Each is a plane at 4 in 20 inputs, and a second region that no slope leads to."""
+    cases = {
+        "a flag": (lambda u: jnp.where(u[1] > 4, -1.0, 4 - u[0]), ndtr(-4)),
+        "a drop": (lambda u: 4 - u[0] - 2 * (u[1] > 2.5), ndtr(-2) * ndtr(-2.5)),
+        "a thin band": (
+            lambda u: jnp.where(jnp.abs(u[1] - 3) < 0.05, -1.0, 4 - u[0]),
+            ndtr(-2.95) - ndtr(-3.05),
+        ),
+    }
+    compare({k: (on_normals(g, 20), ndtr(-4) + pf) for k, (g, pf) in cases.items()}, arguments)
+
+
 def main() -> None:
-    studies = {f.__name__: f for f in (published, peaks, histories, generated, truncation, passage)}
+    every = (published, peaks, histories, generated, truncation, passage, steps, jumps)
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description="Accuracy and cost of the gradient's methods.")
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=20)

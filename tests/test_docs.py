@@ -24,6 +24,7 @@ def examples():
     for path in [*filter(blocks, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))]:
         slow = path.suffix == ".ipynb" or path.stem in (
             "emulators",
+            "fields",
             "uncertainty",
             "gp",
             "learning",

@@ -61,6 +61,14 @@ def test_steps_below_least_pf_get_a_bound_and_no_warning(decaying):
     assert result.n_calls < decaying.n_calls / 2
 
 
+@pytest.mark.parametrize("least_pf", [2.5e-5, 5e-5])
+def test_a_stage_that_least_pf_saves_leaves_no_step_short(least_pf):
+    levels = np.r_[np.linspace(5.5, 4.6, 30), np.full(STEPS - 30, 4.55)]
+    for key in jax.random.split(KEY, 4):
+        result = rel.first_passage(lambda x: levels - x["u"], INPUTS, key=key, least_pf=least_pf)
+        assert (result.ok | ((result.status == "negligible") & (result.pf < least_pf))).all()
+
+
 def test_an_early_mode_that_hardly_matters_at_the_end():
     levels = np.r_[5.5, np.full(STEPS - 2, 9.0), 2.5]
     result = rel.first_passage(lambda x: levels - x["u"], INPUTS, key=KEY)

@@ -64,12 +64,12 @@ def climb(
         limit_state = with_gradient(limit_state) if method._differentiates else limit_state
         own, spent = _handed_over(key, ladder.last, ladder.calls)
         found = drive(stage, limit_state, own, method, horizons.steps, ladder.last, spent, whole)
-        return _extended(ladder, found, least_pf, float(budget.max_calls))
+        return _extended(ladder, found, least_pf, budget.target_cov, float(budget.max_calls))
 
     eager = is_eager((horizons, method, least_pf, key))
     loop = python_loop if eager else jax.lax.while_loop
     end = loop(lambda ladder: ladder.more, turn, _empty(horizons.steps, horizons.inputs.dim))
-    return Outcome(_estimate(end, budget.target_cov), end.nans)
+    return Outcome(_estimate(end, least_pf, budget.target_cov), end.nans)
 
 
 @jit
@@ -85,7 +85,9 @@ def _empty(steps: int, dim: int) -> _Ladder:
 
 
 @jit
-def _extended(ladder: _Ladder, found: Stage, least_pf: Array, max_calls: float) -> _Ladder:
+def _extended(
+    ladder: _Ladder, found: Stage, least_pf: Array, target_cov: Array | None, max_calls: float
+) -> _Ladder:
     steps, last = jnp.arange(len(ladder.draws), dtype=jnp.int32), ladder.last
     verdict, reached = Status(found.status.code[last]), steps <= last
     sound = ~verdict._unbounded & (verdict != "no_failure") & (verdict != "few_effective_samples")
@@ -107,28 +109,40 @@ def _extended(ladder: _Ladder, found: Stage, least_pf: Array, max_calls: float) 
         lambda a, b: jnp.where(taken & reached, a, b), new, old
     )
     status = Status(jnp.where(reached, code, ladder.status.code).astype(jnp.int32))
-    more = before.any() & ~small & (found.calls.as_float() + _LEAST_CALLS <= max_calls)
+    ladder = ladder._replace(sums=sums, draws=draws, begins=begins)
+    pf, _, rough = _joined(ladder, target_cov)
+    wanted = ~small | (rough & (pf >= least_pf) & reached).any()
+    more = before.any() & wanted & (found.calls.as_float() + _LEAST_CALLS <= max_calls)
     counters = found.calls, found.nans, found.start - 1, more & ~found.nans.any
     return _Ladder(sums, draws, begins, status, trials, *counters)
 
 
-@jit
-def _estimate(ladder: _Ladder, target_cov: Array | None) -> Estimate[PassageDetails]:
-    sums, status = ladder.sums.cumulative(), ladder.status
+def _joined(ladder: _Ladder, target_cov: Array | None) -> tuple[Array, Array, Array]:
+    """Pf by each step, its CoV, and whether that is too large.
+
+    It can be at a window's first steps, which lean on a stage that fell short or was never run.
+    """
+    sums = ladder.sums.cumulative()
     pf = jax.lax.cummax(jnp.minimum(jnp.exp(sums.first), 1.0))
     earlier = jnp.where(ladder.begins > 0, jnp.exp(sums.first[ladder.begins - 1] - sums.first), 0)
     variance = 1 / sums.effective - (1 - earlier) ** 2 / jnp.maximum(ladder.draws, 1.0)
     cov = jnp.where(pf > 0, jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.inf)
-    if target_cov is not None:
-        # A window's first steps lean on the next stage, which may have fallen short.
-        status = status.unless("budget_spent", cov > 1.1 * EARLIER * target_cov)
+    return pf, cov, cov > (jnp.inf if target_cov is None else 1.1 * EARLIER * target_cov)
+
+
+@jit
+def _estimate(
+    ladder: _Ladder, least_pf: Array, target_cov: Array | None
+) -> Estimate[PassageDetails]:
+    sums, (pf, cov, rough) = ladder.sums.cumulative(), _joined(ladder, target_cov)
+    waived = (ladder.status == "ok") & rough & (pf > 0) & (pf < least_pf)
+    status = ladder.status.unless("negligible", waived).unless("budget_spent", rough)
     status, unseen = status.unless("negligible", pf == 0), (status == "no_failure") & (pf > 0)
     status = Status(jnp.where(unseen, NAMES.index("few_effective_samples"), status.code))
     cov = jnp.where(status._unbounded | (status == "negligible"), jnp.inf, cov)
+    trials = jnp.where(waived, _NONE_SEEN / least_pf, ladder.trials)
     # A probability too small for a float to hold.
-    trials = jnp.where(
-        (pf == 0) & (sums.first > -jnp.inf), jnp.fmax(ladder.trials, 1e18), ladder.trials
-    )
+    trials = jnp.where((pf == 0) & (sums.first > -jnp.inf), jnp.fmax(trials, 1e18), trials)
     dof = jnp.where(status == "few_effective_samples", 1.0, sums.dof)
     errors = jnp.where(status == "ok", jnp.exp(ladder.sums.second / 2), jnp.inf)
     details, error = (

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from jaxrel._checks import as_float, concrete, positive
 from jaxrel.estimators.result import Estimate
 
-
 _SHOWN = 6
 
 

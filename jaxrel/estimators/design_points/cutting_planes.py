@@ -69,7 +69,7 @@ class Finding(NamedTuple):
 
     Attributes:
         usable: Whether there is one at all.
-        ended: Whether the search is over. Short of a design point, `alpha` only points at a failure.
+        ended: Whether it is over. Short of a design point, `alpha` only points at a failure.
         lost: Whether it ended deep inside the failure region.
         jumps: Whether it ended where G jumps across zero, or has no slope to cross it by.
     """
