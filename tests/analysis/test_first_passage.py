@@ -61,6 +61,7 @@ def test_steps_below_least_pf_get_a_bound_and_no_warning(decaying):
     assert result.n_calls < decaying.n_calls / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least_pf", [2.5e-5, 5e-5])
 def test_a_stage_that_least_pf_saves_leaves_no_step_short(least_pf):
     levels = np.r_[np.linspace(5.5, 4.6, 30), np.full(STEPS - 30, 4.55)]

@@ -86,6 +86,7 @@ def test_a_copula_joins_the_other_entries():
         rel.Inputs(entries, rel.GaussianCopula({("a", "f[0]"): 0.6}))
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_kernel_where_eigenvalues_repeat():
     points = square(6)
 
@@ -106,6 +107,7 @@ def test_known_parameters_need_no_terms_under_jit():
     np.testing.assert_allclose(made.loadings, field().loadings)
 
 
+@pytest.mark.slow
 def test_form_gives_each_term_its_importance():
     inputs = rel.Inputs({"f": field(variance=1.0), "R": rel.Normal(mean=3.0, std=0.5)})
     result = rel.estimate(rel.Problem(lambda x: x["R"] - x["f"].mean(), inputs), rel.FORM(starts=1))
@@ -179,6 +181,7 @@ def test_map_coordinates_that_float32_cannot_hold_are_refused(float32):
         rel.RandomField(kernels.Exp(0.5), 5e6 + 4 * LINE)
 
 
+@pytest.mark.slow
 def test_inputs_do_not_import_tinygp():
     script = "import sys, jaxrel.distributions; sys.exit('tinygp' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
