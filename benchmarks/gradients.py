@@ -167,7 +167,7 @@ def oscillator(n: int, level: float) -> tuple[rel.Problem, float]:
 
 
 def histories(arguments: argparse.Namespace) -> None:
-    compare({f"oscillator, {n:,} steps": oscillator(n, 5.3) for n in (600, 1500, 3000)}, arguments)
+    compare({f"oscillator, {n:,} steps": oscillator(n, 5.3) for n in (600, 1500)}, arguments)
 
 
 def generated(arguments: argparse.Namespace) -> None:

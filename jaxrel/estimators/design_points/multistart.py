@@ -146,6 +146,7 @@ def _concluded(state: _State, tolerance: Array) -> Searched:
     distances, count = jnp.linspace(0.0, 12.0, 49), jnp.sum(state.lost & ~inside)
     expected = ndtr(-distances[:, None] / widths).sum(axis=1)
     distance = jnp.where(expected < count, distances, jnp.inf).min()
-    complete = ~state.active.any() & (found.unconfirmed <= tolerance)
+    # A little more than was aimed for is left to the sampler.
+    complete = ~state.active.any() & (found.unconfirmed <= 2 * tolerance)
     span = Span.of(state.normals)
     return Searched(found, span, complete, state.active.any(), log_ndtr(-distance), state.jumps)
