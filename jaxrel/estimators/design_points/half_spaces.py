@@ -59,6 +59,17 @@ class HalfSpaces(NamedTuple):
         lacking = jnp.logaddexp(logsumexp(self.log_unconfirmed), self.log_dropped)
         return jnp.where(self.hits.any(), jnp.exp(lacking - logsumexp(self.log_masses)), 0.0)
 
+    @property
+    def gaps(self) -> Float[Array, ""]:
+        """About the share of the failure region that lies between them.
+
+        It is the share of those found once that the others miss, if they overlap it at random.
+        """
+        missed = jnp.where(self.hits == 1, self.log_masses + 1 - self.cover, -jnp.inf)
+        return jnp.where(
+            self.hits.any(), jnp.exp(logsumexp(missed) - logsumexp(self.log_masses)), 0.0
+        )
+
     def has(self, alphas: Float[Array, "n dim"], betas: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Whether each of these is known already."""
         return (_same(alphas @ self.alphas.T, betas, self.betas) & (self.hits > 0)).any(axis=1)

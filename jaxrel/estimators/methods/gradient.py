@@ -29,7 +29,7 @@ _LEAST_DRAWS = 1024
 _MOST_VARIANCE = 250.0
 # A failure in a gap between the half-spaces weighs about this many times Pf, since only components
 # with the least shares reach it. Until such failures have been met, the CoV must allow for them.
-_GAP_WEIGHT = 500.0
+_GAP_WEIGHT = 250.0
 # A subspace that lacks no more than this share of the gradients holds the failure region.
 _OUTSIDE = 0.03
 # With more inputs than this, gradients by differences cost more than all of Auto's calls.
@@ -113,10 +113,7 @@ def _gradients(driver: Driver) -> tuple[Gradients, int]:
 
 @jit
 def _allowances(plan: Plan, calls: Array, cost: int) -> tuple[Array, Array]:
-    """The share of Pf that only one search may have found, and the calls at which to stop adapting.
-
-    Along a continuum of design points, about as large a share has been found by none.
-    """
+    """The share of Pf that may stay unconfirmed, and the calls at which to stop adapting."""
     limit = jnp.minimum((calls + plan.max_calls) / 2, plan.max_calls - cost * multistart.ROWS)
     return jnp.clip(plan.target_cov / 2, 0.01, 0.025), limit
 
@@ -135,7 +132,7 @@ def _guide(searched: Searched, adapted: Adapted, plan: Plan) -> Guide:
     plan = plan._replace(
         most=jnp.where(guided, most, jnp.inf),
         plain_share=jnp.where(guided, plan.plain_share, 1.0),
-        unseen=searched.complete * searched.found.unconfirmed * jnp.array([1.0, _GAP_WEIGHT]),
+        unseen=searched.complete * searched.found.gaps * jnp.array([1.0, _GAP_WEIGHT]),
     )
     unexplained = jnp.where(guided, searched.log_unexplained, -jnp.inf)
     exhausted = Status.first_of(("many_directions", True))
