@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 from scipy.stats import norm
+from tinygp import kernels
 
 import jaxrel as rel
 
@@ -89,6 +90,20 @@ def test_it_says_what_it_may_have_missed(g, settings, status, exact):
     low, high = result.interval()
     assert result.status == status and low <= exact <= high
     assert result.n_calls <= settings.get("max_calls", 20_000)
+
+
+@pytest.mark.slow
+def test_a_continuum_of_design_points():
+    # Rice's formula holds for the crossings of so high a level by a smooth process.
+    times, level = np.linspace(0, 60, 601), 5.0
+    field = rel.RandomField(kernels.ExpSquared(1.0), times, variance=0.9999)
+    problem = rel.Problem(lambda x: level - x["f"].max(), rel.Inputs({"f": field}))
+    results = [
+        rel.estimate(problem, rel.GradientSampling(), key=k) for k in jax.random.split(KEY, 8)
+    ]
+    exact = norm.sf(level) + 60 / (2 * np.pi) * np.exp(-(level**2) / 2)
+    assert all(meets(result, exact) for result in results)
+    assert np.mean([r.pf for r in results]) == pytest.approx(exact, rel=4 * 0.05 / 8**0.5)
 
 
 def test_what_has_no_gradient_is_refused():
