@@ -142,9 +142,10 @@ def test_a_corroding_beam_under_a_gaussian_process(method):
 @pytest.mark.slow
 def test_derivatives_eagerly_and_under_jit_and_vmap_in_float32(float32):
     levels = np.linspace(4.5, 3.0, 6, dtype=np.float32)
+    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(6), std=1.0)})
 
     def pf(levels):
-        return rel.first_passage(lambda x: levels - x["u"], FEW, key=KEY).pf
+        return rel.first_passage(lambda x: levels - x["u"], inputs, key=KEY).pf
 
     slopes = -np.tril(np.outer(1 - exact(levels), norm.pdf(levels) / norm.cdf(levels)))
     # An entry of a row is a share of a mean of 256 terms or more, and Pf has a CoV of up to 10%.
