@@ -73,7 +73,10 @@ class Structure:
 
     def assess(self, names: tuple[Name, ...], margins: Any, xp: Any) -> tuple[Any, Any]:
         """The system's margin, and which components have failed, or else are about to."""
-        margin = self.over_cut_sets(names, margins, xp).min(axis=-1)
+        sets = self.over_cut_sets(names, margins, xp)
+        # The derivative of min finds its place by equality, and is NaN where XLA has computed the
+        # margins twice with different rounding.
+        margin = xp.take_along_axis(sets, sets.argmin(axis=-1)[..., None], axis=-1)[..., 0]
         # A plain min or max may drop NaN on some devices.
         margin = xp.where(xp.isnan(margins).any(axis=-1), xp.nan, margin)
         return margin, margins <= xp.maximum(margin, 0.0)[..., None]

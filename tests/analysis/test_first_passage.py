@@ -140,6 +140,21 @@ def test_a_corroding_beam_under_a_gaussian_process(method):
 
 
 @pytest.mark.slow
+def test_the_derivative_in_a_rate_of_decay():
+    times = np.linspace(0, 50, 101)
+    load = rel.RandomField(kernels.ExpSquared(10 / 2**0.5), times, rel.Normal(mean=3.0, std=0.5))
+    inputs = rel.Inputs({"R": rel.Normal(mean=5.0, std=0.3), "S": load})
+
+    def pf(decay):
+        return rel.first_passage(lambda x: x["R"] - decay * times - x["S"], inputs, key=KEY).pf[-1]
+
+    # The resistance is integrated exactly, which leaves an error of about 1%.
+    demands = np.asarray(load.sample(100_000, key=KEY)) + 0.01 * times
+    exact = np.mean(norm.pdf(demands.max(axis=1), 5.0, 0.3) * times[demands.argmax(axis=1)])
+    assert jax.grad(pf)(0.01) == pytest.approx(exact, rel=4 * np.hypot(0.05, 256**-0.5))
+
+
+@pytest.mark.slow
 def test_derivatives_eagerly_and_under_jit_and_vmap_in_float32(float32):
     levels = np.linspace(4.5, 3.0, 6, dtype=np.float32)
     inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(6), std=1.0)})
