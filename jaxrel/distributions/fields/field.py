@@ -121,7 +121,7 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
     points, own = finite("points", points), filter_jit(variances)(kernel, as_float(points))
     std = jnp.sqrt(require((own > 0) & (own < jnp.inf), own, _NO_VARIANCE))
     # Under grad alone, this gives the values themselves.
-    fixed = jax.tree.map(
+    fixed: tuple[Any, Any] = jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (kernel, points)
     )
     if not is_traced(fixed):
@@ -143,11 +143,11 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
 
 def _check_resolution(kernel: Any, points: Float[Array, "n ..."]) -> None:
     """Map coordinates and clock times lose in float32 the digits that tell neighbours apart."""
-    known = np.asarray(points)
+    known: Any = np.asarray(points)
     if np.all(np.spacing(np.abs(known).max(axis=0)) <= 1e-5 * np.ptp(known, axis=0)):
         return
     some, between = known[:256], filter_jit(correlations)
-    moved = np.nextafter(some, np.inf)
+    moved: Any = np.nextafter(some, np.inf)
     changes = np.asarray(between(kernel, moved, some)) - np.asarray(between(kernel, some, some))
     np.fill_diagonal(changes, 0)
     if np.abs(changes).max() > 0.01:
