@@ -71,17 +71,17 @@ class RandomField(eqx.Module):
         *,
         terms: int | None = None,
     ) -> None:
-        kernel, points = checked_kernel(kernel), _checked_points(points)
-        _check_marginal(marginal, len(points))
-        if terms is not None and count("terms", terms) > len(points):
-            raise ValueError(f"terms must be at most the {len(points)} points, got {terms}.")
+        kernel, places = checked_kernel(kernel), _checked_points(points)
+        _check_marginal(marginal, len(places))
+        if terms is not None and count("terms", terms) > len(places):
+            raise ValueError(f"terms must be at most the {len(places)} points, got {terms}.")
         settings = (_checked_share(variance), terms)
-        if is_traced((kernel, points)):
-            loadings, self.variance, std = _expanded(kernel, points, *settings)
+        if is_traced((kernel, places)):
+            loadings, self.variance, std = _expanded(kernel, places, *settings)
         else:
             # Even inside jit, so that the number of terms can follow from the values.
             with jax.core.eval_context():
-                loadings, self.variance, std = _expanded(kernel, points, *settings)
+                loadings, self.variance, std = _expanded(kernel, places, *settings)
         self.loadings = loadings
         self.marginal = Normal(mean=0.0, std=std) if marginal is None else marginal
 
