@@ -61,6 +61,15 @@ def test_steps_below_least_pf_get_a_bound_and_no_warning(decaying):
     assert result.n_calls < decaying.n_calls / 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("least_pf", [2.5e-5, 5e-5])
+def test_a_stage_that_least_pf_saves_leaves_no_step_short(least_pf):
+    levels = np.r_[np.linspace(5.5, 4.6, 30), np.full(STEPS - 30, 4.55)]
+    for key in jax.random.split(KEY, 4):
+        result = rel.first_passage(lambda x: levels - x["u"], INPUTS, key=key, least_pf=least_pf)
+        assert (result.ok | ((result.status == "negligible") & (result.pf < least_pf))).all()
+
+
 def test_an_early_mode_that_hardly_matters_at_the_end():
     levels = np.r_[5.5, np.full(STEPS - 2, 9.0), 2.5]
     result = rel.first_passage(lambda x: levels - x["u"], INPUTS, key=KEY)
@@ -131,11 +140,27 @@ def test_a_corroding_beam_under_a_gaussian_process(method):
 
 
 @pytest.mark.slow
+def test_the_derivative_in_a_rate_of_decay():
+    times = np.linspace(0, 50, 101)
+    load = rel.RandomField(kernels.ExpSquared(10 / 2**0.5), times, rel.Normal(mean=3.0, std=0.5))
+    inputs = rel.Inputs({"R": rel.Normal(mean=5.0, std=0.3), "S": load})
+
+    def pf(decay):
+        return rel.first_passage(lambda x: x["R"] - decay * times - x["S"], inputs, key=KEY).pf[-1]
+
+    # The resistance is integrated exactly, which leaves an error of about 1%.
+    demands = np.asarray(load.sample(100_000, key=KEY)) + 0.01 * times
+    exact = np.mean(norm.pdf(demands.max(axis=1), 5.0, 0.3) * times[demands.argmax(axis=1)])
+    assert jax.grad(pf)(0.01) == pytest.approx(exact, rel=4 * np.hypot(0.05, 256**-0.5))
+
+
+@pytest.mark.slow
 def test_derivatives_eagerly_and_under_jit_and_vmap_in_float32(float32):
     levels = np.linspace(4.5, 3.0, 6, dtype=np.float32)
+    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(6), std=1.0)})
 
     def pf(levels):
-        return rel.first_passage(lambda x: levels - x["u"], FEW, key=KEY).pf
+        return rel.first_passage(lambda x: levels - x["u"], inputs, key=KEY).pf
 
     slopes = -np.tril(np.outer(1 - exact(levels), norm.pdf(levels) / norm.cdf(levels)))
     # An entry of a row is a share of a mean of 256 terms or more, and Pf has a CoV of up to 10%.

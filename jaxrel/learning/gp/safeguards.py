@@ -15,8 +15,9 @@ from jaxrel.learning.sampling.sample import Sample
 _INFLATIONS = (1.25, 2.0)
 # With noise, what the hyperparameters add to the variance falls as this over the number of runs.
 _NOISY_RUNS = 25
-# A stop needs one confirming run; or several, if a forecast was ever so many deviations off.
-_OUTLIER, _CONFIRMATIONS = 3.0, (1, 3)
+# A stop needs a confirming run for every so many inputs; and at least so many, if a prediction was
+# ever so many standard deviations off.
+_INPUTS_A_RUN, _CONFIRMATIONS, _OUTLIER = 5, (1, 3), 3.0
 
 
 class Safeguards:
@@ -43,8 +44,8 @@ class Safeguards:
         """Compare new runs with their prediction, in the GP's own standard deviations."""
         for name, part in predictor.parts.items():
             (mean, std), values = part.moments(u), part.observed(u, {None: margins[name]})
-            errors = ((values - mean) / (std / part.inflation))[np.isfinite(values)]
-            self.had_outlier |= bool(np.any(abs(errors) > _OUTLIER))
+            errors = abs((values - mean) / (std / part.inflation))[np.isfinite(values)]
+            self.had_outlier |= bool(np.any(errors > _OUTLIER))
 
     def checks(self, found: Assessment) -> Points:
         """The runs that must come before a stop, if any."""
@@ -58,16 +59,21 @@ class Safeguards:
         return sample.u[:0] if found.predictor.noise_std else self._confirmation(found)
 
     def _confirmation(self, found: Assessment) -> Points:
-        """A run where a wrong sign would matter most, until enough of them have left Pf be."""
+        """A run at random on the limit state, until enough of them have left Pf be.
+
+        A criterion picks runs near the design points. With many inputs, most of Pf lies far to the
+        side of those, and only such a run shows how well the GP does there.
+        """
         sample, rows = found.sample, found.rows
         if abs(found.pf / self.claim - 1) > self.target_cov + 2 * found.sampling.value**0.5:
             self.claim, self.confirmed = found.pf, 0
         transformed = any(part.transform for part in found.predictor.parts.values())
-        if self.confirmed >= _CONFIRMATIONS[bool(self.had_outlier or transformed)]:
+        least = _CONFIRMATIONS[bool(self.had_outlier or transformed)]
+        if self.confirmed >= max(least, self.design.dim // _INPUTS_A_RUN):
             return sample.u[:0]
         self.confirmed += 1
-        squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2
-        return sample.u[rows[[np.argmax(np.log(sample.std[rows]) - squares / 2)]]]
+        shares = found.weights * np.exp(-(sample.gap[rows] ** 2) / 2) + 1e-300
+        return sample.u[[self.design.rng.choice(rows, p=shares / shares.sum())]]
 
 
 def _deep_failure(sample: Sample) -> Points:
