@@ -143,7 +143,11 @@ def safeguards_off() -> Iterator[tuple[str, Any, Any]]:
     yield "no-transform", rel.SUR(surrogate=rel.GP()), nothing
     yield "no-axes", None, mock.patch.object(fitting, "_PRICE", np.inf)
     yield "no-inflation", None, mock.patch.object(safeguards, "_INFLATIONS", (1.0, 1.0))
-    yield "no-confirmation", None, mock.patch.multiple(safeguards, _CONFIRMATIONS=(0, 0), _INPUTS_A_RUN=99)
+    yield (
+        "no-confirmation",
+        None,
+        mock.patch.multiple(safeguards, _CONFIRMATIONS=(0, 0), _INPUTS_A_RUN=99),
+    )
 
 
 def main() -> None:

@@ -148,7 +148,7 @@ class GPLoop(AbstractLoop):
         if request is not None or not stopping:
             self.safeguards.claim = np.inf
             return request
-        u = self.safeguards.checks(found)
+        u = self.safeguards.checks(found)[: max(self.room, 1)]
         return self.design.request(u) if len(u) else None
 
     @property

@@ -69,11 +69,17 @@ class Safeguards:
             self.claim, self.confirmed = found.pf, 0
         transformed = any(part.transform for part in found.predictor.parts.values())
         least = _CONFIRMATIONS[bool(self.had_outlier or transformed)]
-        if self.confirmed >= max(least, self.design.dim // _INPUTS_A_RUN):
+        # Slight curvatures of one sign add up to much of Pf, where a kernel expects them to cancel.
+        # Gradients show them all only once there are more runs than inputs.
+        design = self.design
+        lacking = (design.gradients and self.had_outlier) * (design.dim + 2 - design.fitted.sum())
+        if lacking <= 0 and self.confirmed >= max(least, design.dim // _INPUTS_A_RUN):
             return sample.u[:0]
         self.confirmed += 1
         shares = found.weights * np.exp(-(sample.gap[rows] ** 2) / 2) + 1e-300
-        return sample.u[[self.design.rng.choice(rows, p=shares / shares.sum())]]
+        return sample.u[
+            np.unique(design.rng.choice(rows, max(lacking, 1), p=shares / shares.sum()))
+        ]
 
 
 def _deep_failure(sample: Sample) -> Points:
