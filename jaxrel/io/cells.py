@@ -31,6 +31,7 @@ _SIMPLE = {mark: re.compile(rf"[-+\deE{mark} \t]*", re.ASCII) for mark in MARKS}
 # Lines that may be numbers, which spares a column of labels or dates a look at each cell.
 _NUMERAL = re.compile(r"\n([-+]?[\d.,' ]++(?:[eEdD][-+]?\d+)?)(?=\n)", re.ASCII)
 _QUANTITY = re.compile(r"[-+($€£<>~' ]*\d[\d.,' ]*(e[-+]?\d+)?\s*[^\d\s:-]{0,12}\d?\)?", re.I)
+_DOTTED_DATE = re.compile(r"[0-3]?\d\. ?[01]?\d\. ?(\d\d)?\d\d\.?|\d{4}\.[01]?\d\.[0-3]?\d")
 
 
 def refuse_if_large(size: int) -> None:
@@ -61,7 +62,7 @@ def is_number(cell: str) -> bool:
 
 def is_quantity(cell: str) -> bool:
     """Whether it is a number with a unit or a sign about it, such as 12 kN or 5%."""
-    return bool(_QUANTITY.fullmatch(cleaned(cell)))
+    return bool(_QUANTITY.fullmatch(text := cleaned(cell))) and not _DOTTED_DATE.fullmatch(text)
 
 
 class Cell(NamedTuple):

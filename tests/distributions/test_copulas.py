@@ -76,10 +76,8 @@ def test_students_copula_joins_only_what_it_names():
     assert_allclose(dependence.decorrelate(z), u, atol=1e-8)
     t = stats.t(4).ppf(ndtr(z[1, [0, 2, 3]]))
     joint = stats.multivariate_t(shape=[[1, 0.6, 0], [0.6, 1, -0.3], [0, -0.3, 1]], df=4)
-    # The map is triangular, so its slopes give the density.
-    moved = np.asarray([dependence.decorrelate(z + step)[1] for step in 1e-7 * np.eye(4)])
-    density = np.log(np.diag(moved - u[1]) / 1e-7).sum() + (z[1] @ z[1] - u[1] @ u[1]) / 2
-    assert density == pytest.approx(joint.logpdf(t) - stats.t(4).logpdf(t).sum(), abs=1e-5)
+    density = jax.jit(dependence.log_density)(z[1])
+    assert density == pytest.approx(joint.logpdf(t) - stats.t(4).logpdf(t).sum())
     assert np.array_equal(z[:, 1], u[:, 1])
 
 
@@ -113,6 +111,8 @@ def test_a_vine_is_pyvinecopulibs(student):
     z = dependence.correlate(u)
     assert_allclose(z, ndtri(theirs.inverse_rosenblatt(np.asfortranarray(ndtr(u)))), atol=1e-6)
     assert_allclose(dependence.decorrelate(z), u, atol=1e-9)
+    density = jax.jit(jax.vmap(dependence.log_density))(z)
+    assert_allclose(density, np.log(theirs.pdf(np.asfortranarray(ndtr(z)))), atol=1e-6)
 
 
 def test_a_vine_is_fitted_and_saved(tmp_path):

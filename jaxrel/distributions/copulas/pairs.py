@@ -14,17 +14,18 @@ from jax.nn import log_sigmoid, softplus
 from jaxtyping import Array
 
 from jaxrel.distributions.marginals import hazard
-from jaxrel.distributions.marginals.symmetric import t_from_normal, t_to_normal
+from jaxrel.distributions.marginals.symmetric import t_from_normal, t_log_density, t_to_normal
 from jaxrel.distributions.special import log_ndtr, normal_score
 
 Map = Callable[[Array, Array, Array, Array], Array]
 
 
 class Pair(NamedTuple):
-    """The score of a variable given the other, and the way back."""
+    """The score of a variable given the other, the way back, and the copula's log density."""
 
     forward: Map
     inverse: Map
+    log_density: Map
 
 
 def _gaussian(z: Array, given: Array, rho: Array, _: Array) -> Array:
@@ -48,6 +49,13 @@ def _student_inverse(w: Array, given: Array, rho: Array, dof: Array) -> Array:
     dofs = jnp.stack([dof + 1, dof]).reshape(2, *[1] * w.ndim)
     t, other = t_from_normal(jnp.stack([w, given]), dofs)
     return t_to_normal(rho * other + t * _student_spread(other, rho, dof), dof)
+
+
+def _student_density(z: Array, given: Array, rho: Array, dof: Array) -> Array:
+    t, other = t_from_normal(jnp.stack([z, given]), dof)
+    spread = _student_spread(other, rho, dof)
+    conditional = t_log_density((t - rho * other) / spread, dof + 1) - jnp.log(spread)
+    return conditional - t_log_density(t, dof)
 
 
 # The Archimedean families work with t = log(-log(p)), which has the digits of both tails.
@@ -127,10 +135,18 @@ def _positive(given: Array, theta: Array) -> tuple[Array, Array]:
     return sign * given, sign * theta
 
 
+def _by_slope(forward: Map, inverse: Map) -> Pair:
+    def log_density(z: Array, *rest: Array) -> Array:
+        w, slope = jax.jvp(lambda z: forward(z, *rest), (z,), (jnp.ones_like(z),))
+        return jnp.log(slope) + (z**2 - w**2) / 2
+
+    return Pair(forward, inverse, log_density)
+
+
 FAMILIES = {
-    "gaussian": Pair(_gaussian, _gaussian_inverse),
-    "student": Pair(_student, _student_inverse),
-    "clayton": Pair(_clayton, _clayton_inverse),
-    "gumbel": Pair(_gumbel, _gumbel_inverse),
-    "frank": Pair(_frank, _frank_inverse),
+    "gaussian": _by_slope(_gaussian, _gaussian_inverse),
+    "student": Pair(_student, _student_inverse, _student_density),
+    "clayton": _by_slope(_clayton, _clayton_inverse),
+    "gumbel": _by_slope(_gumbel, _gumbel_inverse),
+    "frank": _by_slope(_frank, _frank_inverse),
 }

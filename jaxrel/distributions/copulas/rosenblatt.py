@@ -19,6 +19,8 @@ from jaxrel.distributions.copulas.pairs import FAMILIES
 
 # The signs that a rotation gives to the first and the second variable.
 SIGNS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
+# The place of the log density in a `Pair`, after the map and its inverse.
+_DENSITY = 2
 
 
 class Edge(NamedTuple):
@@ -32,9 +34,9 @@ class Edge(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """`source`, `other` and `target` are places among the conditional scores."""
+    """`kind` is a family and a part of its `Pair`. The other numbers but `edge` are places of scores."""
 
-    kind: tuple[str, bool]
+    kind: tuple[str, int]
     edge: int
     source: int
     other: int
@@ -60,35 +62,51 @@ class VineDependence(AbstractDependence):
 
     @filter_jit
     def correlate(self, u: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-        return self._run(u, True)
+        return self._mapped(u, True)
 
     @filter_jit
     def decorrelate(self, z: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-        return self._run(z, False)
+        return self._mapped(z, False)
 
-    def _run(self, values: Array, drawing: bool) -> Array:
+    def log_density(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        steps, size, _ = _program(self.edges, self.order, False)
+        # An edge may give the conditional score of both its variables, but counts once.
+        each = {step.edge: step for step in steps}.values()
+        needed = {place for step in each for place in (step.source, step.other)}
+        terms = [
+            step._replace(kind=(step.kind[0], _DENSITY), target=size + i)
+            for i, step in enumerate(each)
+        ]
+        steps = [step for step in steps if step.target in needed] + terms
+        return self._run(z, steps, size + len(terms))[size:].sum()
+
+    def _mapped(self, values: Array, drawing: bool) -> Array:
         steps, size, results = _program(self.edges, self.order, drawing)
-        if not steps:
-            return values
+        scores = self._run(values, steps, size)[np.array(results)]
+        return values.at[..., np.array(self.order)].set(jnp.moveaxis(scores, 0, -1))
+
+    def _run(self, values: Array, steps: list[_Step], size: int) -> Float[Array, "size *batch"]:
         kinds, index = sorted({step.kind for step in steps}), np.array(self.order)
-        maps = [FAMILIES[family][inverse] for family, inverse in kinds]
         # Beyond this a tail probability underflows.
         reach = 36.0 if values.dtype == jnp.float64 else 12.0
 
+        def apply(family: str, part: int, signs: Array, pair: Array, parameters: Array) -> Array:
+            own, given = (jnp.clip(signs[i] * pair[i], -reach, reach) for i in (0, 1))
+            found = FAMILIES[family][part](own, given, parameters[0], parameters[1])
+            return found if part == _DENSITY else signs[0] * jnp.clip(found, -reach, reach)
+
         def take(scores: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
             kind, edge, source, other, target, signs = step
-            pair = (
-                jnp.clip(s * scores[i], -reach, reach)
-                for s, i in zip(signs, (source, other), strict=True)
-            )
-            found = jax.lax.switch(kind, maps, *pair, *self.parameters[edge])
-            return scores.at[target].set(signs[0] * jnp.clip(found, -reach, reach)), None
+            maps = [functools.partial(apply, *one) for one in kinds]
+            pair = jnp.stack([scores[source], scores[other]])
+            found = jax.lax.switch(kind, maps, signs, pair, self.parameters[edge])
+            return scores.at[target].set(found), None
 
         columns = zip(*((kinds.index(s.kind), *s[1:]) for s in steps), strict=True)
         scores = jnp.zeros((size, *values.shape[:-1]), values.dtype)
         scores = scores.at[: len(index)].set(jnp.moveaxis(values[..., index], -1, 0))
-        scores = jax.lax.scan(take, scores, tuple(np.array(c, np.int32) for c in columns))[0]
-        return values.at[..., index].set(jnp.moveaxis(scores[np.array(results)], 0, -1))
+        table = tuple(np.array(column, np.int32) for column in columns)
+        return jax.lax.scan(take, scores, table)[0] if steps else scores
 
 
 @functools.lru_cache(maxsize=64)
@@ -122,7 +140,7 @@ def _program(
             places[target] = pair[0]
             return
         places[target], size = size, size + 1
-        steps.append(_Step((edges[k].family, inverse), k, *pair, size - 1, signs))
+        steps.append(_Step((edges[k].family, int(inverse)), k, *pair, size - 1, signs))
 
     def lower(key: Any) -> Any:
         return key[0], key[1] - {last[key][1]}

@@ -26,7 +26,7 @@ from jaxrel.distributions.copulas.gaussian import (
     GaussianDependence,
     rank_correlation,
 )
-from jaxrel.distributions.marginals.symmetric import t_from_normal, t_to_normal
+from jaxrel.distributions.marginals.symmetric import t_from_normal, t_log_density, t_to_normal
 
 _FITTED_DOFS = (2.0, 200.0)
 
@@ -61,6 +61,13 @@ class StudentDependence(AbstractDependence):
         y = self.linear.decorrelate(t_from_normal(z[..., index], self.dof))
         t = y * jnp.sqrt(dofs / (self.dof + _before(y**2)))
         return z.at[..., index].set(t_to_normal(t, dofs))
+
+    def log_density(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        x, dofs = t_from_normal(z[np.array(self.order)], self.dof), self._dofs
+        y = self.linear.decorrelate(x)
+        stretch = jnp.sqrt(dofs / (self.dof + _before(y**2)))
+        joint = t_log_density(y * stretch, dofs) + jnp.log(stretch / jnp.diag(self.linear.factor))
+        return jnp.sum(joint - t_log_density(x, self.dof))
 
     @property
     def _dofs(self) -> Array:

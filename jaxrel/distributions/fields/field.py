@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._calls import needs_key
@@ -13,7 +14,7 @@ from jaxrel._checks import as_float, concrete, count, finite, real, require, sho
 from jaxrel._compile import filter_jit, is_traced
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.fields import expansion
-from jaxrel.distributions.fields.kernels import checked_kernel, variances
+from jaxrel.distributions.fields.kernels import checked_kernel, correlations, variances
 from jaxrel.distributions.foreign import as_distribution
 from jaxrel.distributions.marginals.constant import Constant
 from jaxrel.distributions.marginals.normal import Normal
@@ -71,17 +72,17 @@ class RandomField(eqx.Module):
         *,
         terms: int | None = None,
     ) -> None:
-        kernel, points = checked_kernel(kernel), _checked_points(points)
-        _check_marginal(marginal := as_distribution(marginal), len(points))
-        if terms is not None and count("terms", terms) > len(points):
-            raise ValueError(f"terms must be at most the {len(points)} points, got {terms}.")
+        kernel, places = checked_kernel(kernel), _checked_points(points)
+        _check_marginal(marginal := as_distribution(marginal), len(places))
+        if terms is not None and count("terms", terms) > len(places):
+            raise ValueError(f"terms must be at most the {len(places)} points, got {terms}.")
         settings = (_checked_share(variance), terms)
-        if is_traced((kernel, points)):
-            loadings, self.variance, std = _expanded(kernel, points, *settings)
+        if is_traced((kernel, places)):
+            loadings, self.variance, std = _expanded(kernel, places, *settings)
         else:
             # Even inside jit, so that the number of terms can follow from the values.
             with jax.core.eval_context():
-                loadings, self.variance, std = _expanded(kernel, points, *settings)
+                loadings, self.variance, std = _expanded(kernel, places, *settings)
         self.loadings = loadings
         self.marginal = Normal(mean=0.0, std=std) if marginal is None else marginal
 
@@ -121,9 +122,11 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
     points, own = finite("points", points), filter_jit(variances)(kernel, as_float(points))
     std = jnp.sqrt(require((own > 0) & (own < jnp.inf), own, _NO_VARIANCE))
     # Under grad alone, this gives the values themselves.
-    fixed = jax.tree.map(
+    fixed: tuple[Any, Any] = jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, (kernel, points)
     )
+    if not is_traced(fixed):
+        _check_resolution(*fixed)
     if terms is not None:
         basis = expansion.basis_of_size(*fixed, terms)
     elif is_traced(fixed):
@@ -137,6 +140,22 @@ def _expanded(kernel: Any, points: Any, share: float, terms: int | None) -> tupl
     sound = require(basis.definite, 1.0, _NOT_DEFINITE)
     loadings, kept = expansion.loadings(kernel, points, basis)
     return loadings * sound if is_traced(sound) else loadings, jax.lax.stop_gradient(kept), std
+
+
+def _check_resolution(kernel: Any, points: Float[Array, "n ..."]) -> None:
+    """Map coordinates and clock times lose in float32 the digits that tell neighbours apart."""
+    known: Any = np.asarray(points)
+    if np.all(np.spacing(np.abs(known).max(axis=0)) <= 1e-5 * np.ptp(known, axis=0)):
+        return
+    some, between = known[:256], filter_jit(correlations)
+    moved: Any = np.nextafter(some, np.inf)
+    changes = np.asarray(between(kernel, moved, some)) - np.asarray(between(kernel, some, some))
+    np.fill_diagonal(changes, 0)
+    if np.abs(changes).max() > 0.01:
+        raise ValueError(
+            f"The points lie so far from zero that {known.dtype} rounds away their correlation. "
+            "Subtract an origin from them in NumPy, such as points - points.mean(axis=0)."
+        )
 
 
 @filter_jit

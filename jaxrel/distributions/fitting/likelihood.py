@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
 
 from jaxrel._checks import filled
@@ -164,5 +165,7 @@ def quantiles(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[fl
     distinct, places = np.unique(values, return_inverse=True)
     shares = np.bincount(places.ravel(), np.broadcast_to(weights, values.shape).ravel())
     middles = (np.cumsum(shares) - shares / 2) / shares.sum()
-    low, high = np.interp([(1 - level) / 2, (1 + level) / 2], middles, distinct)
+    # Normal scores are nearly straight between the nodes of a grid, where probabilities are not.
+    scores = scipy.special.ndtri(np.clip(middles, 1e-15, 1 - 1e-15))
+    low, high = np.interp(scipy.special.ndtri([(1 - level) / 2, (1 + level) / 2]), scores, distinct)
     return float(low), float(high)

@@ -27,6 +27,9 @@ _LEAST_DRAWS = 1024
 # If one draw has a larger squared CoV than this, the directions that were found explain little,
 # and the largest weights may not have been met.
 _MOST_VARIANCE = 250.0
+# A failure in a gap between the half-spaces weighs about this many times Pf, since only components
+# with the least shares reach it. Until such failures have been met, the CoV must allow for them.
+_GAP_WEIGHT = 250.0
 # A subspace that lacks no more than this share of the gradients holds the failure region.
 _OUTSIDE = 0.03
 # With more inputs than this, gradients by differences cost more than all of Auto's calls.
@@ -56,7 +59,8 @@ class GradientSampling(AbstractMethod):
     thousand separate regions, such as the peaks of a response. Its calls do not grow with the
     number of inputs. Searches from random starts find the regions, and each gives a half-space to
     sample (Au and Beck, 2001). Where the boundary bends, a mixture is fitted in the subspace of the
-    gradients (Uribe et al., 2021). If no few directions hold the failures, the status says so.
+    gradients (Uribe et al., 2021). If no few directions hold the failures, or if `g` jumps across
+    zero, the status says so.
 
     A call is one value, or one value with its gradient.
 
@@ -109,25 +113,26 @@ def _gradients(driver: Driver) -> tuple[Gradients, int]:
 
 @jit
 def _allowances(plan: Plan, calls: Array, cost: int) -> tuple[Array, Array]:
-    """The share of Pf that only one search may have found, and the calls at which to stop adapting.
-
-    The share that none has found is then several times smaller, so well within the CoV.
-    """
+    """The share of Pf that may stay unconfirmed, and the calls at which to stop adapting."""
     limit = jnp.minimum((calls + plan.max_calls) / 2, plan.max_calls - cost * multistart.ROWS)
-    return jnp.clip(plan.target_cov, 0.01, 0.05), limit
+    return jnp.clip(plan.target_cov / 2, 0.01, 0.025), limit
 
 
 @jit
 def _guide(searched: Searched, adapted: Adapted, plan: Plan) -> Guide:
     guided = searched.found.hits.any()
-    covered = searched.complete | (adapted.outside < _OUTSIDE)
+    covered = (searched.complete | (adapted.outside < _OUTSIDE)) & ~searched.jumps
     doubt = Status.first_of(
-        ("search_cut_short", guided & searched.cut_short), ("many_directions", guided & ~covered)
+        ("no_slope", searched.jumps),
+        ("search_cut_short", guided & searched.cut_short),
+        ("many_directions", guided & ~covered),
     )
     most = jnp.where(covered, _MOST_VARIANCE / jnp.minimum(plan.target_cov, 0.1) ** 2, _LEAST_DRAWS)
     # With no design point the inputs themselves are sampled, which misses nothing.
     plan = plan._replace(
-        most=jnp.where(guided, most, jnp.inf), plain_share=jnp.where(guided, plan.plain_share, 1.0)
+        most=jnp.where(guided, most, jnp.inf),
+        plain_share=jnp.where(guided, plan.plain_share, 1.0),
+        unseen=searched.complete * searched.found.gaps * jnp.array([1.0, _GAP_WEIGHT]),
     )
     unexplained = jnp.where(guided, searched.log_unexplained, -jnp.inf)
     exhausted = Status.first_of(("many_directions", True))
