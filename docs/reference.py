@@ -25,7 +25,7 @@ RETURNED = (
     "ConditionalPf DesignDetails Parts "
     "EnsembleModel GLaMModel SPCEModel PCEModel GPModel ReturnLevel "
     "Calibration HeldOut Chains LeaveOneOut Learned VarianceDecomposition Sensitivity Optimum "
-    "FirstPassage GradientDetails"
+    "FirstPassage GradientDetails Searched SystemModel MarginalFit ExtremesFit ExtremeLevel"
 )
 
 
@@ -39,7 +39,7 @@ def prose(thing: Any) -> str:
     """A docstring, with its lists of arguments and attributes as Markdown's."""
     text = re.sub(r"^ {4}(\*?\w+): ", r"- `\1`: ", inspect.getdoc(thing) or "", flags=re.M)
     text = re.sub(r"^ {4}>>> (.*)", r"- `\1`", text, flags=re.M)
-    text = re.sub(r"^(Args|Attributes|Example):$", r"\1:\n", text, flags=re.M)
+    text = re.sub(r"^(Args|Attributes|Returns|Example):$", r"\1:\n", text, flags=re.M)
     return re.sub(r"^ {4,}", "  ", text, flags=re.M)
 
 
@@ -51,6 +51,7 @@ def members(kind: type) -> list[str]:
         member = inspect.getattr_static(kind, name, None)
         internal = name in ("sample", "of", "bind", "with_fit", "evaluate", "lines")
         internal = internal and "distributions" not in owner.__module__
+        internal = internal or name in ("among", "members", "bind")
         shared = owner.__name__.endswith("Distribution") and kind is not rel.Normal
         if internal or shared or not owner.__module__.startswith("jaxrel"):
             continue

@@ -28,6 +28,7 @@ def examples():
             "uncertainty",
             "gp",
             "learning",
+            "measurements",
         )
         yield pytest.param(path, id=path.name, marks=[pytest.mark.slow] * slow)
 

@@ -37,7 +37,7 @@ _LONG = (Beta, Empirical, GEV, GLD, Gamma, Gumbel, Truncated, Weibull)
 class _Function(eqx.Module):
     """Keeps a plain function out of the leaves, so that an `Inputs` can cross `jax.jit`."""
 
-    function: Callable[[dict[str, Array]], AbstractDistribution] = eqx.field(static=True)
+    function: Callable[[dict[str, Array]], Any] = eqx.field(static=True)
 
 
 @final
@@ -114,8 +114,16 @@ class Inputs(eqx.Module):
     @property
     def _discrete(self) -> list[str]:
         """The entries that have values with a probability of their own."""
-        laws = {k: getattr(e, "marginal", e) for k, e in zip(self.names, self.entries, strict=True)}
-        return [name for name, law in laws.items() if getattr(law, "_discrete", False)]
+
+        def law(i: int, name: str) -> Any:
+            if isinstance(entry := self[name], Given):
+                return getattr(entry, "marginal", entry)
+            earlier = list(self.shapes.items())[:i]
+            return jax.eval_shape(
+                lambda: as_distribution(entry({k: jnp.ones(s) for k, s in earlier}))
+            )
+
+        return [name for i, name in enumerate(self.names) if law(i, name)._discrete]
 
     @property
     def _normal_shapes(self) -> dict[str, tuple[int, ...]]:

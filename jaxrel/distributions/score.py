@@ -120,11 +120,13 @@ def _moved(marginal: AbstractDistribution, x: Array, z: Array) -> Array:
 
 def weighted(inputs: Inputs, u: Float[Array, "n dim"]) -> tuple[dict[str, Array], Array | float]:
     """The points at `u`, and log weights of zero that carry the derivatives which they cannot."""
-    if not (any_steps(inputs) and is_traced(inputs)):
+    if not is_traced(inputs) or not (any_steps(inputs) or inputs._discrete):
         return inputs.from_normal(u), 0.0
     logs = jax.vmap(log_density, (None, 0, None))(inputs, u, False)
-    # A singular copula has no density, so the derivative is not known.
-    logs *= jnp.nan if inputs.dependence is not None and inputs.dependence.singular else 1.0
+    # With no density, or with probabilities that a function sets, the derivative is not known.
+    singular = inputs.dependence is not None and inputs.dependence.singular
+    if singular or not all(has_steps(inputs[name]) for name in inputs._discrete):
+        logs += jnp.nan * sum(map(jnp.sum, filter(eqx.is_inexact_array, jax.tree.leaves(inputs))))
     return held(inputs, False, True).from_normal(u), _zero(logs)
 
 

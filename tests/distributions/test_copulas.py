@@ -20,8 +20,10 @@ exp, log = mpmath.exp, mpmath.log
 CDFS = {
     rel.ClaytonCopula: lambda u, v, t: (u**-t + v**-t - 1) ** (-1 / t),
     rel.GumbelCopula: lambda u, v, t: exp(-(((-log(u)) ** t + (-log(v)) ** t) ** (1 / t))),
-    rel.FrankCopula: lambda u, v, t: -log(1 + (exp(-t * u) - 1) * (exp(-t * v) - 1) / (exp(-t) - 1)) / t,
-}  # fmt: skip
+    rel.FrankCopula: lambda u, v, t: (
+        -log(1 + (exp(-t * u) - 1) * (exp(-t * v) - 1) / (exp(-t) - 1)) / t
+    ),
+}
 
 
 def joined(copula, names=AB):
@@ -103,8 +105,10 @@ def test_a_vine_is_pyvinecopulibs(student):
         pv.Bicop(kinds.frank, 0, np.array([[-3.0]])),
         pv.Bicop(),
         pv.Bicop(kinds.gumbel, 180, np.array([[1.3]])),
-        pv.Bicop(kinds.student, 0, np.array([[0.4], [5]])) if student else pv.Bicop(kinds.gaussian, 0, np.array([[0.4]])),
-    ]  # fmt: skip
+        pv.Bicop(kinds.student, 0, np.array([[0.4], [5]]))
+        if student
+        else pv.Bicop(kinds.gaussian, 0, np.array([[0.4]])),
+    ]
     trees = [[pairs[k % 6] for k in ks] for ks in ((0, 1, 2, 5), (3, 4, 0), (1, 5), (2,))]
     theirs = pv.Vinecop.from_structure(pv.RVineStructure.sample(5, seeds=[1]), pair_copulas=trees)
     dependence, u = joined(converted(theirs, "abcde"), "abcde").dependence, rng.normal(size=(20, 5))

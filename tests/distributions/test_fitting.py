@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -118,3 +119,13 @@ def test_float32(float32):
     x = 1e9 + 1e3 * drawn(rel.GEV)
     shape = rel.fit_marginal(x, rel.GEV).parameters["shape"]
     assert shape == pytest.approx(-stats.genextreme.fit(drawn(rel.GEV))[0], abs=0.01)
+
+
+def test_the_probability_plot_has_the_positions_of_kaplan_and_meier():
+    x = drawn(rel.Weibull, 30)
+    stopped = np.arange(30) % 3 == 0
+    fit = rel.fit_marginal(x, [rel.Weibull, rel.Normal], censored=stopped)
+    shown = rel.plot.probability(fit, ax=Figure().subplots()).lines[-1]
+    steps = stats.ecdf(stats.CensoredData.right_censored(x, stopped)).cdf
+    middles = (steps.evaluate(shown.get_xdata() - 1e-9) + steps.evaluate(shown.get_xdata())) / 2
+    assert_allclose(stats.norm.cdf(shown.get_ydata()), middles, atol=1e-6)

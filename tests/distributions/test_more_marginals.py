@@ -13,8 +13,14 @@ import jaxrel as rel
 
 U = np.array([-8.0, -5.0, -1.0, -2e-4, 0.0, 0.3, 2.0, 5.0, 8.0])[:, None]
 CASES = {
-    "gumbel_min": (lambda: rel.GumbelMin.from_loc_scale(loc=[1, 9], scale=2), stats.gumbel_l([1, 9], 2)),
-    "frechet": (lambda: rel.Frechet(shape=[2.5, 30], scale=3, loc=1), stats.invweibull([2.5, 30], 1, 3)),
+    "gumbel_min": (
+        lambda: rel.GumbelMin.from_loc_scale(loc=[1, 9], scale=2),
+        stats.gumbel_l([1, 9], 2),
+    ),
+    "frechet": (
+        lambda: rel.Frechet(shape=[2.5, 30], scale=3, loc=1),
+        stats.invweibull([2.5, 30], 1, 3),
+    ),
     "pareto": (
         lambda: rel.GeneralizedPareto(scale=2, shape=[-0.1, 0, 1e-9, 0.3]),
         stats.genpareto([-0.1, 0, 1e-9, 0.3], scale=2),
@@ -27,13 +33,16 @@ CASES = {
         lambda: rel.Triangular(low=0, mode=[0, 0.5, 2], high=2),
         stats.triang([0, 0.25, 1], 0, 2),
     ),
-    "student": (lambda: rel.StudentT(dof=[2.5, 4, 300], loc=1, scale=2), stats.t([2.5, 4, 300], 1, 2)),
+    "student": (
+        lambda: rel.StudentT(dof=[2.5, 4, 300], loc=1, scale=2),
+        stats.t([2.5, 4, 300], 1, 2),
+    ),
     "logistic": (lambda: rel.Logistic.from_loc_scale(loc=[1], scale=2), stats.logistic([1], 2)),
     "maximum": (
         lambda: rel.Maximum(rel.Gumbel.from_loc_scale(loc=1, scale=2), n=[0.02, 50]),
         stats.gumbel_r(1 + 2 * np.log([0.02, 50]), 2),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CASES)

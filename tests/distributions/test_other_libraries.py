@@ -51,7 +51,8 @@ def quantiles(dist):
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_scipys_conventions_are_read_right(dist, family):
-    assert isinstance(found := own(dist), family)
+    found = own(dist)
+    assert isinstance(found, family)
     assert_allclose([found.mean, found.std], [dist.mean(), dist.std()], rtol=1e-8)
     assert_allclose(found.from_normal(U)[2:5], dist.ppf(ndtr(U[2:5])), rtol=1e-9)
 

@@ -46,6 +46,9 @@ def test_a_method_that_follows_gradients_says_so(method):
         ValueError, match=rf"{type(method).__name__} follows.*discrete inputs \['n'\]"
     ):
         rel.estimate(counted(), method, key=KEY)
+    given = counted().inputs.replace({"n": lambda x: rel.Poisson(mean=abs(x["R"]) / 5)})
+    with pytest.raises(ValueError, match=r"discrete inputs \['n'\]"):
+        rel.estimate(rel.Problem(counted().g, given), method, key=KEY)
 
 
 @pytest.mark.slow

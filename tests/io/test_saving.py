@@ -177,3 +177,16 @@ def test_what_save_writes_is_within_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxrel.io.archive._LEAST_LIMIT", 2**16)
     rel.save(tmp_path / "f", {"zeros": np.zeros(2**16), "same": [0.5] * 2**16})
     assert len(rel.load(tmp_path / "f")["same"]) == 2**16
+
+
+def test_version_4_predicts_what_it_did():
+    folder = STORED.with_name("version_4")
+    expected, found = json.loads((folder / "expected.json").read_text("utf-8")), {}
+    for name in ("inputs", "fits", "results"):
+        found |= rel.load(folder / f"{name}.jaxrel")
+    point = jax.jit(lambda inputs: inputs.from_normal(jnp.ones(inputs.dim)))(found["inputs"])
+    for name, value in expected["point"].items():
+        np.testing.assert_allclose(point[name], value, rtol=1e-9)
+    np.testing.assert_allclose(found["level"].interval(), expected["interval"], rtol=1e-3)
+    median = found["system"].model({"R": 4.0, "S": 2.5}).quantile(0.5)
+    np.testing.assert_allclose(median, expected["median"], rtol=2**-52 * 1e11)

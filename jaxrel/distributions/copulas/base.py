@@ -46,7 +46,7 @@ class AbstractDependence(eqx.Module):
         """That of the copula, at these scores."""
         index = np.arange(len(z)) if self.coordinates is None else np.array(self.coordinates, int)
 
-        def independent(own: Array) -> tuple[Array, Array]:
+        def independent(own: Array) -> tuple[Array, ...]:
             return (self.decorrelate(z.at[index].set(own))[index],) * 2
 
         jacobian, u = jax.jacfwd(independent, has_aux=True)(z[index])

@@ -34,14 +34,14 @@ class Edge(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """`kind` is a family and a part of its `Pair`. The other numbers but `edge` are places of scores."""
+    """`kind` is a family and a part of its `Pair`. It reads two scores, and writes a third."""
 
     kind: tuple[str, int]
     edge: int
     source: int
     other: int
     target: int
-    signs: tuple[int, int]
+    signs: tuple[int, ...]
 
 
 @final
@@ -105,7 +105,7 @@ class VineDependence(AbstractDependence):
         columns = zip(*((kinds.index(s.kind), *s[1:]) for s in steps), strict=True)
         scores = jnp.zeros((size, *values.shape[:-1]), values.dtype)
         scores = scores.at[: len(index)].set(jnp.moveaxis(values[..., index], -1, 0))
-        table = tuple(np.array(column, np.int32) for column in columns)
+        table: Any = tuple(np.array(column, np.int32) for column in columns)
         return jax.lax.scan(take, scores, table)[0] if steps else scores
 
 

@@ -65,8 +65,8 @@ class VineCopula(AbstractCopula):
     ) -> VineDependence:
         place = dict(zip(self.order, places_of(self.order, shapes, marginals), strict=True))
         edges = tuple(
-            Edge(place[first], place[second], tuple(place[name] for name in given), *rest)
-            for first, second, given, *rest in self.edges
+            Edge(place[first], place[second], tuple(place[name] for name in given), kind, turn)
+            for first, second, given, kind, turn in self.edges
         )
         return VineDependence(self.parameters, edges, tuple(place.values()))
 
@@ -90,5 +90,5 @@ def converted(vine: Any, labels: Sequence[str]) -> VineCopula:
             given = tuple(labels[i] for i in matrix[:tree, column])
             edges.append(Edge(first, second, given, family, int(pair.rotation)))
             parameters.append(np.append(pair.parameters, [0.0, 0.0])[:2])
-    order = tuple(labels[i - 1] for i in vine.order[::-1])
+    order = tuple(labels[int(i) - 1] for i in vine.order[::-1])
     return VineCopula(as_float(np.array(parameters)), tuple(edges), order)

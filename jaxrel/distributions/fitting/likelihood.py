@@ -57,7 +57,7 @@ def _log_likelihood(form: Form, point: Array, sample: Sample) -> Float[Array, ""
 
 
 @jit_with_static(0)
-def _search(form: Form, sample: Sample, start: Array, axes: Array) -> tuple[Array, ...]:
+def _search(form: Form, sample: Sample, start: Any, axes: Any) -> tuple[Array, ...]:
     """In units of `axes`, each about a standard error long: also the gradient and the Hessian."""
 
     def cost(step: Array) -> Array:
@@ -101,7 +101,7 @@ def maximum(form: Form, sample: Sample) -> Maximum | None:
 
 
 @jit_with_static(0)
-def _log_likelihoods(form: Form, points: Array, sample: Sample) -> Array:
+def _log_likelihoods(form: Form, points: Any, sample: Sample) -> Array:
     return jax.lax.map(lambda point: _log_likelihood(form, point, sample), points, batch_size=256)
 
 
@@ -139,7 +139,7 @@ def posterior(form: Form, sample: Sample, best: Maximum) -> tuple[np.ndarray, np
 
 
 @jit_with_static(0)
-def _summed(form: Form, points: Array, log_weights: Array, t: Array) -> Array:
+def _summed(form: Form, points: Any, log_weights: Any, t: Any) -> Array:
     def at(value: Array) -> Array:
         logs = jax.vmap(lambda point: form.at(point).log_prob(value))(points)
         return jax.nn.logsumexp(jnp.where(jnp.isnan(logs), -jnp.inf, logs) + log_weights)

@@ -119,7 +119,9 @@ class MarginalFit(eqx.Module):
             f"{self.family}, fitted to {len(self.data):,} values{censored}: {self.status}",
             ", ".join(f"{k} = {v:.5g} (standard error {errors[k]:.2g})" for k, v in named),
         ]
-        rows = [("family", "log likelihood", "AIC", "weight", "0.1% quantile", "99.9% quantile")]
+        rows: list[tuple[str, ...]] = [
+            ("family", "log likelihood", "AIC", "weight", "0.1% quantile", "99.9% quantile")
+        ]
         for fit in self.ranking[:_SHOWN]:
             ends = np.asarray(fit.distribution.from_normal(np.array([-3.0902, 3.0902])))
             numbers = (fit.log_likelihood, fit.aic, fit.weight, *ends)

@@ -128,7 +128,9 @@ def _table(log_density: Any, support: Any, quantile: Any, name: str) -> Tabulate
         def own_density(x: np.ndarray) -> np.ndarray:
             return log_density(x.reshape(-1, *[1] * len(index)))[:, *index]
 
-        ends = (finite_or_none(float(end[index])) for end in (low, high))
-        return tabulate(own_density, Axis(*ends, median[index], (third - first)[index] / 2), name)
+        below, above = (finite_or_none(float(end[index])) for end in (low, high))
+        return tabulate(
+            own_density, Axis(below, above, median[index], (third - first)[index] / 2), name
+        )
 
     return stacked(list(map(one, np.ndindex(median.shape))), median.shape)

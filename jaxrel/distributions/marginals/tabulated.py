@@ -172,7 +172,7 @@ def tabulate(
     guess += (y[1::2] - (y[:-2:2] + y[2::2]) / 2) * slopes[1::2]
     misses = xp.where(abs(u[1::2]) < 8, abs(guess - u[1::2]) * (1 + abs(u[1::2])), 0.0)
     error = fixed(_LEAST_ERROR + misses.max() / 4 + abs(xp.log(total) + top))
-    return Tabulated(*jax.tree.map(as_float, (axis, Table(y, u, slopes), error)), name)
+    return jax.tree.map(as_float, Tabulated(axis, Table(y, u, slopes), error, name))
 
 
 @jax.jit

@@ -24,7 +24,7 @@ from jaxrel.estimators.derivatives import jumps, noise
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.normal import Draws
-from jaxrel.estimators.sampling.roots import TOLERANCE, Bracket, Lines, refine
+from jaxrel.estimators.sampling.roots import Bracket, Lines, refine
 from jaxrel.estimators.sampling.sample import Sample, systematic
 from jaxrel.problems.standard import Space
 
@@ -36,6 +36,8 @@ _GOOD_COV, _MAX_ROUNDS = 0.05, 12
 _STEP, _LEAST_STEP, _GROWTH = 0.4, 0.005, 1.2
 # A segment is followed until its density has fallen by this much, in logs.
 _NEGLIGIBLE = 8.0
+# A root finder may stop this far from a jump.
+_NEAR = 0.03
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 # Each sample has four walks: both ways along its ray, then both ways along its line.
 _ON_RAY, _SIGN = np.tile([True, True, False, False], _CHUNK), np.tile([-1, 1], 2 * _CHUNK)
@@ -68,6 +70,7 @@ class _Ends(NamedTuple):
     axis: Float[Array, "walks dim"]
     on_ray: Bool[Array, " walks"]
     flux: Float[Array, " walks"]
+    at_step: Bool[Array, " walks"]
 
 
 def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
@@ -92,9 +95,9 @@ def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
 
         walk = driver.loop(lambda state: state[2], stride, (walk, lines.origins, np.True_))[0]
         roots = refine(driver, lines, walk.bracket, walk.crossed, True)
-        if any_steps(space.inputs) or any_steps(space.latent):
-            walk = bound(_without_steps, space)(lines, walk, roots)
-        start = (*_ends(lines, axis, walk, roots), state[2])
+        stepping = any_steps(space.inputs) or any_steps(space.latent)
+        at_step = bound(_at_step, space)(lines, roots) if stepping else np.zeros(4 * _CHUNK, bool)
+        start = (*_ends(lines, axis, walk, roots, at_step), state[2])
         total = driver.loop(lambda state: state[1], add_batch, start)[2]
         return *_next(source, state[0], total[1]), total
 
@@ -184,8 +187,8 @@ def _stride(lines: Lines, walk: _Walk, values: Array) -> tuple[_Walk, Array, Arr
     return _Walk(b, t, stride, peak, active, crossed | safe, steps + 1), lines.at(t), active.any()
 
 
-def _without_steps(space: Space, lines: Lines, walk: _Walk, roots: Array) -> _Walk:
-    """Where a discrete input changes its value, a segment has an end that does not move.
+def _at_step(space: Space, lines: Lines, roots: Array) -> Bool[Array, " walks"]:
+    """Where a discrete input changes its value, G may jump, and that end does not move.
 
     Only that input's probabilities would move it, and the score serves those.
     """
@@ -195,23 +198,23 @@ def _without_steps(space: Space, lines: Lines, walk: _Walk, roots: Array) -> _Wa
         columns = [x[k] for group, x in tables if group for k in group if has_steps(group[k])]
         return jnp.hstack([column.reshape(len(t), -1) for column in columns])
 
-    near = 10 * TOLERANCE
-    ends = jax.vmap(stepping)(roots + near * jnp.array([[-2.0], [-1.0], [1.0], [2.0]]))
+    ends = jax.vmap(stepping)(roots + _NEAR * jnp.array([[-1.1], [-1.0], [1.0], [1.1]]))
     before, across, after = jnp.abs(jnp.diff(ends, axis=0))
-    steps = walk.crossed & (across > 4 * (before + after)).any(axis=1)
-    bracket = walk.bracket._replace(failed=jnp.where(steps, roots, walk.bracket.failed))
-    return walk._replace(bracket=bracket, crossed=walk.crossed & ~steps)
+    # A count of a large mean has steps everywhere, so it is enough that one side has none.
+    return (across > 100 * jnp.minimum(before, after)).any(axis=1)
 
 
 @jit
-def _ends(lines: Lines, axis: Array, walk: _Walk, roots: Array) -> tuple[_Ends, Array]:
+def _ends(
+    lines: Lines, axis: Array, walk: _Walk, roots: Array, at_step: Any
+) -> tuple[_Ends, Array]:
     t = jnp.where(walk.crossed, roots, walk.bracket.failed)
     densities = jnp.exp(_log_density(lines, as_float((_NODES + 1) / 2)[:, None] * t))
     halves = jnp.abs(t) * jnp.sum(as_float(_WEIGHTS / 2)[:, None] * densities, axis=0)
     mass = jnp.repeat(halves.reshape(-1, 2).sum(axis=1), 2)
     flux = jnp.where(walk.crossed & (mass > 0), jnp.exp(_log_density(lines, t)) / mass, 0.0)
-    ends, order = _Ends(lines.at(t), lines.seeds, axis, jnp.asarray(_ON_RAY), flux), flux.argsort()
-    return jax.tree.map(lambda a: a[order[::-1]], ends), (flux > 0).any()
+    ends = _Ends(lines.at(t), lines.seeds, axis, jnp.asarray(_ON_RAY), flux, at_step)
+    return jax.tree.map(lambda a: a[flux.argsort()[::-1]], ends), (flux > 0).any()
 
 
 @jit
@@ -235,7 +238,7 @@ def _weights(ends: _Ends, values: Array, gradients: Array) -> tuple[Array, Array
     speed = share / jnp.maximum(jnp.where(ends.on_ray, ray, line), 1e-10) / size
     jumps = ~((jnp.abs(values) < 0.02 * size) & jnp.isfinite(size))
     flows = jnp.where(jumps, 0.0, ends.flux * share)
-    sums = jnp.stack([flows, flows**2, ends.flux * jumps]).sum(axis=1)
+    sums = jnp.stack([flows, flows**2, ends.flux * (jumps & ~ends.at_step)]).sum(axis=1)
     return jnp.where(jumps, 0.0, -ends.flux * speed), sums
 
 

@@ -37,8 +37,8 @@ class Safeguards:
         if predictor.noise_std:
             factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
-        parts = predictor.parts.items()
-        return predictor.widened({k: _INFLATIONS[part.transform is not None] for k, part in parts})
+        plain, transformed, parts = *_INFLATIONS, predictor.parts.items()
+        return predictor.widened({k: transformed if part.transform else plain for k, part in parts})
 
     def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Any, Values]) -> None:
         """Compare new runs with their prediction, in the GP's own standard deviations."""
