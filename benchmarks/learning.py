@@ -142,6 +142,7 @@ def safeguards_off() -> Iterator[tuple[str, Any, Any]]:
     yield "no-search", rel.SUR(explore=1), nothing
     yield "no-transform", rel.SUR(surrogate=rel.GP()), nothing
     yield "no-axes", None, mock.patch.object(fitting, "_PRICE", np.inf)
+    yield "no-errors", None, mock.patch.object(safeguards, "_GREATEST_ERROR", 1.0)
     yield "no-inflation", None, mock.patch.object(safeguards, "_INFLATIONS", (1.0, 1.0))
     yield (
         "no-confirmation",

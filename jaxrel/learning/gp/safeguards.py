@@ -1,5 +1,6 @@
 """What the default strategy does because a GP can be sure and wrong near the limit state."""
 
+import collections
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,15 @@ from jaxrel.learning.sampling.sample import Sample
 _INFLATIONS = (1.25, 2.0)
 # With noise, what the hyperparameters add to the variance falls as this over the number of runs.
 _NOISY_RUNS = 25
+# It is widened further by its recent errors, each of which counts as so many deviations at most.
+_MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A stop needs a confirming run for every so many inputs; and at least so many, if a prediction was
 # ever so many standard deviations off.
 _INPUTS_A_RUN, _CONFIRMATIONS, _OUTLIER = 5, (1, 3), 3.0
 
 
 class Safeguards:
-    """Widens the GPs' standard deviations, and tests them before a stop.
+    """Widens the GPs' standard deviations by their errors, and tests them before a stop.
 
     Args:
         target_cov: The CoV at which the loop stops.
@@ -29,6 +32,7 @@ class Safeguards:
 
     def __init__(self, design: ExperimentalDesign, target_cov: float) -> None:
         self.design, self.target_cov = design, target_cov
+        self.squares = collections.defaultdict[Any, float](lambda: 1.0)
         self.claim, self.confirmed, self.had_outlier = np.inf, 0, False
         # Such a problem may turn safe again deep in failure, where no run would otherwise go.
         self.needs_depth = design.on_nan == "safe"
@@ -37,15 +41,22 @@ class Safeguards:
         if predictor.noise_std:
             factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
-        plain, transformed, parts = *_INFLATIONS, predictor.parts.items()
-        return predictor.widened({k: transformed if part.transform else plain for k, part in parts})
+        factors = {
+            name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
+            for name, part in predictor.parts.items()
+        }
+        return predictor.widened(factors)
 
     def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Any, Values]) -> None:
-        """Compare new runs with their prediction, in the GP's own standard deviations."""
+        """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
         for name, part in predictor.parts.items():
             (mean, std), values = part.moments(u), part.observed(u, {None: margins[name]})
             errors = abs((values - mean) / (std / part.inflation))[np.isfinite(values)]
             self.had_outlier |= bool(np.any(errors > _OUTLIER))
+            # The runs of a batch test one fit, and so count once.
+            if len(errors):
+                square = np.mean(np.minimum(errors, _GREATEST_ERROR) ** 2)
+                self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
 
     def checks(self, found: Assessment) -> Points:
         """The runs that must come before a stop, if any."""

@@ -31,7 +31,7 @@ class SUR(AbstractStrategy):
 
     This is stepwise uncertainty reduction (Bect et al., 2012). It serves deterministic and noisy
     simulators, and rare events. It starts in the tails of the inputs, widens the GP's standard
-    deviation, and searches for failure modes that no run has shown.
+    deviation by its recent errors, and searches for failure modes that no run has shown.
 
     For a stochastic simulator it fits an emulator, and adds batches where they most cut the
     variance of Pf that the uncertainty of its fit causes, after Pires et al. (2025).
