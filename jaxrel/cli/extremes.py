@@ -2,7 +2,6 @@
 blocks. Empty cells and missing rows are gaps."""
 
 import argparse
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ from jaxrel import plot
 from jaxrel._extras import imported
 from jaxrel.cli import options, report
 from jaxrel.cli.columns import is_id
+from jaxrel.cli.dates import roles_of, time_columns, times_in
 from jaxrel.distributions import fit_extremes
-from jaxrel.distributions.times import as_times
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.io import save
 from jaxrel.io.archive import replacing
@@ -23,10 +22,6 @@ from jaxrel.plot.common import literal
 
 _FAMILIES = {"gev": "GEV", "gumbel": "Gumbel", "gpd": "GeneralizedPareto"}
 _FAMILIES["exponential"] = "Exponential"
-# The names of a date's parts, in order. Buoys write the month as MM and the minute as mm.
-_PARTS = ("#?y+|year|yr", "mm|mo|mon|month", "dd?|day|dy", "hh?|hr|hour", "mm|mn|min|minute")
-_CLOCK = re.compile(r"\d\d?:\d\d[\d:.]* ?([ap]m)?", re.I)
-_PACKED = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--threshold", type=options.finite, metavar="X", help="for peaks (default: chosen)")
     add("--separation", metavar="TIME", help="the pause that parts two peaks (default: 3d)")
     add("--block", metavar="TIME", help="fit the maxima of blocks of this length, such as 1y")
+    add("--years", type=options.finite, help="the time observed, if the dates do not tell")
     add("--family", type=str.lower, choices=_FAMILIES, help="gumbel and exponential have no shape")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the record and the return levels")
@@ -56,7 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     options.check_outputs(arguments)
     name, values, times = _read(arguments)
-    settings = {k: getattr(arguments, k) for k in ("threshold", "separation", "block", "unit")}
+    settings = {
+        k: getattr(arguments, k) for k in ("threshold", "separation", "block", "unit", "years")
+    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         fit = fit_extremes(values, times, family=_FAMILIES.get(arguments.family), **settings)
@@ -86,9 +84,9 @@ def _read(arguments: argparse.Namespace) -> tuple[str, np.ndarray, np.ndarray]:
     named = arguments.response and arguments.times and [*arguments.times, arguments.response]
     table = read_with_gaps(arguments.file, columns=named or None, **reading)
     known = list(table.columns)
-    clock = [matching(name, known) for name in arguments.times or ()] or _time_columns(table)
+    clock = [matching(name, known) for name in arguments.times or ()] or time_columns(table)
     numbers = [k for k in known if k not in clock and table[k].dtype.kind == "f" and not is_id(k)]
-    numbers = [name for name in numbers if table[name].nunique() > 1]
+    numbers = [name for name in numbers if table[name].nunique() > 1 and not roles_of([name])]
     if not (arguments.response or numbers):
         raise ValueError(f"no column beside the times {clock} holds numbers that vary.")
     name = matching(arguments.response, known) if arguments.response else numbers[0]
@@ -99,55 +97,10 @@ def _read(arguments: argparse.Namespace) -> tuple[str, np.ndarray, np.ndarray]:
     if gaps := int(table[name].isna().sum()):
         options.say(f"{gaps:,} of the {len(table):,} rows have no value, and count as gaps")
     table = table[table[name].notna()]
-    values, times = table[name].to_numpy(), _times(table[clock])
+    values, times = table[name].to_numpy(), times_in(table[clock])
     # Some services list the newest row first.
     backwards = len(times) > 1 and np.all(times[1:] < times[:-1])
     return (name, values[::-1], times[::-1]) if backwards else (name, values, times)
-
-
-def _time_columns(table: Any) -> list[str]:
-    texts = [name for name in table.columns if table[name].dtype.kind != "f"]
-    clocks = [name for name in texts if _CLOCK.fullmatch(table[name].iloc[0].strip())]
-    for name in texts:
-        try:
-            if re.search(r"\d", table[name].iloc[0]) and len(as_times(table[name].to_numpy()[:20])):
-                return [name, *clocks[:1]]
-        except ValueError:
-            continue
-    parts: list[str] = []
-    for pattern in _PARTS:
-        found = [k for k in table.columns if k not in parts and re.fullmatch(pattern, k, re.I)]
-        if not found:
-            break
-        parts.append(found[0])
-    plain = [k for k in table.columns if re.match(r"t$|time|date|day|hour", k, re.I)]
-    if not (parts or plain):
-        raise ValueError(
-            f"no column holds dates. Name it with --times, out of {list(table.columns)}."
-        )
-    return parts or plain[:1]
-
-
-def _times(columns: Any) -> np.ndarray:
-    """From text, from the parts of a date, or from digits such as 20210314."""
-    pandas, first = imported("pandas", "data"), columns.iloc[:, 0]
-    if columns.isna().any(axis=None):
-        raise ValueError(f"a row has a value, but no time in {list(columns.columns)}.")
-    if first.dtype.kind != "f":
-        texts = [columns[name].astype(str) for name in columns.columns]
-        return as_times(np.array([" ".join(row) for row in zip(*texts, strict=True)], object))
-    if columns.shape[1] > 1:
-        names = ("year", "month", "day", "hour", "minute", "second")
-        parts = dict(zip(names, columns.to_numpy().T, strict=False))
-        year = parts["year"]
-        parts["year"] = year + np.where(year < 100, np.where(year < 50, 2000, 1900), 0)
-        return pandas.to_datetime(pandas.DataFrame({"day": 1} | parts)).to_numpy()
-    digits = first.map("{:.0f}".format)
-    if form := _PACKED.get(len(digits.iloc[0])):
-        dates = pandas.to_datetime(digits, format=form, errors="coerce")
-        if dates.notna().all():
-            return dates.to_numpy()
-    return first.to_numpy()
 
 
 def _draw(path: Path, fit: Any, name: str, times: np.ndarray) -> None:

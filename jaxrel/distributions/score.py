@@ -97,12 +97,22 @@ def log_density(inputs: Inputs, u: Float[Array, " dim"], all_that_can: bool) -> 
         marginal: Any = inputs[name]
         own, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
         if any(jax.tree.leaves(mark)):
-            total += marginal.log_prob(x[name]).sum()
+            total += marginal.log_prob(x[name]).sum() + _unseen(marginal)
             if dependence is not None:
                 z = z.at[own].set(_moved(marginal, x[name], z[own].reshape(shape)).ravel())
     if dependence is not None and not dependence.singular:
         total += dependence.log_density(z[inputs._coupled])
     return total
+
+
+def _unseen(entry: Any) -> Array | float:
+    """NaN in a probability of zero, since no sample shows what it would add."""
+    if isinstance(entry, Maximum):
+        return _unseen(entry.dist)
+    if not isinstance(entry, Categorical | Mixture):
+        return 0.0
+    shares = entry.weights if isinstance(entry, Mixture) else entry.probabilities
+    return jnp.sum(shares * jnp.where(shares == 0, jnp.nan, 0.0))
 
 
 def _moved(marginal: AbstractDistribution, x: Array, z: Array) -> Array:

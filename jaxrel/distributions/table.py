@@ -61,13 +61,16 @@ def require_finite(table: Mapping[str, Any]) -> None:
         )
 
 
-def require_aligned(x: Any, y: Any) -> None:
+def require_aligned(x: Any, y: Any, names: tuple[str, str] = ("x", "y")) -> None:
     """Rows are paired by position, where pandas would pair them by their labels."""
     first, second = (getattr(a, "index", None) for a in (x, y))
     if first is None or second is None or callable(first) or callable(second):
         return
     if not first.equals(second) and len(first) == len(second) and first.isin(second).all():
-        raise ValueError("x and y have the same rows in different orders. Pass y.loc[x.index].")
+        a, b = names
+        raise ValueError(
+            f"{a} and {b} have the same rows in different orders. Pass {b}.loc[{a}.index]."
+        )
 
 
 def unmasked(values: Any) -> np.ndarray:

@@ -11,24 +11,39 @@ from jaxrel._extras import imported
 
 YEAR = 365.25 * 86_400
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3_600.0, "d": 86_400.0, "y": YEAR}
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _LONGER = {"sec": 1.0, "second": 1.0, "minute": 60.0, "hr": 3_600.0, "hour": 3_600.0}
 _LONGER |= {"day": 86_400.0, "week": 604_800.0, "month": YEAR / 12, "yr": YEAR, "year": YEAR}
 
 
-def as_times(values: np.ndarray) -> np.ndarray:
-    """Numbers as they are, and dates as `datetime64`."""
+def as_times(values: np.ndarray, packed: bool = False) -> np.ndarray:
+    """Numbers as they are, and dates as `datetime64`. If `packed`, 20210314 is a date too."""
     if values.dtype.kind in "iufmM":
-        return values
+        return _unpacked(values) if packed and values.dtype.kind in "iuf" else values
     if re.fullmatch(r"\d\d?:\d\d[\d:.]* ?([ap]m)?", str(values[0]).strip(), re.I):
         raise ValueError(f"times must have their dates too, but row 0 has only {str(values[0])!r}.")
     pd = imported("pandas", "data")
+    midnight = np.zeros(len(values), "timedelta64[D]")
+    if isinstance(values[0], str):
+        # The end of a day is often written as 24:00.
+        texts = pd.Series(values, dtype=str)
+        midnight[texts.str.contains("[ T]24:00", na=False).to_numpy()] = 1
+        values = (
+            texts.str.replace("([ T])24:00", r"\g<1>00:00", regex=True).to_numpy(object)
+            if midnight.any()
+            else values
+        )
     # Year first is never ambiguous. Of the rest, the reading with the most even steps wins.
     forms: list[dict[str, Any]] = [{"format": "%Y-%m-%d-%H"}, {"format": "ISO8601"}]
     readings = []
     for form in [*forms, {"dayfirst": False}, {"dayfirst": True}]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             dates: Any = pd.to_datetime(values, errors="coerce", utc=True, **form)
-        readings.append(dates.tz_localize(None).to_numpy())
+        dates = dates.tz_localize(None)
+        if not re.search(r"\d{4}", str(values[0])):
+            # A year of two digits is in the past.
+            dates = dates.where(dates <= pd.Timestamp.now(), dates - pd.DateOffset(years=100))
+        readings.append(dates.to_numpy() + midnight)
         if form in forms and not dates.hasnans:
             return readings[-1]
     best = min(readings, key=lambda r: (np.isnat(r).sum(), np.diff(np.sort(r)).astype(float).std()))
@@ -39,6 +54,16 @@ def as_times(values: np.ndarray) -> np.ndarray:
             f"{str(values[row])!r:.40}."
         )
     return best
+
+
+def _unpacked(numbers: np.ndarray) -> np.ndarray:
+    """The dates that their digits spell, if they all do."""
+    form = _PACKED.get(len(f"{numbers[0]:.0f}"))
+    if form is None or np.any(numbers % 1) or f"{numbers[0]:.0f}"[:2] not in ("18", "19", "20"):
+        return numbers
+    pd = imported("pandas", "data")
+    dates = pd.to_datetime(numbers.astype(np.int64).astype(str), format=form, errors="coerce")
+    return numbers if dates.hasnans else dates.to_numpy()
 
 
 def seconds_in(name: str, duration: Any) -> float:

@@ -1,5 +1,6 @@
 """Return levels of synthetic records."""
 
+import argparse
 import json
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.cli import main
+from jaxrel.cli import extremes, main, options
 
 PEAKS = stats.genpareto(0.1, 3, 1)
 
@@ -109,6 +110,7 @@ def test_a_threshold_in_the_bulk_is_a_poor_fit():
         (SERIES.iloc[[0, 1, 1, 2]], {}, "repeated: row 2"),
         (SERIES.where(SERIES < 8), {}, "NaN"),
         (SERIES.where(SERIES < 8, 99.0), {}, "mark of a missing value"),
+        (SERIES.where(SERIES > 1, -999.0), {}, "mark of a missing value"),
         (SERIES.to_numpy(), {}, "times is needed"),
         (SERIES, {"times": np.arange(len(SERIES))}, 'unit="h"'),
         (SERIES, {"threshold": 50.0}, "0 peaks over 50"),
@@ -154,3 +156,39 @@ def test_the_command_prints_draws_and_saves(tmp_path, capsys):
     main(["extremes", str(path), "--return-period", "25", *files])
     assert repr(rel.load(tmp_path / "a.jaxrel").return_level(25)) in capsys.readouterr().out
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_missing_years_leave_the_blocks_annual():
+    rng = np.random.default_rng(0)
+    years = np.sort(rng.choice(np.arange(1900, 2000), 35, replace=False))
+    fit = rel.fit_extremes(pd.Series(rng.gumbel(100, 20, 35), years))
+    assert (fit.window, fit.rate, fit.years) == (1, 1, 35)
+
+
+def test_a_change_of_sampling_is_no_gap():
+    kept = SERIES[(SERIES.index.hour == 0) | (SERIES.index.year > 2008)]
+    assert rel.fit_extremes(kept, threshold=3.0).years == pytest.approx(12, abs=0.01)
+
+
+DAYS = pd.date_range("1965-01-13", periods=5000, freq="D")
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Date": "%Y-%m-%d", "Hour": "%H"},
+        {"YYYYMMDD": "%Y%m%d", "HH": "%H"},
+        {"Day": "%d", "Month": "%b", "Year": "%Y"},
+        {"YEAR": "%Y", "DOY": "%j"},
+        {"Water Year": "%Y", "Date": "%d/%m/%y"},
+        {"Date": "%d-%b-%y"},
+        {"Date": "%Y-%m-%d", "Time": "24:00"},
+    ],
+    ids=lambda columns: " ".join(columns.values()),
+)
+def test_more_layouts_of_dates(columns, tmp_path):
+    table = {name: DAYS.strftime(form) for name, form in columns.items()}
+    pd.DataFrame(table | {"Flow": np.arange(5000) % 77.0}).to_csv(tmp_path / "f", index=False)
+    none = dict.fromkeys(["response", "times", "sheet", *options.READING])
+    name, _, times = extremes._read(argparse.Namespace(file=tmp_path / "f", **none))
+    assert name == "Flow" and np.all(times == DAYS + pd.Timedelta(days=int("Time" in columns)))

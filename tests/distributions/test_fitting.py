@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -129,3 +130,15 @@ def test_the_probability_plot_has_the_positions_of_kaplan_and_meier():
     steps = stats.ecdf(stats.CensoredData.right_censored(x, stopped)).cdf
     middles = (steps.evaluate(shown.get_xdata() - 1e-9) + steps.evaluate(shown.get_xdata())) / 2
     assert_allclose(stats.norm.cdf(shown.get_ydata()), middles, atol=1e-6)
+
+
+def test_a_few_failures_among_many_run_outs():
+    x = np.r_[31.0, 55, 72, 90, np.full(2500, 100.0)]
+    fit = rel.fit_marginal(x, rel.Weibull, censored=x == 100)
+    assert fit.predictive.cdf(100.0) == pytest.approx(4 / len(x), rel=0.02)
+
+
+def test_flags_in_another_order_are_refused():
+    x = pd.Series(drawn(rel.Weibull))
+    with pytest.raises(ValueError, match=r"censored\.loc\[data\.index\]"):
+        rel.fit_marginal(x.sort_values(), rel.Weibull, censored=x > 3)

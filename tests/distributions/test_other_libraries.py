@@ -6,7 +6,7 @@ import numpyro.distributions as pyro
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 import jaxrel as rel
 
@@ -18,6 +18,9 @@ def own(dist):
 
 
 def quantiles(dist):
+    if dist.dist.name == "weibull_max":
+        # SciPy takes this upper tail from one less the probability, which is 7% off at the end.
+        return 5 - (-log_ndtr(U)) ** 0.5
     return np.where(U > 0, dist.isf(ndtr(-U)), dist.ppf(ndtr(U)))
 
 
@@ -155,3 +158,13 @@ def test_pf_with_a_table_and_its_file(tmp_path):
     rel.save(tmp_path / "f", rel.Inputs({"x": dist}))
     problem = rel.Problem(lambda x: dist.isf(1e-7) - x["x"], rel.load(tmp_path / "f"))
     assert rel.estimate(problem, rel.FORM(starts=1)).pf == pytest.approx(1e-7, rel=1e-4)
+
+
+def test_a_density_that_ends_short_of_its_stated_support():
+    for skew in (-1.0, 1.0, 2.5):
+        gamma = stats.gamma(4 / skew**2, -2 / abs(skew), abs(skew) / 2)
+        exact = 5 + 2 * np.sign(skew) * gamma.isf(ndtr(-np.sign(skew) * U[1:6]))
+        assert_allclose(own(stats.pearson3(skew, 5, 2)).from_normal(U)[1:6], exact, rtol=1e-6)
+    shift = pyro.transforms.AffineTransform(2.0, 3.0)
+    shifted = own(pyro.TransformedDistribution(pyro.Exponential(1.0), shift))
+    assert_allclose(shifted.from_normal(U), quantiles(stats.expon(2, 3)), rtol=1e-6)

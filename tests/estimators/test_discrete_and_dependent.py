@@ -163,3 +163,8 @@ def test_the_score_under_students_copula_and_a_learnt_one():
 
         slope, calls = jax.grad(pf, has_aux=True)(0.0)
         assert calls == 100_000 and slope == pytest.approx(stats.norm.pdf(2), rel=4 * 0.025)
+
+
+def test_a_probability_of_zero_has_no_derivative():
+    with pytest.raises(rel.ReliabilityError, match="derivative of Pf cannot be found"):
+        jax.grad(lambda rare: rel.estimate(counted(rare=rare), key=KEY).pf)(0.0)

@@ -88,6 +88,7 @@ def fit_extremes(
     if not over and (block is not None or name is not None or apart):
         window, rows = _blocks(record, block, coverage, apart)
         marginal, rate = _fit(name or "GEV", record.values[rows], "block maxima"), 1 / window
+        observed = len(rows) * window if apart else observed
     else:
         window = as_years("separation", _SEPARATION if separation is None else separation)
         name = name or _PEAK_FAMILIES[0]
@@ -115,8 +116,10 @@ def _number(name: str, value: Any) -> float:
 def _blocks(record: Record, block: Any, coverage: float, apart: bool) -> tuple[float, np.ndarray]:
     if not 0 <= _number("coverage", coverage) <= 1:
         raise ValueError(f"coverage is a share, from 0 to 1, not {coverage!r}.")
-    # The dates of annual maxima lie anywhere in their years.
-    own = max(round(record.step), 1) if record.step > 0.7 else round(12 * record.step) / 12
+    # The dates of annual maxima lie anywhere in their years, and some years may be missing.
+    steps = np.diff(record.times)
+    own = round(record.step) if np.ptp(steps) < 0.1 * record.step else 1
+    own = own if record.step > 0.7 else max(round(12 * np.quantile(steps, 0.25)), 1) / 12
     length = (own if apart else 1.0) if block is None else as_years("block", block)
     if apart and abs(length / own - 1) < 0.05:
         return float(own), np.arange(len(record.values))

@@ -16,7 +16,7 @@ from jaxrel.distributions.fitting.forms import Form
 _ROUNDS, _MAX_STEPS = 4, 300
 # By the number of parameters: the grid's points along each, and how far the log density falls.
 _GRIDS = {1: (256, 40.0), 2: (64, 36.0), 3: (32, 16.0)}
-# Beyond so many values the posterior is taken as normal.
+# Beyond so many values that are not censored, the posterior is taken as normal.
 _MANY, _CHUNK = 2048, 4096
 
 
@@ -111,7 +111,8 @@ def posterior(form: Form, sample: Sample, best: Maximum) -> tuple[np.ndarray, np
     For a location and a scale that is Jeffreys' (1961), whose predictions have exactly their stated
     probability. The location is measured in units of the scale, so that a box fits the posterior.
     """
-    k, many = len(best.point), sample.counts.sum() > _MANY
+    exact = sample.counts if sample.sides is None else sample.counts[sample.sides == 0]
+    k, many = len(best.point), exact.sum() > _MANY
     size, drop = _GRIDS[k]
     low, high = np.outer([-9, 9], np.sqrt(np.diag(best.covariance)))
     for attempt in range(9):

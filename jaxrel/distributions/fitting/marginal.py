@@ -10,7 +10,7 @@ from jaxrel import errors
 from jaxrel.distributions.fitting import likelihood
 from jaxrel.distributions.fitting.families import FAMILIES
 from jaxrel.distributions.fitting.result import MarginalFit, Setup
-from jaxrel.distributions.table import as_table, require_finite
+from jaxrel.distributions.table import as_table, require_aligned, require_finite
 
 LEAST_VALUES = 3
 # A right family gives an Anderson-Darling statistic above these less than once in 1,000 samples,
@@ -48,6 +48,8 @@ def fit_marginal(
         >>> inputs = rel.Inputs({"R": fit.predictive, "S": rel.Gumbel(mean=200.0, cov=0.2)})
     """
     x, names = checked_values("data", data), _names(family)
+    for flags in (censored, left_censored):
+        require_aligned(data, flags, ("data", "censored" if flags is censored else "left_censored"))
     sides = _flags("censored", censored, x) - _flags("left_censored", left_censored, x)
     if censored is not None and np.any(np.asarray(censored, bool) & (sides == 0)):
         raise ValueError("A value cannot be both censored and left_censored.")

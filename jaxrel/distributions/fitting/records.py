@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from jaxrel.distributions.fitting.marginal import checked_values
@@ -11,7 +12,7 @@ from jaxrel.distributions.times import YEAR, as_times, in_words, seconds_in
 
 # A longer span of bare numbers is surely not in years. A shorter gap hides no storm.
 _MOST_YEARS, _BRIEF = 200, 12 * 3600 / YEAR
-_SEASONS = 4
+_SEASONS, _NEIGHBOURS = 4, 21
 
 
 class Record(NamedTuple):
@@ -23,10 +24,11 @@ class Record(NamedTuple):
     @staticmethod
     def of(values: Any, times: Any, unit: Any) -> "Record":
         if times is None:
-            if not hasattr(getattr(values, "index", None), "tz"):
+            times = getattr(values, "index", None)
+            times = getattr(times, "to_timestamp", lambda: times)()
+            if not hasattr(times, "dtype") or (times.dtype.kind in "iu" and times.min() < 1000):
                 raise TypeError("times is needed, unless values is a pandas Series with dates.")
-            times = values.index
-        require_aligned(times, values)
+        require_aligned(values, times, ("values", "times"))
         x, given = checked_values("values", values), np.asarray(times)
         if given.shape != x.shape:
             raise ValueError(
@@ -34,7 +36,7 @@ class Record(NamedTuple):
             )
         if len(x) < 3:
             raise ValueError(f"A record needs more than {len(x)} values.")
-        years = _in_years(as_times(given), unit)
+        years = _in_years(as_times(given, packed=unit is None), unit)
         if np.isnan(years).any():
             raise ValueError(
                 f"times has no value in row {np.isnan(years).argmax()} (counting from 0)."
@@ -67,7 +69,9 @@ class Record(NamedTuple):
         steps, step = np.diff(self.times), self.step
         if not self.is_even and step > _BRIEF:
             return np.append(steps, steps.mean())
-        return np.append(np.where(steps > max(1.5 * step, _BRIEF), step, steps), step)
+        # The rate of sampling may change within a record.
+        usual = scipy.ndimage.median_filter(steps, _NEIGHBOURS, mode="mirror")
+        return np.append(np.where(steps > np.maximum(1.5 * usual, _BRIEF), usual, steps), usual[-1])
 
     @property
     def lacks_a_season(self) -> bool:
@@ -114,13 +118,15 @@ def _in_years(times: np.ndarray, unit: Any) -> np.ndarray:
 
 
 def _refuse_placeholder(x: np.ndarray) -> None:
-    top = x.max()
-    nines = top >= 99 and not f"{top:.12g}".strip("9.")
-    if nines and np.any(x < top) and top > 2 * x[x < top].max():
-        raise ValueError(
-            f"values has {top:g} in {np.sum(x == top):,} rows, first {x.argmax()}, which looks "
-            "like the mark of a missing value. Drop those rows: gaps are allowed for."
-        )
+    """An extreme value of nines alone, such as -999, that is repeated or far from the rest."""
+    for sign in (1, -1):
+        mark, rows = np.max(sign * x), np.flatnonzero(sign * x == np.max(sign * x))
+        nines = mark >= 99 and not f"{mark:.12g}".strip("9.") and len(rows) < len(x)
+        if nines and (len(rows) > 2 or mark > 2 * np.delete(sign * x, rows).max()):
+            raise ValueError(
+                f"values has {sign * mark:g} in {len(rows):,} rows, first {rows[0]}, which looks "
+                "like the mark of a missing value. Drop those rows: gaps are allowed for."
+            )
 
 
 def as_years(name: str, duration: Any) -> float:

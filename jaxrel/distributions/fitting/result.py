@@ -14,7 +14,7 @@ from jaxrel import _html
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.fitting import likelihood
 from jaxrel.distributions.fitting.families import FAMILIES, Change, Family
-from jaxrel.distributions.foreign.generic import listed
+from jaxrel.distributions.foreign.generic import listed, stacked
 from jaxrel.distributions.marginals.tabulated import Axis, tabulate
 
 _SHOWN = 5
@@ -162,4 +162,4 @@ def _predictive(name: str, data: bytes, *rest: Any) -> AbstractDistribution:
             return listed(log_density, 0.0, np.inf, round(median), label)
         centre = median if median != change.low else x.mean()
         axis = Axis(change.low, change.high, centre, (third - first) / 2 or x.std())
-        return tabulate(log_density, axis, label, panels=192)
+        return stacked([tabulate(log_density, axis, label, panels=192)], ())

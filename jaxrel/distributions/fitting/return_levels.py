@@ -14,6 +14,7 @@ from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.fitting import forms, likelihood
 from jaxrel.distributions.fitting.records import Record, years_in_words
 from jaxrel.distributions.fitting.result import MarginalFit
+from jaxrel.distributions.foreign.generic import stacked
 from jaxrel.distributions.marginals.extreme import GEV
 from jaxrel.distributions.marginals.hazard import expm1_ratio
 from jaxrel.distributions.marginals.pareto import GeneralizedPareto
@@ -117,7 +118,8 @@ class ExtremesFit(eqx.Module):
 
         name = f"the predictive distribution of the maximum in {float(years):g} years"
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            return tabulate(log_density, Axis(None, None, centre, width), name, panels=192)
+            table = tabulate(log_density, Axis(None, None, centre, width), name, panels=192)
+            return stacked([table], ())
 
     def _tail(self, found: dict[str, Any]) -> tuple[Any, Any, Any]:
         return found.get("loc", self.threshold), found["scale"], found.get("shape", 0.0)

@@ -4,6 +4,7 @@ Their own `icdf` takes a probability, which has lost its digits in a far upper t
 none. So they too become a family of this library, or a table of their density.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -102,8 +103,18 @@ def converted(value: Any) -> AbstractDistribution:
     low, high = (finite_or_none(getattr(support, f"{k}_bound", None)) for k in ("lower", "upper"))
     if support.is_discrete:
         return _count(value, low, high, name)
+    low, high = _end(value, low, 0.0), _end(value, high, 1.0)
     tables = [_table(value, low, high, index, name) for index in np.ndindex(shape)]
     return stacked(tables, shape)
+
+
+def _end(value: Any, stated: Any, p: float) -> Any:
+    """A transformed distribution may state a wider support than it has."""
+    if stated is None and hasattr(value, "transforms"):
+        with contextlib.suppress(NotImplementedError, ImportError):
+            known = concrete(jax.lax.stop_gradient(end := value.icdf(p)))
+            return end if known is not None and np.isfinite(known).all() else None
+    return stated
 
 
 def _count(value: Any, low: Any, high: Any, name: str) -> AbstractDistribution:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxrel.distributions as own
 from jaxrel.distributions.base import AbstractDistribution
-from jaxrel.distributions.foreign.generic import finite_or_none, listed, stacked
+from jaxrel.distributions.foreign.generic import listed, stacked
 from jaxrel.distributions.marginals.tabulated import Axis, Tabulated, tabulate
 
 _Maker = Callable[..., AbstractDistribution | None]
@@ -128,9 +128,26 @@ def _table(log_density: Any, support: Any, quantile: Any, name: str) -> Tabulate
         def own_density(x: np.ndarray) -> np.ndarray:
             return log_density(x.reshape(-1, *[1] * len(index)))[:, *index]
 
-        below, above = (finite_or_none(float(end[index])) for end in (low, high))
-        return tabulate(
-            own_density, Axis(below, above, median[index], (third - first)[index] / 2), name
+        centre, width = median[index], (third - first)[index] / 2
+        below, above = (
+            end[index] if np.isfinite(end[index]) else _edge(own_density, centre, side * width)
+            for end, side in ((low, -1), (high, 1))
         )
+        return tabulate(own_density, Axis(below, above, centre, width), name)
 
     return stacked(list(map(one, np.ndindex(median.shape))), median.shape)
+
+
+def _edge(log_density: Any, centre: float, step: float) -> float | None:
+    """Where a density ends short of its stated support, as that of `pearson3` does."""
+    trials = centre + step * np.r_[0, 2.0 ** np.arange(12)]
+    logs = log_density(trials)
+    if (last := np.flatnonzero(logs > -np.inf).max(initial=0)) == len(trials) - 1:
+        return None
+    inside, outside = trials[last : last + 2]
+    for _ in range(13):
+        points = np.linspace(inside, outside, 33)
+        place = min(np.flatnonzero(log_density(points) > -np.inf).max(initial=0), 31)
+        inside, outside = points[place : place + 2]
+    # A light tail that underflows has no edge.
+    return outside if log_density(np.array([outside - 0.01 * step]))[0] > logs[0] - 60 else None

@@ -1,5 +1,6 @@
 """What stands for a distribution that has no family here: a table, or a list of its values."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,14 +26,17 @@ def stacked(tables: Sequence[Tabulated], shape: tuple[int, ...]) -> Tabulated:
             "separate inputs."
         )
     table = jax.tree.map(lambda *a: jnp.stack(a).reshape(shape + a[0].shape), *tables)
-    error = concrete(table.error)
-    if error is not None and not error.max() < _WRONG:
+    if (error := concrete(table.error)) is None:
+        # A traced table cannot raise or warn.
+        factor = jnp.where(table.error < _ROUGH, 1.0, jnp.nan)
+        return dataclasses.replace(table, axis=jax.tree.map(lambda a: a * factor, table.axis))
+    if not error.max() < _WRONG:
         raise ValueError(
             f"The density of {table.name} does not integrate to one over its support, or is too "
             "rough to tabulate. Check its parameters. For an angle, give a distribution on an "
             "interval, such as SciPy's vonmises_line."
         )
-    if error is not None and error.max() > _ROUGH:
+    if error.max() > _ROUGH:
         errors.warn(
             f"The table of {table.name} may be off by {error.max():.0%} in a tail probability, "
             "since its density is rough or its tails are very long."
