@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -34,3 +35,12 @@ def float32():
 def pytest_collection_modifyitems(items):
     """Start the two slowest files first, so that neither worker is left alone with one."""
     items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_hard_cases.py"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program holds memory maps, of which Linux allows a process some 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

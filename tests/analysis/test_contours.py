@@ -44,7 +44,8 @@ def test_the_largest_wave_and_its_derivative(method):
     assert_allclose([top, slope], [15.23, (15.23 - 0.8888) / 2.776], rtol=0.01)
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_normal_inputs_give_an_ellipse_in_any_units(dim):
     std, rho = np.array([1e9, 1e-3, 1.0])[:dim], np.where(np.eye(dim), 1, 0.7)
     pairs = {(f"x[{i}]", f"x[{j}]"): 0.7 for j in range(dim) for i in range(j)}

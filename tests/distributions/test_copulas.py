@@ -70,6 +70,7 @@ def test_franks_tau():
         assert rel.FrankCopula(AB, tau=tau).theta == pytest.approx(theta, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_students_copula_joins_only_what_it_names():
     pairs = {("a", "c"): 0.6, ("d", "c"): -0.3}
     dependence = joined(rel.StudentCopula(pairs, dof=4), "abcd").dependence
@@ -78,11 +79,12 @@ def test_students_copula_joins_only_what_it_names():
     assert_allclose(dependence.decorrelate(z), u, atol=1e-8)
     t = stats.t(4).ppf(ndtr(z[1, [0, 2, 3]]))
     joint = stats.multivariate_t(shape=[[1, 0.6, 0], [0.6, 1, -0.3], [0, -0.3, 1]], df=4)
-    density = jax.jit(dependence.log_density)(z[1])
+    density = jax.jit(lambda z: dependence.log_density(z))(z[1])
     assert density == pytest.approx(joint.logpdf(t) - stats.t(4).logpdf(t).sum())
     assert np.array_equal(z[:, 1], u[:, 1])
 
 
+@pytest.mark.slow
 def test_copulas_are_fitted_by_their_ranks():
     n, law = 3000, stats.multivariate_t(shape=[[1, 0.5], [0.5, 1]], df=4, seed=0)
     table = dict(zip(AB, np.exp(law.rvs(n).T / 9), strict=True))
@@ -119,6 +121,7 @@ def test_a_vine_is_pyvinecopulibs(student):
     assert_allclose(density, np.log(theirs.pdf(np.asfortranarray(ndtr(z)))), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_vine_is_fitted_and_saved(tmp_path):
     truth = joined(
         [rel.GumbelCopula(("a", "c"), theta=2.0), rel.ClaytonCopula(("b", "d"), tau=0.5)], "abcd"

@@ -42,6 +42,7 @@ def test_peaks_are_declustered_and_fitted_as_scipy_does():
     assert len(rel.fit_extremes(SERIES, threshold=3.0, separation=0).rows) == np.sum(SERIES > 3)
 
 
+@pytest.mark.slow
 def test_the_interval_of_exponential_peaks_is_the_exact_one():
     fit = rel.fit_extremes(SERIES, threshold=3.0, family=rel.Exponential)
     n, total, rng = len(TRUE_PEAKS), np.sum(TRUE_PEAKS - 3), np.random.default_rng(0)
@@ -150,6 +151,7 @@ def test_the_command_reads_dates_as_people_write_them(form, tmp_path, capsys):
     assert found["return_levels"][1]["value"] == pytest.approx(float(exact.value), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_command_prints_draws_and_saves(tmp_path, capsys):
     (path := tmp_path / "record.csv").write_text(written("digits"))
     files = ["--plot", str(tmp_path / "a.png"), "--save", str(tmp_path / "a.jaxrel")]

@@ -32,7 +32,13 @@ def drawn(family, n=80):
     return PEERS[family][0].rvs(n, random_state=0)
 
 
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(f, marks=[pytest.mark.slow] * (f in (rel.Beta, rel.StudentT, rel.Gamma)))
+        for f in PEERS
+    ],
+)
 def test_the_likelihood_is_scipys_or_higher_in_any_units(family):
     (law, fixed), x = PEERS[family], drawn(family)
     fit, theirs = rel.fit_marginal(x, family), law.dist(*law.dist.fit(x, **fixed))
@@ -59,6 +65,7 @@ def test_a_normal_has_its_textbook_errors_interval_and_predictive():
     assert_allclose(fit.predictive.cdf(exact.ppf(p)), p, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_predictive_of_a_count_is_negative_binomial():
     counts = stats.poisson(2).rvs(10, random_state=0)
     fit, exact = rel.fit_marginal(counts, rel.Poisson), stats.nbinom(counts.sum(), 10 / 11)
@@ -77,6 +84,7 @@ def test_run_outs_and_a_detection_limit():
     assert fit.ok and f"{late.sum() + early.sum()} of them censored" in repr(fit)
 
 
+@pytest.mark.slow
 def test_a_ranking_and_fitted_inputs():
     x = drawn(rel.Gumbel, 1000) - 2
     fit = rel.fit_marginal(x)
@@ -116,12 +124,14 @@ def test_bad_data_is_named(data, settings, message):
         rel.fit_marginal(data, **settings)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     x = 1e9 + 1e3 * drawn(rel.GEV)
     shape = rel.fit_marginal(x, rel.GEV).parameters["shape"]
     assert shape == pytest.approx(-stats.genextreme.fit(drawn(rel.GEV))[0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_probability_plot_has_the_positions_of_kaplan_and_meier():
     x = drawn(rel.Weibull, 30)
     stopped = np.arange(30) % 3 == 0
@@ -132,6 +142,7 @@ def test_the_probability_plot_has_the_positions_of_kaplan_and_meier():
     assert_allclose(stats.norm.cdf(shown.get_ydata()), middles, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_few_failures_among_many_run_outs():
     x = np.r_[31.0, 55, 72, 90, np.full(2500, 100.0)]
     fit = rel.fit_marginal(x, rel.Weibull, censored=x == 100)

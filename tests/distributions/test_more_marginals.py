@@ -111,6 +111,7 @@ def test_bad_parameters_are_named(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_poisson_against_mpmath():
     means = np.array([1e-3, 0.7, 4.0, 250.0, 1e5])
     dist, u = rel.Poisson(mean=means), np.linspace(-8, 8, 33)[:, None]
@@ -147,6 +148,7 @@ def winds(weight=0.01, mean=30.0):
     return rel.Mixture(storms, weights=jnp.array([1 - weight, weight]))
 
 
+@pytest.mark.slow
 def test_a_mixture_in_both_tails_with_its_derivatives():
     dist, u = winds(), U[:, 0]
     first, second = dist.dists
@@ -175,6 +177,7 @@ def test_a_mixture_with_a_value_of_its_own():
     assert rel.Maximum(snow, n=3).pdf(0.0) == pytest.approx(0.6**3)
 
 
+@pytest.mark.slow
 def test_the_maximum_of_dice():
     best = rel.Maximum(rel.Categorical(np.arange(1, 7)), n=2)
     assert_allclose(best.pdf(np.arange(1, 7)), np.arange(1, 12, 2) / 36)
@@ -202,6 +205,7 @@ def test_derivatives_match_differences():
         )
 
 
+@pytest.mark.slow
 def test_float32_and_a_bad_traced_parameter(float32):
     @jax.jit
     def draws(p):

@@ -140,10 +140,12 @@ def test_what_cannot_be_an_input_is_named(dist, message):
     ],
     ids=lambda dist: type(dist).__name__,
 )
+@pytest.mark.slow
 def test_numpyros_conventions_are_read_right(dist, same):
     assert_allclose(own(dist).from_normal(U)[1:6], quantiles(same)[1:6], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_numpyro_parameters_are_differentiated_under_jit():
     def level(scale):
         site = {"a": pyro.Laplace(1.0, scale), "b": lambda x: pyro.Normal(x["a"], scale)}
@@ -160,6 +162,7 @@ def test_pf_with_a_table_and_its_file(tmp_path):
     assert rel.estimate(problem, rel.FORM(starts=1)).pf == pytest.approx(1e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_density_that_ends_short_of_its_stated_support():
     for skew in (-1.0, 1.0, 2.5):
         gamma = stats.gamma(4 / skew**2, -2 / abs(skew), abs(skew) / 2)

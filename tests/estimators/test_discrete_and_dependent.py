@@ -122,7 +122,8 @@ def gumbel_pf(theta, mean=0.0):
     return 1 - u - v + np.exp(-(((-np.log(u)) ** theta + (-np.log(v)) ** theta) ** (1 / theta)))
 
 
-@pytest.mark.parametrize("box", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("box", [False, True])
+@pytest.mark.slow
 def test_gumbels_copula_and_the_derivatives_under_it(box):
     def pf(p):
         problem = both_beyond(rel.GumbelCopula(AB, theta=p[0]), 1, box, p[1])
@@ -165,6 +166,7 @@ def test_the_score_under_students_copula_and_a_learnt_one():
         assert calls == 100_000 and slope == pytest.approx(stats.norm.pdf(2), rel=4 * 0.025)
 
 
+@pytest.mark.slow
 def test_a_probability_of_zero_has_no_derivative():
     with pytest.raises(rel.ReliabilityError, match="derivative of Pf cannot be found"):
         jax.grad(lambda rare: rel.estimate(counted(rare=rare), key=KEY).pf)(0.0)

@@ -55,6 +55,7 @@ def test_the_covariance_of_derivatives_is_that_of_differences():
     )
 
 
+@pytest.mark.slow
 def test_gradients_take_fewer_calls_than_there_are_inputs():
     dim, turn = 30, stats.ortho_group.rvs(30, random_state=0)
     inputs = rel.Inputs({"x": rel.LogNormal.from_log(mu=np.zeros(dim), sigma=0.2)})
@@ -99,6 +100,7 @@ def test_a_system_gets_a_gp_for_each_margin_whatever_its_units():
     np.testing.assert_allclose(result.model(x).mean, 6 / 2**0.5 - 1.5, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_model_of_a_system_gives_pf_with_its_error_and_is_saved(tmp_path):
     rel.save(tmp_path / "result", on_the_system())
     result = rel.load(tmp_path / "result")
@@ -118,6 +120,7 @@ def test_cut_sets_of_a_black_box():
     assert result.n_calls <= 25
 
 
+@pytest.mark.slow
 def test_a_system_with_gradients():
     result = rel.learn(rel.Problem(branches, INPUTS, system="series"), key=KEY, gradients=True)
     assert_right(result, rel.catalog.four_branch().pf)

@@ -141,7 +141,8 @@ def test_a_margin_that_stays_at_zero_is_not_ok(g, pf):
     with pytest.warns(rel.ReliabilityWarning, match="exactly 0"):
         result = rel.learn(problem(g), key=KEY)
     low, high = result.interval()
-    assert result.status == "tied_runs" and result.n_calls < 50
+    # It gives up after 8 + 2 dim such runs, and the batch that is under way.
+    assert result.status == "tied_runs" and np.sum(result.y == 0) <= 12 + 0.06 * result.n_calls + 1
     assert low < pf < high
 
 
@@ -194,12 +195,12 @@ def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         again = rel.learn(PLANE, key=KEY)
-        longer = rel.learn(PLANE, rel.SUR(n_initial=14), key=KEY)
+        other = rel.learn(PLANE, rel.SUR(explore=1), key=KEY)
         jax.jit(lambda a: a + 1)(1.0)
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert (again.pf, again.n_calls) == (first.pf, first.n_calls)
-    assert longer.n_calls > first.n_calls and len(compiled) == 1
+    assert other.n_calls != first.n_calls and len(compiled) == 1
 
 
 @pytest.mark.parametrize("terminal", [True, False])

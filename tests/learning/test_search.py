@@ -60,6 +60,7 @@ def test_a_simulator_that_cannot_run_far_out_is_no_error_but_is_told():
     assert result.search.unrun > 0 and "gave no value" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_learner_takes_nan_for_a_probe_alone():
     learner = rel.Learner(INPUTS, key=KEY)
     with pytest.raises(ValueError, match="y is NaN"):

@@ -87,6 +87,10 @@ class Safeguards:
         if lacking <= 0 and self.confirmed >= max(least, design.dim // _INPUTS_A_RUN):
             return sample.u[:0]
         self.confirmed += 1
+        if design.gradients and lacking <= 0 and self.confirmed <= least:
+            # So few runs may leave a whole mode in doubt, which a random one would seldom show.
+            squares = np.sum(sample.u[rows] ** 2, axis=1) + sample.gap[rows] ** 2
+            return sample.u[rows[[np.argmax(np.log(sample.std[rows]) - squares / 2)]]]
         shares = found.weights * np.exp(-(sample.gap[rows] ** 2) / 2) + 1e-300
         return sample.u[
             np.unique(design.rng.choice(rows, max(lacking, 1), p=shares / shares.sum()))

@@ -49,7 +49,7 @@ class Family(eqx.Module):
     kernel: kernels.Kernel
     learned_noise: Float[np.ndarray, ""]
     trend: str | PolynomialTrend
-    axes: Float[np.ndarray, "dim dim"] | None
+    axes: Float[np.ndarray, "dim dim"] | None = None
 
     def member(self, logs: Float[Array, " p"], design: Design) -> tuple[Covariance, Array]:
         """The covariance, and the variance of each run's noise."""
