@@ -41,7 +41,7 @@ class Safeguards:
         if predictor.noise_std:
             factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
-        factors = {
+        factors: dict[Any, Any] = {
             name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
             for name, part in predictor.parts.items()
         }
@@ -55,7 +55,7 @@ class Safeguards:
             self.had_outlier |= bool(np.any(errors > _OUTLIER))
             # The runs of a batch test one fit, and so count once.
             if len(errors):
-                square = np.mean(np.minimum(errors, _GREATEST_ERROR) ** 2)
+                square = float(np.mean(np.minimum(errors, _GREATEST_ERROR) ** 2))
                 self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
 
     def checks(self, found: Assessment) -> Points:
