@@ -39,9 +39,9 @@ class Safeguards:
 
     def widened(self, predictor: AbstractPredictor) -> AbstractPredictor:
         if predictor.noise_std:
-            factor = (1 + _NOISY_RUNS / self.design.fitted.sum()) ** 0.5
+            factor = float(np.sqrt(1 + _NOISY_RUNS / self.design.fitted.sum()))
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
-        factors: dict[Any, Any] = {
+        factors = {
             name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
             for name, part in predictor.parts.items()
         }
