@@ -195,7 +195,8 @@ def test_the_same_key_gives_the_same_result_and_nothing_compiles_again():
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         again = rel.learn(PLANE, key=KEY)
-        other = rel.learn(PLANE, rel.SUR(explore=1), key=KEY)
+        with pytest.warns(rel.ReliabilityWarning, match="max_calls"):
+            other = rel.learn(PLANE, key=KEY, max_calls=8)
         jax.jit(lambda a: a + 1)(1.0)
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
