@@ -66,9 +66,10 @@ def by_name(constructor: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def _advice(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
     def names_of(maker: Any) -> list[str]:
-        names = [name for name in inspect.signature(maker).parameters if name != "self"]
-        unused = ["std" if "cov" in kwargs else "cov"]
-        unused += ["loc"] * ("loc" not in kwargs and "mean" in names)
+        names = inspect.signature(maker).parameters
+        unused = ["self", "std" if "cov" in kwargs else "cov"]
+        if "loc" in names and "loc" not in kwargs and names["loc"].default in (None, 0.0):
+            unused.append("loc")
         return [name for name in names if name not in unused]
 
     makers = {kind.__name__: names_of(kind.__init__)}
@@ -81,9 +82,7 @@ def _advice(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
 
     given = {name: show(value) for name, value in kwargs.items()}
     for label, names in makers.items():
-        if not args and set(given) == set(names) - (
-            {"loc"} - set(given) if "from_shape" in label else set()
-        ):
+        if not args and set(given) == set(names):
             return f"With these parameters, write {written(label, list(given), given)}."
     given = dict(zip(makers[kind.__name__], map(show, args), strict=False)) | given
     (first, names), *others = makers.items()
