@@ -62,6 +62,7 @@ plugins:
             extensions: [docs/readable.py]
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: [ok, n_calls]
             line_length: 80
             members_order: source
             merge_init_into_class: true

@@ -26,10 +26,6 @@ def as_text(printed: Printed, name: str) -> str:
     return "\n".join([title, *map(str.rstrip, lines)])
 
 
-def as_html(printed: Printed) -> str | None:
-    return printed and table(printed[1][0], printed[1][1:], printed[0].splitlines())
-
-
 def _escaped(text: str) -> str:
     # A notebook reads what stands between two dollar signs as a formula, unless a tag parts them.
     return html.escape(text).replace("$", "<span>$</span>")

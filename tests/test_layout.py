@@ -14,7 +14,6 @@ PACKAGE = Path(__file__).parents[1] / "jaxrel"
 LAYERS = [
     (
         "errors",
-        "_calls",
         "_checks",
         "_compile",
         "_devices",
@@ -22,6 +21,8 @@ LAYERS = [
         "_html",
         "_minimise",
         "_progress",
+        "_result",
+        "_signatures",
     ),
     ("distributions",),
     ("simulators",),

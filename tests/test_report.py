@@ -1,7 +1,9 @@
 import dataclasses
 import gc
+import pickle
 import re
 import sys
+import weakref
 from html.parser import HTMLParser
 
 import jax
@@ -10,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxrel as rel
-from jaxrel import _calls
+from jaxrel import _result
 
 KEY, SPAN = jax.random.key(7), 1.25
 ODD = '<script>alert("x")</script> & $a^{$'
@@ -84,17 +86,25 @@ def test_a_loaded_result_says_what_is_not_recorded_until_it_is_given(written, co
     assert str(jax.random.key_data(split).tolist()) in written(counted, key=split).text
 
 
-def test_the_record_holds_no_tracer_and_ends_with_its_result():
-    gc.collect()
-    before, method = len(_calls._CALLS), rel.MonteCarlo(n=20_000)
+def test_the_record_holds_no_tracer_and_ends_with_its_result(counted):
+    bare = jax.tree.map(lambda a: a, counted)
     with jax.checking_leaks():
-        jax.eval_shape(lambda key: _calls.recorded(lambda key: method)(key) and None, KEY)
-    assert _calls.call_of(method) is None
-    result = rel.estimate(PROBLEM, method, key=KEY)
-    assert _calls.call_of(result)[1]["problem"] is PROBLEM
+        jax.eval_shape(lambda key: _result.recorded(lambda key: bare)(key) and None, KEY)
+    assert _result.call_of(bare) is None
+    method = rel.MonteCarlo(n=20_000)
+    result, alive = rel.estimate(PROBLEM, method, key=KEY), weakref.ref(method)
+    del method
+    assert _result.call_of(result).arguments["problem"] is PROBLEM and alive()
     del result
     gc.collect()
-    assert len(_calls._CALLS) == before
+    assert alive() is None
+
+
+def test_the_record_changes_neither_the_tree_nor_a_copy(counted):
+    assert _result.call_of(counted).name == "estimate"
+    for other in (dataclasses.replace(counted), pickle.loads(pickle.dumps(counted))):
+        assert jax.tree.structure(other) == jax.tree.structure(counted)
+        assert other.pf == counted.pf and _result.call_of(other) is None
 
 
 def test_warnings_come_before_all_else(written, counted):

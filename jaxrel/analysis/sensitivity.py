@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel import _html
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, count
 from jaxrel._compile import is_eager
+from jaxrel._result import AbstractResult
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs, Mixture, RandomField
 from jaxrel.distributions.marginals.tabulated import Tabulated
 from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import as_method, check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.estimators.status import Status
 from jaxrel.problems import AbstractEmulatedLimitState, AbstractProblem
 from jaxrel.problems.standard import StandardLimitState
 
@@ -26,7 +28,7 @@ Parameters = dict[str, dict[str, Array]]
 
 
 @final
-class Sensitivity(eqx.Module):
+class Sensitivity(AbstractResult[Bool[Array, ""]], eqx.Module):
     """Derivatives of Pf, from `sensitivity`. Each table is read as `table[input][parameter]`.
 
     Attributes:
@@ -52,12 +54,12 @@ class Sensitivity(eqx.Module):
         return jax.tree.map(lambda d, p: d * p / self.pf, self.derivative, self.parameters)
 
     @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether every run met its target."""
-        return self.estimates.ok.all(axis=-1)
+    def status(self) -> Status:
+        """That of a run that is not `ok`, if there is one."""
+        return Status(self.estimates.status.code.max(axis=-1))
 
     @property
-    def n_calls(self) -> Any:
+    def n_calls(self) -> Int[Array, ""]:
         """Evaluations of `g` in all the runs."""
         return jnp.sum(self.estimates.n_calls, axis=-1)
 
@@ -79,12 +81,6 @@ class Sensitivity(eqx.Module):
         rows = [tuple(map(format, row, ("", ".4g", ".3e", ".1e", ".3g"))) for row in self._rows()]
         header = ("", "value", "dPf", "std. error", "elasticity")
         return f"Pf = {self.pf:.3e}, {self.n_calls:,} calls", [header, *rows]
-
-    def __repr__(self) -> str:
-        return _html.as_text(self._printed(), "Sensitivity")
-
-    def _repr_html_(self) -> str | None:
-        return _html.as_html(self._printed())
 
 
 @needs_key

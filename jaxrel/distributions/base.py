@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, common_shape, count, positive, real, require, show
+from jaxrel._signatures import needs_key
 from jaxrel.distributions.special import ndtri_exp, normal_score
 
 Values: TypeAlias = ArrayLike | Sequence[Any]

@@ -11,9 +11,9 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count
 from jaxrel._compile import filter_jit
+from jaxrel._signatures import needs_key
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.copulas.base import AbstractCopula, AbstractDependence
 from jaxrel.distributions.copulas.groups import as_copula

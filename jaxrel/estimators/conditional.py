@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, real, require, show
 from jaxrel._compile import bound
+from jaxrel._result import AbstractResult, Reasons
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.base import Values
-from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.drivers import LaxDriver
@@ -25,7 +24,7 @@ from jaxrel.estimators.methods.importance import ImportanceSampling
 from jaxrel.estimators.methods.monte_carlo import MonteCarlo
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.sampling.sobol import sobol_points
-from jaxrel.estimators.status import Status
+from jaxrel.estimators.status import SHORT, Status
 from jaxrel.problems import AbstractProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.standard import Points, StandardLimitState, Table
@@ -35,10 +34,18 @@ _NO_DERIVATIVE = (
     "conditional_pf has no derivative. Its mean is the problem's own Pf, so for that "
     "differentiate estimate(problem).pf."
 )
+_INVALID = (
+    "the inner method has no result at some of the outer points, whose status is {}. For nan set "
+    "the problem's on_nan; otherwise pass method=Auto()."
+)
+_SHORT = (
+    "their status is {}, so the lowest quantiles of the conditional Pf are uncertain. One with no "
+    "failure counts as zero."
+)
 
 
 @final
-class ConditionalPf(eqx.Module):
+class ConditionalPf(AbstractResult[Bool[Array, ""]], eqx.Module):
     """Draws of a failure probability that is conditional on one source of randomness.
 
     Attributes:
@@ -85,6 +92,9 @@ class ConditionalPf(eqx.Module):
         # Neighbours can be decades apart, so they are interpolated in logs.
         value = ordered[low] ** (1 - part) * ordered[jnp.minimum(low + 1, n - 1)] ** part
         return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, value)
+
+    def _reasons(self) -> Reasons:
+        return {name: _SHORT.format(name) for name in SHORT}
 
     def __repr__(self) -> str:
         if concrete(self.samples) is None or self.samples.ndim != 1:
@@ -147,8 +157,9 @@ def conditional_pf(
     overall_key, key = jax.random.split(as_key(key))
     overall = estimate(problem, Auto(target_cov=0.02), key=overall_key)
     samples, points, status = bound(_samples, whole, given, n, methods)(key)
-    _report(status)
-    return ConditionalPf(samples, points, status, overall, given)
+    result = ConditionalPf(samples, points, status, overall, given)
+    result._announce(_INVALID.format)
+    return result
 
 
 def _samples(
@@ -220,24 +231,3 @@ def _inner(whole: StandardLimitState, given: str, point: Table, key: Array) -> A
         constants = Inputs({name: Constant(point[name]) for name in inputs})
         return StochasticProblem(lambda x, key: g(x, {}, key), constants)
     return Problem(lambda z: g(point, z, key), latent)
-
-
-def _report(status: Status) -> None:
-    if concrete(status.code) is None:
-        return
-    names, counts = np.unique(
-        [str(Status(code)) for code in np.asarray(status.code)], return_counts=True
-    )
-    listed = ", ".join(
-        f"{k:,} {name}" for name, k in zip(names, counts, strict=True) if name != "ok"
-    )
-    if status.invalid.any():
-        raise ReliabilityError(
-            f"the inner method has no result at some of the {status.code.size:,} outer points "
-            f"({listed}). For nan set the problem's on_nan; otherwise pass method=Auto()."
-        )
-    if listed:
-        errors.warn(
-            f"Some of the {status.code.size:,} conditional estimates fall short ({listed}), so the "
-            "lowest quantiles are uncertain. One with no failure counts as zero."
-        )

@@ -6,11 +6,11 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._devices import as_mesh
+from jaxrel._signatures import needs_key
 from jaxrel.estimators.method import AbstractMethod
 from jaxrel.estimators.methods.auto import Auto
-from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short
+from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.contexts import unmarked
@@ -78,8 +78,7 @@ def quietly(
         outcome = unmarked(type(method)._solve, method, limit_state, key, split=mesh is not None)
         log.raise_if_all_crashed()
         raise_if_invalid(outcome, limit_state.space)
-    log.warn_of_outage(problem.on_nan)
-    return outcome.result
+    return with_outage(outcome.result, log, problem.on_nan)
 
 
 def check_estimable(problem: object, *, updated: bool = False) -> None:

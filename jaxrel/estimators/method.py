@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._calls import missing_key
 from jaxrel._compile import bound, filter_jit, is_traced, jit
+from jaxrel._signatures import missing_key
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Nans
 from jaxrel.estimators.derivatives import boundary, rules, score

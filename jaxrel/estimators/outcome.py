@@ -1,18 +1,23 @@
-"""The one place where an estimate's status becomes an error or a warning."""
+"""The errors and the warnings of an estimate."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxrel import errors
 from jaxrel._checks import concrete
+from jaxrel._result import Reasons
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.method import Outcome
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import CAUSES, INVALID, NAMES, SHORT, Name
+from jaxrel.estimators.status import CAUSES, INVALID, NAMES, SHORT
 from jaxrel.problems.standard import Space
 from jaxrel.problems.undefined import describe, raise_nan
+from jaxrel.simulators.log import Log
+
+_E = TypeVar("_E", bound=Estimate[Any])
 
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
 _NO_DERIVATIVE = (
@@ -49,20 +54,23 @@ def raise_if_invalid(outcome: Outcome, space: Space) -> None:
         raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 
-def warn_if_short(result: Estimate[Any], reasons: dict[Name, str] = SHORT) -> None:
-    """Warn once for each way in which an estimate, or an array of them, falls short."""
-    codes = concrete(result.status.code)
-    if codes is None:
-        return
-    messages = []
-    for name, reason in reasons.items():
-        if count := np.count_nonzero(codes == NAMES.index(name)):
-            subject = (
-                f"{count} of {codes.size} estimates fall" if codes.ndim else "The estimate falls"
-            )
-            messages.append(f"{subject} short: {reason}")
-    for message in messages:
-        errors.warn(message)
+def with_outage(result: _E, log: Log, on_nan: str) -> _E:
+    """Warn if a black box seems to have had an outage, and give the estimate that status."""
+    if not log.warn_of_outage(on_nan):
+        return result
+    return dataclasses.replace(result, status=result.status._overruled("outage", True))
+
+
+def warn_if_short(
+    result: Estimate[Any], reasons: Reasons = SHORT, invalid: str | None = None
+) -> None:
+    """Warn once for each way in which an estimate, or an array of them, falls short.
+
+    If one is invalid, raise with the message `invalid`, where that is given.
+    """
+    # The log has told of an outage, with its counts.
+    reasons = {name: why for name, why in reasons.items() if name != "outage"}
+    result._announce(None if invalid is None else invalid.format, reasons)
     warn_if_extrapolated(result)
 
 

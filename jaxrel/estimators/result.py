@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import as_float
 from jaxrel._compile import is_traced, jit
+from jaxrel._result import AbstractResult, Reasons
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.estimators import summary
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.parts import Parts
-from jaxrel.estimators.status import Name, Status
+from jaxrel.estimators.status import SHORT, Name, Status
 from jaxrel.problems.emulated import Diagnosis, FitError, Spread
 
 Details = TypeVar("Details", bound=eqx.Module, covariant=True)
@@ -26,7 +27,18 @@ Details = TypeVar("Details", bound=eqx.Module, covariant=True)
 _MEANINGLESS = math.log(1e3) / 1.96
 
 
-class Estimate(eqx.Module, Generic[Details]):
+class AbstractCountedResult(AbstractResult[Bool[Array, "*batch"]]):
+    """A result of one run of a driver, whose status and count pass through `jit`."""
+
+    calls: Count
+
+    @property
+    def n_calls(self) -> int | np.ndarray | Array:
+        """The number of points at which the user's functions, or a model, were evaluated."""
+        return self.calls.value
+
+
+class Estimate(AbstractCountedResult, eqx.Module, Generic[Details]):
     """A failure probability with its uncertainty, as `estimate` returns it.
 
     Print it for a summary. Its numbers are JAX arrays, which `float` and `np.asarray` convert. They
@@ -68,6 +80,8 @@ class Estimate(eqx.Module, Generic[Details]):
     diagnosis: Diagnosis | None = None
     fit_spread: Spread | None = None
     parts: Parts | None = None
+
+    _lead: ClassVar[str] = "The estimate falls short: "
 
     def with_fit(self, fit: FitError) -> "Estimate[Details]":
         """Add the error of a fitted model. `estimate` does this itself.
@@ -131,16 +145,6 @@ class Estimate(eqx.Module, Generic[Details]):
             return _beta(self.pf)
         return as_float(-scipy.special.ndtri(np.asarray(self.pf, float)))
 
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the method did all that was asked."""
-        return self.status == "ok"
-
-    @property
-    def n_calls(self) -> int | np.ndarray | Array:
-        """The number of evaluations of `g`. On an emulator, they are those of the emulator."""
-        return self.calls.value
-
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
@@ -155,6 +159,9 @@ class Estimate(eqx.Module, Generic[Details]):
         tail = tail_of(level)
         ends = bounds(self.error, self.pf, self.sampling_cov, tail)
         return ends if self.fit_cov is None else widened(self.pf, ends, self._fit_stds(), tail)
+
+    def _reasons(self) -> Reasons:
+        return SHORT
 
     def _remarks(self) -> list[str]:
         """What a subclass adds to the summary."""

@@ -41,6 +41,8 @@ Name = Literal[
     "coarse_levels",
     "narrow_levels",
     "rounded",
+    "outage",
+    "not_a_logarithm",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -127,6 +129,14 @@ SHORT: dict[Name, str] = {
         "from levels at which no sample failed, so trust the interval alone. Extend them, or use "
         "Auto(), which finds a small Pf."
     ),
+    "outage": (
+        "the black box crashed in many runs in a row. If that was an outage and not the design, "
+        "even the interval is wrong. Run it again, with retry=True if it has a journal."
+    ),
+    "not_a_logarithm": (
+        "log_likelihood lies between 0 and 1 wherever it was tried, as a probability does. If it "
+        "is one, return its logarithm, or the posterior is wrong."
+    ),
 }
 # What a fitted model's runs say of its Pf, which no more samples would change.
 OF_THE_FIT: tuple[Name, ...] = (
@@ -138,7 +148,7 @@ OF_THE_FIT: tuple[Name, ...] = (
 )
 
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
-INVALID: dict[Name, str] = {
+INVALID: dict[str, str] = {
     "not_converged": (
         "the search for a design point did not converge, and stopped at {point}. {cause} Auto() "
         "needs no design point."
@@ -191,6 +201,10 @@ class Status(eqx.Module):
         """This status; but `name` where it is "ok" and the condition holds."""
         return Status(jnp.where((self.code == 0) & holds, jnp.int32(NAMES.index(name)), self.code))
 
+    def _overruled(self, name: Name, holds: ArrayLike) -> "Status":
+        """The same for a fault that is graver than falling short in any other way."""
+        return Status(jnp.where(~self.invalid & holds, jnp.int32(NAMES.index(name)), self.code))
+
     @property
     def _sampled(self) -> Bool[Array, "*batch"]:
         """Whether the estimator did all that was asked, whatever the faults of a fitted model."""
@@ -220,9 +234,14 @@ class Status(eqx.Module):
         equal = self.__eq__(other)
         return equal if equal is NotImplemented else ~equal
 
-    def __str__(self) -> str:
+    @property
+    def _names(self) -> np.ndarray:
+        """As an array of text, which is empty while the status is traced."""
         code = concrete(self.code)
-        return "<traced>" if code is None else str(np.asarray(NAMES)[code])
+        return np.array([], str) if code is None else np.asarray(np.asarray(NAMES)[code])
+
+    def __str__(self) -> str:
+        return "<traced>" if concrete(self.code) is None else str(self._names)
 
     def __repr__(self) -> str:
         return f"Status({self})"

@@ -14,7 +14,7 @@ import scipy
 from jaxtyping import Int, PRNGKeyArray, UInt32
 from scipy.spatial.distance import cdist
 
-from jaxrel._calls import needs_key
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.learning.design import ExperimentalDesign, Kind, Request, Runs, Setting, Told

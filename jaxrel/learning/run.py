@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress
-from jaxrel._calls import needs_key
+from jaxrel._signatures import needs_key
 from jaxrel.learning.design import ExperimentalDesign, Setting
 from jaxrel.learning.emulator.loop import EmulatorLoop
 from jaxrel.learning.gp.loop import GPLoop

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import PRNGKeyArray
 
-from jaxrel._calls import needs_key
+from jaxrel._signatures import needs_key
 from jaxrel.plot.common import (
     DATA,
     FAILURE,

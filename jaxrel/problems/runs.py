@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete
 from jaxrel._compile import filter_jit
+from jaxrel._signatures import needs_key
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.kinds import AbstractProblem, check_problem
 from jaxrel.problems.standard import Space, StandardLimitState, Table

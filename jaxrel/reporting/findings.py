@@ -8,18 +8,17 @@ import numpy as np
 
 from jaxrel import _html
 from jaxrel._checks import show
-from jaxrel.analysis.optimization.optimize import _SHORT as _OF_OPTIMA
+from jaxrel._result import AbstractResult
 from jaxrel.analysis.passage.result import FirstPassage
-from jaxrel.distributions.fitting.extremes import _WARNINGS as _OF_EXTREMES
-from jaxrel.distributions.fitting.result import MarginalFit
+from jaxrel.analysis.sensitivity import Sensitivity
 from jaxrel.estimators import Estimate, summary
 from jaxrel.estimators.design_points.starts import DesignDetails
-from jaxrel.estimators.status import NAMES, SHORT, Status
+from jaxrel.estimators.status import NAMES, Status
 from jaxrel.reporting import markup
 from jaxrel.surrogates.base import AbstractModel
+from jaxrel.surrogates.level import ReturnLevel
 
 _INVALID = "there is no valid result. Run it outside jit and vmap for an error that tells why."
-_POOR_MARGINAL = "The values do not follow their fitted distribution, so its tails may be far off."
 _MOST_ROWS = 200
 
 
@@ -76,19 +75,18 @@ def design_rows(result: Any) -> list[tuple[str, Any, Any]]:
 def warnings_of(result: Any) -> list[str]:
     """A sentence for each reason to distrust a result, or an estimate that it holds."""
     lines, status = [], getattr(result, "status", None)
-    if isinstance(status, Status):
+    reasons = result._reasons() if isinstance(result, AbstractResult) else {}
+    # The estimates that such a result holds speak for themselves.
+    if isinstance(status, Status) and not isinstance(result, Sensitivity | ReturnLevel):
         codes, counts = np.unique(np.asarray(status.code), return_counts=True)
         for name, count in zip((NAMES[code] for code in codes), counts, strict=True):
             # On a fragility curve, levels with no failure are normal, unless all are such.
             normal = name == "no_failure" and hasattr(result, "levels") and len(codes) > 1
             if name != "ok" and not normal:
                 where = f" at {count:,} of {counts.sum():,} entries" * bool(np.ndim(status.code))
-                lines.append(f"The status is {name}{where}: {SHORT.get(name, _INVALID)}")
+                lines.append(f"The status is {name}{where}: {reasons.get(name, _INVALID)}")
     elif isinstance(status, str) and status != "ok":
-        why = _POOR_MARGINAL if isinstance(result, MarginalFit) else ""
-        lines.append(
-            f"The status is {status}. {why or (_OF_OPTIMA | _OF_EXTREMES).get(status, '')}"
-        )
+        lines.append(f"The status is {status}. {reasons.get(status, '')}")
     if isinstance(result, Estimate) and result.extrapolated is not None:
         shares = (result.extrapolated, result.diagnosis.cut_off if result.diagnosis else 0.0)
         lines += summary.cautions(result) * any(np.any(np.asarray(s) > 0.5) for s in shares)

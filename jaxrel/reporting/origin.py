@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxrel import _html
-from jaxrel._calls import call_of
 from jaxrel._checks import show
+from jaxrel._result import call_of
 from jaxrel.analysis.fragilities.result import Fragility
 from jaxrel.analysis.updating.posterior import Posterior
 from jaxrel.distributions import AbstractDistribution, Inputs, RandomField

@@ -66,15 +66,16 @@ class Log:
                 f"at {self.crash.point}. Mend that; on_nan is for some runs only."
             ) from self.crash.error
 
-    def warn_of_outage(self, on_nan: str) -> None:
-        """Crashes that come from the inputs are scattered among good runs."""
-        if on_nan != "raise" and self.longest >= max(_OUTAGE, self.runs / 10):
+    def warn_of_outage(self, on_nan: str) -> bool:
+        """Whether there was one. Crashes that the inputs cause are scattered among good runs."""
+        if outage := on_nan != "raise" and self.longest >= max(_OUTAGE, self.runs / 10):
             errors.warn(
                 f"The black box crashed in {self.longest:,} runs in a row, and in {self.crashes:,} "
                 f'of all {self.runs:,}, which on_nan counts as "{on_nan}". If that was an outage '
                 "and not the design, Pf is wrong. Run it again, with retry=True if it has a "
                 "journal."
             )
+        return outage
 
 
 _current = contextvars.ContextVar[Log | None]("log", default=None)

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import finite
 from jaxrel._compile import filter_jit
+from jaxrel._result import Recorded
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.problems import Problem, StochasticProblem
 from jaxrel.problems.kinds import AbstractPosterior
@@ -15,7 +16,7 @@ from jaxrel.surrogates.runs import Domain, Runs
 from jaxrel.surrogates.uncertainty.levels import Levels
 
 
-class AbstractModel(eqx.Module):
+class AbstractModel(Recorded, eqx.Module):
     """A fitted surrogate, as `fit` returns it.
 
     Attributes:

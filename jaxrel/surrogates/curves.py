@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._calls import needs_key
-from jaxrel._checks import as_float, concrete, finite, real, require, show
+from jaxrel._checks import as_float, finite, real, require, show
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import ndtri_exp
-from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import Estimate
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.method import voided
@@ -31,6 +30,10 @@ _T = TypeVar("_T")
 _BATCH = 16
 # A counted curve's slope is taken between the levels of this much more and less log probability.
 _CHORD = 0.5
+_NAN = (
+    "the inputs or the model gave NaN at points that matter. Check that each conditional input has "
+    "valid parameters wherever the inputs before it can fall."
+)
 _NO_DERIVATIVE = (
     "The curve of a deterministic model is a count of samples, whose derivative would be zero. "
     "Differentiate estimate(model.problem(above=threshold)).pf instead."
@@ -77,7 +80,7 @@ def exceedance(
     inputs = _checked(model)._inputs(inputs)
     thresholds = finite("thresholds", thresholds)
     result = _for_each(_Curve.at, model, inputs, thresholds, as_count(n, "n"), below, as_key(key))
-    _report(result)
+    warn_if_short(result, invalid=_NAN)
     return result
 
 
@@ -117,7 +120,7 @@ def return_level(
     """
     inputs, p = _checked(model)._inputs(inputs), _probability(probability)
     levels, result = _for_each(_Curve.level, model, inputs, p, as_count(n, "n"), below, as_key(key))
-    _report(result)
+    warn_if_short(result, invalid=_NAN)
     return levels
 
 
@@ -157,7 +160,7 @@ def estimate_return_level(
     """
     inputs, p = _checked(model)._inputs(inputs), _probability(probability)
     found = _for_each(_Curve.uncertain, model, inputs, p, as_count(n, "n"), below, as_key(key))
-    _report(found.exceedance)
+    warn_if_short(found.exceedance, invalid=_NAN)
     return found
 
 
@@ -170,16 +173,6 @@ def _checked(model: object) -> AbstractModel:
 def _probability(value: Values) -> Float[Array, "..."]:
     p = real("probability", value)
     return require((p > 0) & (p < 1), p, f"probability must lie between 0 and 1, got {show(p)}.")
-
-
-def _report(result: Estimate[Any]) -> None:
-    invalid = concrete(result.status.invalid)
-    if invalid is not None and invalid.any():
-        raise ReliabilityError(
-            "the inputs or the model gave NaN at points that matter. Check that each conditional "
-            "input has valid parameters wherever the inputs before it can fall."
-        )
-    warn_if_short(result)
 
 
 class _Curve(eqx.Module):

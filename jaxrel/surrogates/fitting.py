@@ -6,7 +6,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress, errors
-from jaxrel._calls import missing_key, needs_key
+from jaxrel._signatures import missing_key, needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import require_aligned
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate

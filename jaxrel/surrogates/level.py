@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import concrete
 from jaxrel._compile import jit
+from jaxrel._result import AbstractResult
 from jaxrel.estimators import Estimate, summary
 from jaxrel.estimators.interval import tail_of
-from jaxrel.estimators.status import NAMES
+from jaxrel.estimators.status import Status
 
 Values = Float[Array, "*batch"]
 
@@ -23,7 +24,7 @@ RUNGS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 
 
 @final
-class ReturnLevel(eqx.Module):
+class ReturnLevel(AbstractResult[Bool[Array, "*batch"]], eqx.Module):
     """A return level with its uncertainty, as `estimate_return_level` gives it.
 
     Its errors are those of the exceedance curve at that level.
@@ -60,9 +61,9 @@ class ReturnLevel(eqx.Module):
         return jnp.hypot(self.fit_std, self.sampling_std)
 
     @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the points resolve so small a probability, and the runs bear it out."""
-        return self.exceedance.ok
+    def status(self) -> Status:
+        """That of `exceedance`: whether the points resolve it, and the runs bear it out."""
+        return self.exceedance.status
 
     def interval(self, level: float = 0.95) -> tuple[Values, Values]:
         """A two-sided confidence interval for `value`.
@@ -96,7 +97,7 @@ class ReturnLevel(eqx.Module):
         )
         lines = [line.format(*row) for row in zip(*map(np.ravel, fields), strict=True)]
         if not np.all(self.ok):
-            names = sorted({NAMES[code] for code in np.ravel(self.exceedance.status.code)} - {"ok"})
+            names = sorted({*self._names().ravel()} - {"ok"})
             lines.append(f"The estimate of the probability falls short: {', '.join(names)}.")
         return "\n".join(lines + summary.cautions(self.exceedance))
 

@@ -309,7 +309,8 @@ def test_a_log_likelihood_that_float32_rounds_away_is_not_ok(float32):
 
 def test_a_probability_in_place_of_its_logarithm_warns():
     with pytest.warns(rel.ReliabilityWarning, match="return its logarithm"):
-        rel.update(RS.inputs, key=KEY, log_likelihood=lambda x: norm.cdf(x["R"] - 4))
+        found = rel.update(RS.inputs, key=KEY, log_likelihood=lambda x: norm.cdf(x["R"] - 4))
+    assert found.status == "not_a_logarithm"
     with pytest.raises(TypeError, match=r"log_likelihood stands for g.*jax\.scipy"):
         rel.update(RS.inputs, key=KEY, log_likelihood=lambda x: stats.norm.logpdf(4, x["R"]))
 

@@ -97,6 +97,12 @@ def test_a_ranking_and_fitted_inputs():
     assert isinstance(inputs["c"], rel.Empirical)
 
 
+def test_a_family_that_was_asked_for_and_left_out_is_a_status():
+    with pytest.warns(rel.ReliabilityWarning, match="Weibull.* left out of the ranking"):
+        fit = rel.fit_marginal(drawn(rel.Normal, 1000) - 100, [rel.Normal, rel.Weibull])
+    assert fit.status == "families_left_out" and not fit.ok
+
+
 def test_two_populations_are_a_poor_fit_and_rounding_is_none():
     x = drawn(rel.Normal, 1000)
     assert rel.fit_marginal(np.round(x * 4) / 4, rel.Normal).ok

@@ -182,6 +182,10 @@ def test_an_outage_warns_and_scattered_crashes_do_not():
     rel.simulate(problem, 200, key=KEY)
     with pytest.warns(rel.ReliabilityWarning, match=r"crashed in 10\d runs in a row"):
         rel.simulate(problem, 200, key=KEY)
+    calls.clear()
+    with pytest.warns(rel.ReliabilityWarning, match="runs in a row") as caught:
+        result = rel.estimate(problem, rel.MonteCarlo(n=400), key=KEY)
+    assert result.status == "outage" and len(caught) == 1
 
 
 def test_a_file_that_is_no_journal_is_refused(tmp_path):

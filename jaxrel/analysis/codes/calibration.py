@@ -11,8 +11,9 @@ import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count, real, show
+from jaxrel._result import AbstractResult, Reasons
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.codes.search import Search, Trial
 from jaxrel.analysis.optimization.bounds import flattened
 from jaxrel.estimators import FORM, AbstractMethod, Estimate
@@ -40,7 +41,7 @@ _SHORT = {
 
 @final
 @dataclasses.dataclass(frozen=True)
-class CodeCalibration:
+class CodeCalibration(AbstractResult[bool]):
     """The result of `calibrate`.
 
     Attributes:
@@ -66,10 +67,11 @@ class CodeCalibration:
     n_steps: int
     n_calls: int
 
-    @property
-    def ok(self) -> bool:
-        """Whether the factors are a strict local minimum that no bound holds back."""
-        return self.status == "ok"
+    def _reasons(self) -> Reasons:
+        return {self.status: " ".join(self.notes)}
+
+    def _cautions(self, reasons: Reasons) -> list[str]:
+        return list(self.notes)
 
     def __repr__(self) -> str:
         factors = repr(jax.tree.map(show, self.factors)).replace("'", "")
@@ -179,11 +181,7 @@ def calibrate(
         "at_bound": ", ".join(labels[np.isclose(best.point, box, 1e-9, 1e-12).any(axis=0)]),
     }
     notes = {name: _SHORT[name].format(fault) for name, fault in faults.items() if fault}
-    for note in notes.values():
-        errors.warn(note)
-    for result in found:
-        warn_if_extrapolated(_least(result))
-    return CodeCalibration(
+    calibration = CodeCalibration(
         factors,
         as_float(betas),
         as_float(targets),
@@ -194,6 +192,10 @@ def calibrate(
         len(search.trials),
         runs.calls,
     )
+    calibration._announce()
+    for result in found:
+        warn_if_extrapolated(_least(result))
+    return calibration
 
 
 class _Runs:

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import real, require, show
 from jaxrel._compile import filter_jit, jit
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.codes import design_point
 from jaxrel.analysis.codes.results import LoadCaseFactors, PartialFactors
 from jaxrel.distributions import AbstractDistribution, RandomField
@@ -93,8 +92,7 @@ def partial_factors(
     else:
         entries = _entries(problem)
         result = _of_one(problem, entries, fractiles, method, key)[0]
-    for caution in result._cautions():
-        errors.warn(caution)
+    result._announce()
     return result
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel import _html
 from jaxrel._compile import is_traced
+from jaxrel._result import AbstractResult, Reasons
 from jaxrel.estimators import Estimate
 from jaxrel.estimators.status import NAMES
 from jaxrel.problems.standard import Table
@@ -21,7 +22,7 @@ _NOTABLE = 0.1
 _MOST_ROWS = 40
 
 
-class _AbstractFactors(eqx.Module):
+class _AbstractFactors(AbstractResult[Bool[Array, "*batch"]], eqx.Module):
     design_values: eqx.AbstractVar[Table]
     characteristic_values: eqx.AbstractVar[Table]
 
@@ -38,7 +39,7 @@ class _AbstractFactors(eqx.Module):
         """Each status but "ok" with where it holds, the gravest first."""
 
     @abc.abstractmethod
-    def _cautions(self) -> list[str]:
+    def _cautions(self, reasons: Reasons) -> list[str]:
         """What makes these factors mislead, as far as that is known outside `jit`."""
 
     @property
@@ -66,7 +67,7 @@ class _AbstractFactors(eqx.Module):
         }
 
     def _notes(self) -> list[str]:
-        return self._cautions()
+        return self._cautions({})
 
     def _printed(self) -> _html.Printed:
         if is_traced(self) or not all(map(eqx.is_array, self.design_values.values())):
@@ -84,17 +85,6 @@ class _AbstractFactors(eqx.Module):
             for index in np.ndindex(values.shape)
         ]
         return title, [("", *columns), *rows[:_MOST_ROWS], *[("...",)] * (len(rows) > _MOST_ROWS)]
-
-    def __repr__(self) -> str:
-        printed = self._printed()
-        notes = self._notes() if printed else []
-        return "\n".join([_html.as_text(printed, type(self).__name__), *notes])
-
-    def _repr_html_(self) -> str | None:
-        if (printed := self._printed()) is None:
-            return None
-        title, (header, *rows) = printed
-        return _html.table(header, rows, [title, *self._notes()])
 
 
 @final
@@ -116,8 +106,6 @@ class PartialFactors(_AbstractFactors):
     estimate: Estimate[Any]
     other_share: Float[Array, "*batch"]
 
-    __repr__ = _AbstractFactors.__repr__
-
     @property
     def beta(self) -> Float[Array, "*batch"]:
         """The reliability index to which these factors belong."""
@@ -137,7 +125,7 @@ class PartialFactors(_AbstractFactors):
             ("several_points", self.other_share > _NOTABLE),
         ]
 
-    def _cautions(self) -> list[str]:
+    def _cautions(self, reasons: Reasons) -> list[str]:
         if is_traced(self.other_share) or not (share := np.max(self.other_share)) > _NOTABLE:
             return []
         return [
@@ -169,8 +157,6 @@ class LoadCaseFactors(_AbstractFactors):
     cases: dict[str, PartialFactors]
     opposing: dict[str, Bool[Array, "*batch"]]
 
-    __repr__ = _AbstractFactors.__repr__
-
     @property
     def beta(self) -> Float[Array, "*batch"]:
         """The least reliability index among the cases."""
@@ -186,11 +172,11 @@ class LoadCaseFactors(_AbstractFactors):
         own = [("opposing_roles", holds) for holds in self.opposing.values()]
         return [fault for alike in each for fault in alike] + own
 
-    def _cautions(self) -> list[str]:
+    def _cautions(self, reasons: Reasons) -> list[str]:
         return [
             f"When {name} leads: {caution}"
             for name, case in self.cases.items()
-            for caution in case._cautions()
+            for caution in case._cautions(reasons)
         ] + [
             f"{name} acts as a load in one case and as a resistance in another, so it needs an "
             "upper and a lower factor. Read them from cases."
@@ -203,4 +189,4 @@ class LoadCaseFactors(_AbstractFactors):
 
     def _notes(self) -> list[str]:
         betas = ", ".join(f"{case.beta:.3f} when {k} leads" for k, case in self.cases.items())
-        return [f"Beta is {betas}.", *self._cautions()]
+        return [f"Beta is {betas}.", *self._cautions({})]

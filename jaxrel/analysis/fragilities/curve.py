@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, finite, real, require, show
 from jaxrel._compile import is_eager
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.fragilities.conditioning import given
 from jaxrel.analysis.fragilities.result import Fragility
 from jaxrel.analysis.fragilities.total import CERTAIN

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel import _html
-from jaxrel._calls import recorded
+from jaxrel._result import recorded
 from jaxrel.analysis.fragilities.hazard import on_grid
 from jaxrel.analysis.fragilities.total import Total, grid_of, integral
 from jaxrel.estimators import summary
@@ -67,7 +67,7 @@ class Fragility(Estimate[Any]):
         warn_if_short(total)
         return total
 
-    def _printed(self) -> tuple[list[list[str]], list[str]] | None:
+    def _table(self) -> tuple[list[list[str]], list[str]] | None:
         if not summary._is_known(self) or jnp.ndim(self.pf) != 1:
             return None
         header = [self.intensity or "level", "Pf", "95% interval", "CoV", "beta", "calls", "status"]
@@ -78,14 +78,14 @@ class Fragility(Estimate[Any]):
         return [header, *rows], summary._notes(self)
 
     def __repr__(self) -> str:
-        if (printed := self._printed()) is None:
+        if (printed := self._table()) is None:
             return f"Fragility(shape {jnp.shape(self.pf)})"
         rows, notes = printed
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(["  ".join(map(str.rjust, row, widths)) for row in rows] + notes)
 
     def _repr_html_(self) -> str | None:
-        if (printed := self._printed()) is None:
+        if (printed := self._table()) is None:
             return None
         (header, *rows), notes = printed
         return _html.table(header, rows, notes)

@@ -112,9 +112,6 @@ class Total(Estimate[TotalDetails]):
             f"levels, and by {beyond:,.1f}% for where it is not known."
         ]
 
-    def __repr__(self) -> str:
-        return super().__repr__()
-
 
 @jit
 def _ends(value: Array, found: TotalDetails, tail: Array) -> tuple[Array, Array]:

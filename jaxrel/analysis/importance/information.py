@@ -1,6 +1,6 @@
 """What it would be worth to know an input before deciding on a repair."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrel import _html, errors
-from jaxrel._calls import needs_key
+from jaxrel import _html
 from jaxrel._checks import concrete, positive
 from jaxrel._compile import bound
+from jaxrel._result import AbstractResult, Reasons
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.importance import failures
 from jaxrel.analysis.importance.failures import PARTS
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.table import by_component
 from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import check_estimable
-from jaxrel.estimators.outcome import warn_if_short
+from jaxrel.estimators.outcome import warn_if_short, with_outage
 from jaxrel.estimators.sampling.sample import Sample
-from jaxrel.estimators.status import Status
+from jaxrel.estimators.status import SHORT, Status
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.standard import StandardLimitState
@@ -32,11 +33,15 @@ _FINE = (16, 256)
 _ENOUGH = 50
 # An error of this share of the value of perfect information is too large to rank by.
 _ROUGH = 0.1
+_FEW = (
+    "the failed samples are too few to show where a repair could be left out, as when it is very "
+    "cheap or failure is likely. Lower target_cov."
+)
 Table = dict[str, Array]
 
 
 @final
-class ValueOfInformation(eqx.Module):
+class ValueOfInformation(AbstractResult[Bool[Array, "*batch"]], eqx.Module):
     """Expected savings, in the unit of the costs. Each table is read as `table[name]`.
 
     Attributes:
@@ -61,15 +66,15 @@ class ValueOfInformation(eqx.Module):
     estimate: Estimate[Any]
     left_out: tuple[str, ...] = eqx.field(static=True)
 
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the estimate met its target, and has enough samples for these costs."""
-        return self.status == "ok"
+    _lead: ClassVar[str] = "The values fall short: "
 
     @property
     def n_calls(self) -> int | np.ndarray | Array:
         """Evaluations of `g`, which are all the estimate's."""
         return self.estimate.n_calls
+
+    def _reasons(self) -> Reasons:
+        return {"few_effective_samples": _FEW} if self.estimate.ok else SHORT
 
     def _printed(self) -> _html.Printed:
         if concrete(self.cost) is None or np.ndim(self.cost):
@@ -86,12 +91,6 @@ class ValueOfInformation(eqx.Module):
         )
         title += f"\nLeft out: {', '.join(self.left_out)}." * bool(self.left_out)
         return title, [("", "value", "std. error", "repaired"), *rows]
-
-    def __repr__(self) -> str:
-        return _html.as_text(self._printed(), "ValueOfInformation")
-
-    def _repr_html_(self) -> str | None:
-        return _html.as_html(self._printed())
 
 
 @needs_key
@@ -147,13 +146,10 @@ def value_of_information(
     with limit_state.recording() as log:
         result, sample = failures.failed_samples(limit_state, method, as_key(key), "This")
         log.raise_if_all_crashed()
-    warn_if_short(result)
+    warn_if_short(result := with_outage(result, log, problem.on_nan))
     found = bound(_valued, inputs, names)(result, sample, *costs)
-    if concrete(found.ok) is not None and result.ok and not found.ok:
-        errors.warn(
-            "The values fall short: the failed samples are too few to show where a repair could be "
-            "left out, as when it is very cheap or failure is likely. Lower target_cov."
-        )
+    if concrete(found.ok) is not None and result.ok:
+        found._announce()
     return found
 
 

@@ -1,27 +1,44 @@
 """Sobol indices with their errors."""
 
-from typing import Any, Literal, final
+from typing import Any, ClassVar, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxrel import _html
 from jaxrel._checks import concrete
+from jaxrel._result import Reasons
 from jaxrel.distributions.table import by_component
 from jaxrel.estimators import Estimate
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import tail_of
-from jaxrel.estimators.status import Status
+from jaxrel.estimators.result import AbstractCountedResult
+from jaxrel.estimators.status import SHORT, Status
 
 Table = dict[str, Array]
 OWN = "(own randomness)"
+_SHORT = {
+    "budget_spent": (
+        "target_error is not met. Raise max_calls, unless the margin has so heavy a tail that its "
+        "variance may be infinite."
+    ),
+    "few_effective_samples": (
+        "the samples leave an error above 0.05. Lower the method's target_cov. If Pf is near one, "
+        "use -g, whose indices of failure are the same."
+    ),
+    "beyond_data": (
+        "the model explains little of the response, or most of the inputs lie outside its runs. "
+        "Add runs and fit again."
+    ),
+    "miscalibrated": "the emulator is poorly calibrated.",
+}
 
 
 @final
-class SobolIndices(eqx.Module):
+class SobolIndices(AbstractCountedResult, eqx.Module):
     """Shares of the variance of the margin or of failure. Each table is read as `table[name]`.
 
     Attributes:
@@ -33,7 +50,7 @@ class SobolIndices(eqx.Module):
             inputs were known; else zero.
         own_error: Its standard error.
         status: How the run ended, as in an `Estimate`.
-        calls: The exact counter behind `n_calls`.
+        calls: The exact counter behind `n_calls`, which includes the estimate's.
         estimate: For indices of failure, the estimate whose samples they come from.
     """
 
@@ -48,15 +65,7 @@ class SobolIndices(eqx.Module):
     estimate: Estimate[Any] | None
     _dof: int = eqx.field(static=True)
 
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the method did all that was asked."""
-        return self.status == "ok"
-
-    @property
-    def n_calls(self) -> int | np.ndarray | Array:
-        """Evaluations of `g`, the estimate's included."""
-        return self.calls.value
+    _lead: ClassVar[str] = "The Sobol indices fall short: "
 
     def interval(
         self, which: Literal["first", "total"] = "first", level: float = 0.95
@@ -74,6 +83,9 @@ class SobolIndices(eqx.Module):
             for name, v in values.items()
         }
 
+    def _reasons(self) -> Reasons:
+        return SHORT | _SHORT if self.estimate is None or self.estimate.ok else SHORT
+
     def _rows(self) -> list[tuple[Any, ...]]:
         """Each label, with the first-order index, its error, the total and its error."""
         rows = list(by_component(self.first, self.first_error, self.total, self.total_error))
@@ -89,9 +101,3 @@ class SobolIndices(eqx.Module):
         title += "" if self.estimate is None else f"\n{self.estimate}"
         rows = [(k, *("" if np.isnan(v) else f"{v:.3f}" for v in row)) for k, *row in self._rows()]
         return title, [("", "first", "std. error", "total", "std. error"), *rows]
-
-    def __repr__(self) -> str:
-        return _html.as_text(self._printed(), "SobolIndices")
-
-    def _repr_html_(self) -> str | None:
-        return _html.as_html(self._printed())

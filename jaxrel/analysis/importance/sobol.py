@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, filled
 from jaxrel._compile import bound, is_traced, jit
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.importance import chaos, failures
 from jaxrel.analysis.importance.groups import Groups
 from jaxrel.analysis.importance.margin import REPLICATES, Indices, pick_freeze
@@ -35,21 +34,10 @@ from jaxrel.surrogates.base import AbstractModel
 # The points of one scrambling in a chunk. A black box's are too expensive to overshoot by many.
 _WIDTH, _BLACK_BOX_WIDTH, _DERIVATIVE_CHUNKS = 512, 32, 8
 _REDRAWN, _FIT_POINTS, _ROUGH = 4096, 1024, 0.05
-_SHORT: dict[Any, str] = {
-    "budget_spent": (
-        "The Sobol indices fall short of target_error. Raise max_calls, unless the margin has so "
-        "heavy a tail that its variance may be infinite."
-    ),
-    "few_effective_samples": (
-        "The Sobol indices fall short: the samples leave an error above 0.05. Lower the method's "
-        "target_cov. If Pf is near one, use -g, whose indices of failure are the same."
-    ),
-    "beyond_data": (
-        "The Sobol indices fall short: the model explains little of the response, or most of the "
-        "inputs lie outside its runs. Add runs and fit again."
-    ),
-    "miscalibrated": "The Sobol indices fall short: the emulator is poorly calibrated.",
-}
+_NO_VARIANCE = (
+    "the margin is constant, or is infinite somewhere, so it has no variance to share out. With "
+    'on_nan, use of="failure".'
+)
 
 
 @needs_key
@@ -114,14 +102,6 @@ def sobol_indices(
     indices, status = _voided(indices, status, independent, of == "margin")
     if result is not None:
         warn_if_short(result)
-    if concrete(status.code) is not None and (result is None or result.ok):
-        if status.invalid:
-            raise errors.ReliabilityError(
-                "the margin is constant, or is infinite somewhere, so it has no variance to share "
-                'out. With on_nan, use of="failure".'
-            )
-        if status != "ok":
-            errors.warn(_SHORT[str(status)])
     # In NumPy if possible, where slices compile nothing.
     indices = indices if is_traced(indices) else jax.tree.map(np.asarray, indices)
     own = [a[1, -1] if sets.own else filled(()) for a in indices]
@@ -130,7 +110,10 @@ def sobol_indices(
     arrays = jax.device_put([list(table.values()) for table in tables])
     tables = [dict(zip(*pair, strict=True)) for pair in zip(tables, arrays, strict=True)]
     dof = (REPLICATES if result is None else failures.PARTS) - 1
-    return SobolIndices(*tables, *jax.device_put(own), status, calls, result, dof)  # pyright: ignore[reportCallIssue]
+    found = SobolIndices(*tables, *jax.device_put(own), status, calls, result, dof)  # pyright: ignore[reportCallIssue]
+    if result is None or concrete(result.ok):
+        found._announce(lambda _: _NO_VARIANCE)
+    return found
 
 
 @jit

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, count, real, show
 from jaxrel._compile import jit
+from jaxrel._result import AbstractResult, Reasons
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.optimization.bounds import flattened
 from jaxrel.analysis.optimization.steps import Reading, descend
 from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
@@ -35,7 +35,7 @@ _SHORT = {
 
 @final
 @dataclasses.dataclass(frozen=True)
-class Optimum:
+class Optimum(AbstractResult[bool]):
     """The result of `optimize`.
 
     Attributes:
@@ -56,10 +56,8 @@ class Optimum:
     n_steps: int
     n_calls: int
 
-    @property
-    def ok(self) -> bool:
-        """Whether the search converged, and the fresh estimates confirm every target."""
-        return self.status == "ok"
+    def _reasons(self) -> Reasons:
+        return _SHORT
 
     def __repr__(self) -> str:
         design = repr(jax.tree.map(show, self.design)).replace("'", "")
@@ -169,20 +167,14 @@ def optimize(
     )
     confirmed = met.all() and (check.margins >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
     status = end.status if confirmed or end.status == "infeasible" else "unconfirmed"
-    if status != "ok":
-        errors.warn(_SHORT[status])
+    design, steps = design_at(as_float(end.unit)), len(calls) // len(targets) - 1
+    best = Optimum(
+        design, price(end.unit)[0], results, tuple(targets.tolist()), status, steps, sum(calls)
+    )
+    best._announce()
     for result in results:
         warn_if_extrapolated(result)
-    design = design_at(as_float(end.unit))
-    return Optimum(
-        design,
-        price(end.unit)[0],
-        results,
-        tuple(targets.tolist()),
-        status,
-        len(calls) // len(targets) - 1,
-        sum(calls),
-    )
+    return best
 
 
 def _explain(

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import concrete, real, require, show
 from jaxrel._compile import is_traced
 from jaxrel._devices import as_mesh
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.passage.horizons import Horizons
 from jaxrel.analysis.passage.ladder import climb
 from jaxrel.analysis.passage.result import FirstPassage
@@ -23,7 +23,7 @@ from jaxrel.estimators import AbstractMethod, Auto, GradientSampling, MonteCarlo
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.estimation import as_method
-from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short
+from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.status import SHORT
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.contexts import unmarked
@@ -103,7 +103,7 @@ def first_passage(
         # Whatever voids one step voids them all.
         last = dataclasses.replace(result, status=jax.tree.map(lambda a: a[-1], result.status))
         raise_if_invalid(outcome._replace(result=last), whole.space)
-    log.warn_of_outage(on_nan)
+    result = with_outage(result, log, on_nan)
     warn_if_short(result, {name: why for name, why in SHORT.items() if name != "negligible"})
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     if is_traced(horizons):

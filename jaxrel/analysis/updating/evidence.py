@@ -1,6 +1,8 @@
 """What has been observed, as functions of standard normal points."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
@@ -77,11 +79,14 @@ class Evidence(eqx.Module):
         """With more, each a function, a list of them or None."""
         likelihoods = _traced("log_likelihood", log_likelihood, prior)
         survivals = _traced("survived", survived, prior)
-        for term in likelihoods:
-            _warn_if_probability(term)
         if not likelihoods + survivals:
             raise ValueError("Give log_likelihood, survived or both.")
         return Evidence(self.likelihoods + likelihoods, self.survivals + survivals)
+
+    def is_probability(self) -> Bool[Array, ""] | bool:
+        """Whether a log-likelihood looks like a probability. A black box is not run to see."""
+        found = (_is_probability(term) for term in self.likelihoods if not term.opaque)
+        return functools.reduce(operator.or_, found, False)
 
     def check_unchanged(self) -> None:
         """A JAX function was frozen when it was traced, but a black box still reads its globals."""
@@ -158,17 +163,15 @@ def _traced(name: str, given: Any, prior: Inputs) -> tuple[StandardLimitState, .
     return tuple(found)
 
 
-def _warn_if_probability(term: StandardLimitState) -> None:
-    if term.opaque or not is_eager(term):
-        return
+def _is_probability(term: StandardLimitState) -> Bool[Array, ""]:
     u = draws(jax.random.key(0), np.uint32(1), _LOOKED_AT, term.dim, False).u
     points = bound(_placed, term.space, False)(u, np.ones(_LOOKED_AT, bool))
-    values = np.asarray(term.bound(margins, term.g)(points).values)
-    if values.min() >= 0 and values.min() < values.max() <= 1:
-        errors.warn(
-            "log_likelihood lies between 0 and 1 wherever it was tried, as a probability does. If "
-            "it is one, return its logarithm, or the posterior is wrong."
-        )
+    return _within_zero_and_one(term.bound(margins, term.g)(points).values)
+
+
+@jit
+def _within_zero_and_one(values: Float[Array, " n"]) -> Bool[Array, ""]:
+    return ((values >= 0) & (values <= 1)).all() & (values.min() < values.max())
 
 
 def _placed(space: Space, opaque: bool, u: Array, mask: Array) -> Any:

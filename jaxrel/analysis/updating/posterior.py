@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel import _html, errors
-from jaxrel._calls import needs_key
+from jaxrel import _html
 from jaxrel._checks import as_float, concrete, count, filled
 from jaxrel._compile import jit, jit_with_static
 from jaxrel._extras import imported
+from jaxrel._result import Reasons
+from jaxrel._signatures import needs_key
 from jaxrel.analysis.updating import derivative
 from jaxrel.analysis.updating.annealing import HEADROOM, Annealer
 from jaxrel.analysis.updating.evidence import Evidence, Particles
@@ -28,9 +29,9 @@ from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.interval import tail_of
-from jaxrel.estimators.result import Run
+from jaxrel.estimators.result import AbstractCountedResult, Run
 from jaxrel.estimators.sampling.sample import Sample, systematic
-from jaxrel.estimators.status import INVALID, NAMES, SHORT, Status
+from jaxrel.estimators.status import INVALID, SHORT, Status
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.kinds import AbstractPosterior
 from jaxrel.problems.undefined import describe
@@ -38,6 +39,7 @@ from jaxrel.problems.undefined import describe
 Observation = Callable[..., Any] | Sequence[Callable[..., Any]] | None
 
 _LEAST_CALLS, _MOST_ROWS = 512, 20
+_NAN = "log_likelihood or survived returned NaN. Truncate the inputs to where it is defined."
 _CONSTANT = (
     "A posterior's samples have no derivative. Differentiate its log_evidence, or "
     "estimate(Problem(g, posterior)).pf."
@@ -45,7 +47,7 @@ _CONSTANT = (
 
 
 @final
-class Posterior(AbstractPosterior):
+class Posterior(AbstractCountedResult, AbstractPosterior):
     """The inputs given the evidence. `Problem(g, posterior)` and `update` take it.
 
     Attributes:
@@ -54,7 +56,7 @@ class Posterior(AbstractPosterior):
             would not have been survived. It covers all updates since the prior.
         log_evidence_error: Its standard error, which is about the CoV of the evidence.
         status: How the run ended, as in an `Estimate`.
-        calls: The exact counter behind `n_calls`.
+        calls: The exact counter behind `n_calls`, which counts those of the last update.
     """
 
     log_evidence: Float[Array, "*batch"]
@@ -66,15 +68,7 @@ class Posterior(AbstractPosterior):
     _annealer: Annealer | None
     _evidence: Evidence | None = None
 
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the evidence reached its target CoV."""
-        return self.status == "ok"
-
-    @property
-    def n_calls(self) -> int | np.ndarray | Array:
-        """The points at which the last update evaluated the likelihood and the margins."""
-        return self.calls.value
+    _lead: ClassVar[str] = "The posterior falls short: "
 
     @property
     def effective_samples(self) -> Float[Array, ""]:
@@ -131,6 +125,9 @@ class Posterior(AbstractPosterior):
         self._evidence.check_unchanged()
         return self._evidence
 
+    def _reasons(self) -> Reasons:
+        return {name: why.replace("Pf", "the evidence") for name, why in SHORT.items()}
+
     def _printed(self) -> _html.Printed:
         if concrete(self.log_evidence) is None or np.ndim(self.log_evidence):
             return None
@@ -150,12 +147,6 @@ class Posterior(AbstractPosterior):
         labels = (label for _, label in component_labels(self.prior.shapes))
         rows += [(k, *(f"{v:.3g}" for v in row)) for k, row in zip(labels, figures, strict=True)]
         return title, rows[: _MOST_ROWS + 1] + [("...",)] * (len(rows) > _MOST_ROWS + 1)
-
-    def __repr__(self) -> str:
-        return _html.as_text(self._printed(), "Posterior")
-
-    def _repr_html_(self) -> str | None:
-        return _html.as_html(self._printed())
 
 
 @needs_key
@@ -213,8 +204,13 @@ def update(
     with carrier.recording() as log:
         posterior, seen = drive(_sampled, carrier, key, fixed, budget, keeps=True)
         log.raise_if_all_crashed()
-        if (code := concrete(posterior.status.code)) is not None:
-            _report(NAMES[code], lambda: describe(carrier.space, carrier.space.physical(seen.u[0])))
+        status = posterior.status._overruled("not_a_logarithm", fixed.is_probability())
+        posterior, space = dataclasses.replace(posterior, status=status), carrier.space
+        posterior._announce(
+            lambda name: INVALID.get(name, _NAN).format(
+                point=describe(space, space.physical(seen.u[0]))
+            )
+        )
         log_evidence = posterior.log_evidence
         for factor in derivative.factors(evidence, None, posterior._samples, key):
             log_evidence += jnp.log(factor.value)
@@ -222,13 +218,6 @@ def update(
     return dataclasses.replace(
         posterior, prior=prior, log_evidence=log_evidence, _evidence=evidence
     )
-
-
-def _report(name: Any, point: Callable[[], str]) -> None:
-    if name in INVALID:
-        raise errors.ReliabilityError(INVALID[name].format(point=point()))
-    if name in SHORT:
-        errors.warn(f"The posterior falls short: {SHORT[name].replace('Pf', 'the evidence')}")
 
 
 def _sampled(driver: Driver, evidence: Evidence, budget: Budget) -> tuple[Posterior, Particles]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, count, finite, real, require, show
 from jaxrel._compile import filter_jit, is_traced
+from jaxrel._signatures import needs_key
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.fields import expansion
 from jaxrel.distributions.fields.kernels import checked_kernel, correlations, variances

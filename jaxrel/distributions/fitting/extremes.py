@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxrel import errors
-from jaxrel._calls import recorded
 from jaxrel._checks import finite, positive
+from jaxrel._result import recorded
 from jaxrel.distributions.fitting.marginal import fitted
 from jaxrel.distributions.fitting.records import Record, as_years, years_in_words
 from jaxrel.distributions.fitting.result import MarginalFit
@@ -22,16 +22,6 @@ _PEAKS, _LEAST_PEAKS, _TRIES = 16, 20, (1.0, 0.8, 0.64, 0.5, 0.4, 1.3, 1.7)
 # An Anderson-Darling statistic that about one right fit in ten exceeds (Choulakian and Stephens,
 # 2001).
 _GOOD = 0.85
-_WARNINGS = {
-    "poor_fit": (
-        "The extremes do not follow their fitted distribution, so even the intervals may be wrong. "
-        "See plot.return_levels(fit), and try a higher threshold or longer blocks."
-    ),
-    "short_record": (
-        "The record has under three years, or mostly lacks a season, so it may miss the conditions "
-        "that give the extremes. Even the intervals may be wrong."
-    ),
-}
 
 
 @recorded
@@ -103,9 +93,9 @@ def fit_extremes(
         rate = len(rows) / observed
     short = observed < _LEAST_YEARS * 0.99 or record.lacks_a_season
     status = "short_record" if short else marginal.status
-    if status != "ok":
-        errors.warn(_WARNINGS[status])
-    return ExtremesFit(marginal, threshold, window, observed, rate, record, rows, status)
+    fit = ExtremesFit(marginal, threshold, window, observed, rate, record, rows, status)
+    fit._announce()
+    return fit
 
 
 _BLOCK_FAMILIES, _PEAK_FAMILIES = ("GEV", "Gumbel"), ("GeneralizedPareto", "Exponential")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel import errors
-from jaxrel._calls import recorded
+from jaxrel._result import recorded
 from jaxrel.distributions.fitting import likelihood
 from jaxrel.distributions.fitting.families import FAMILIES
 from jaxrel.distributions.fitting.result import MarginalFit, Setup
@@ -79,15 +79,10 @@ def fit_marginal(
         dataclasses.replace(fit, weight=float(weight / weights.sum()))
         for fit, weight in zip(fits, weights, strict=True)
     )
-    if faults and family is not None:
-        errors.warn(f"{list(faults)} are left out of the ranking. {' '.join(faults.values())}")
-    if not best.ok:
-        errors.warn(
-            f"The values do not follow the {best.family} that fits them best: the Anderson-Darling "
-            f"statistic is {best.anderson_darling:.2g}. Its tails may be far off. See "
-            "plot.probability(fit), and try other families, or a Mixture for two populations."
-        )
-    return dataclasses.replace(best, rivals=tuple(rivals), left_out=faults)
+    status = "families_left_out" if best.ok and faults and family is not None else best.status
+    best = dataclasses.replace(best, status=status, rivals=tuple(rivals), left_out=faults)
+    best._announce()
+    return best
 
 
 def fitted(name: str, x: np.ndarray, sides: np.ndarray, fixed: Mapping[str, float]) -> MarginalFit:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrel import _html
+from jaxrel._result import AbstractResult, Reasons
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.fitting import likelihood
 from jaxrel.distributions.fitting.families import FAMILIES, Change, Family
@@ -42,7 +43,7 @@ class Setup(NamedTuple):
 
 
 @final
-class MarginalFit(eqx.Module):
+class MarginalFit(AbstractResult[bool], eqx.Module):
     """A distribution fitted to measurements, as `fit_marginal` returns it.
 
     Attributes:
@@ -57,7 +58,8 @@ class MarginalFit(eqx.Module):
         aic: Akaike's information criterion, corrected for a small sample. Less is better.
         weight: Its Akaike weight among the families that were fitted.
         anderson_darling: How far the values are from the distribution, with stress on the tails.
-        status: "ok", or "poor_fit" if they are too far for chance.
+        status: "ok"; "poor_fit" if they are too far for chance; or "families_left_out" if a
+            family that was asked for could not be fitted.
         data: The values that were fitted.
         sides: For each value, 1 if it is censored, -1 if it is left-censored, and otherwise 0.
         fixed: The bounds of the support that were given.
@@ -81,11 +83,6 @@ class MarginalFit(eqx.Module):
     weight: float = 1.0
     rivals: tuple["MarginalFit", ...] = ()
     left_out: dict[str, str] = eqx.field(default_factory=dict)
-
-    @property
-    def ok(self) -> bool:
-        """Whether the distribution agrees with the values."""
-        return self.status == "ok"
 
     @property
     def ranking(self) -> tuple["MarginalFit", ...]:
@@ -124,7 +121,21 @@ class MarginalFit(eqx.Module):
         arrays = (np.asarray(self.data, float).tobytes(), np.asarray(self.sides, np.int8).tobytes())
         return self.family, *arrays, tuple(self.fixed.items()), jnp.result_type(float)
 
-    def _printed(self) -> tuple[list[str], list[tuple[str, ...]]]:
+    def _reasons(self) -> Reasons:
+        return {
+            "poor_fit": (
+                f"The values do not follow the {self.family} that fits them best: the "
+                f"Anderson-Darling statistic is {self.anderson_darling:.2g}. Its tails may be far "
+                "off. See plot.probability(fit), and try other families, or a Mixture for two "
+                "populations."
+            ),
+            "families_left_out": (
+                f"{list(self.left_out)} are left out of the ranking. "
+                + " ".join(self.left_out.values())
+            ),
+        }
+
+    def _printed(self) -> _html.Printed:
         censored = f", {np.count_nonzero(self.sides):,} of them censored" * bool(self.sides.any())
         errors = self.standard_errors | self.native_errors
         named = (self.parameters | self.native_parameters).items()
@@ -139,16 +150,7 @@ class MarginalFit(eqx.Module):
             ends = np.asarray(fit.distribution.from_normal(np.array([-3.0902, 3.0902])))
             numbers = (fit.log_likelihood, fit.aic, fit.weight, *ends)
             rows.append((fit.family, *map(format, numbers, (".2f", ".2f", ".2f", ".4g", ".4g"))))
-        return lines, rows
-
-    def __repr__(self) -> str:
-        lines, rows = self._printed()
-        table = [row[0].ljust(18) + "".join(cell.rjust(16) for cell in row[1:]) for row in rows]
-        return "\n".join(lines + table)
-
-    def _repr_html_(self) -> str:
-        lines, (header, *rows) = self._printed()
-        return _html.table(header, rows, lines)
+        return "\n".join(lines), rows
 
 
 @functools.lru_cache(maxsize=16)

@@ -10,6 +10,7 @@ import scipy
 from jaxtyping import Array, Float, Int
 
 from jaxrel._checks import concrete, positive, require, show
+from jaxrel._result import AbstractResult, Reasons
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.fitting import forms, likelihood
 from jaxrel.distributions.fitting.records import Record, years_in_words
@@ -22,10 +23,20 @@ from jaxrel.distributions.marginals.tabulated import Axis, tabulate
 
 _SHOWN_YEARS = (10, 50, 100)
 _RATES = 5
+_SHORT = {
+    "poor_fit": (
+        "The extremes do not follow their fitted distribution, so even the intervals may be wrong. "
+        "See plot.return_levels(fit), and try a higher threshold or longer blocks."
+    ),
+    "short_record": (
+        "The record has under three years, or mostly lacks a season, so it may miss the conditions "
+        "that give the extremes. Even the intervals may be wrong."
+    ),
+}
 
 
 @final
-class ExtremesFit(eqx.Module):
+class ExtremesFit(AbstractResult[bool], eqx.Module):
     """A distribution fitted to the extremes of a time series, as `fit_extremes` returns it.
 
     Attributes:
@@ -48,11 +59,6 @@ class ExtremesFit(eqx.Module):
     record: Record
     rows: Int[np.ndarray, " k"]
     status: str = eqx.field(static=True)
-
-    @property
-    def ok(self) -> bool:
-        """Whether `status` is "ok", so that nothing speaks against the fit."""
-        return self.status == "ok"
 
     @property
     def extremes(self) -> Float[np.ndarray, " k"]:
@@ -165,13 +171,16 @@ class ExtremesFit(eqx.Module):
             ),
         ]
 
+    def _reasons(self) -> Reasons:
+        return _SHORT
+
     def __repr__(self) -> str:
         shown = [years for years in _SHOWN_YEARS if years * self.rate > 1]
         return "\n".join(self._heading() + [repr(self.return_level(shown))] * bool(shown))
 
 
 @final
-class ExtremeLevel(eqx.Module):
+class ExtremeLevel(AbstractResult[bool], eqx.Module):
     """The return level of a record, as `ExtremesFit.return_level` returns it.
 
     Attributes:
@@ -188,11 +197,6 @@ class ExtremeLevel(eqx.Module):
     def status(self) -> str:
         """The status of the fit: "ok", "poor_fit" or "short_record"."""
         return self.fit.status
-
-    @property
-    def ok(self) -> bool:
-        """Whether `status` is "ok", so that nothing speaks against the fit."""
-        return self.fit.ok
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The posterior interval under a flat prior. It reaches further up than down.
@@ -218,6 +222,9 @@ class ExtremeLevel(eqx.Module):
 
         low, high = np.vectorize(ends)(np.asarray(self.years, float))
         return low[()], high[()]
+
+    def _reasons(self) -> Reasons:
+        return _SHORT
 
     def __repr__(self) -> str:
         if concrete(self.value) is None:

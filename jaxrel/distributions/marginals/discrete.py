@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, finite, positive, real, require, show
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.marginals.incomplete import GAMMA, log_tails
 from jaxrel.distributions.special import log_ndtr, normal_score

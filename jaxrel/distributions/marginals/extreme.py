@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import (
     AbstractDistribution,
     AbstractMomentDistribution,

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, bounded, common_shape, finite, positive, require, show
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractMomentDistribution, Values, std_of
 from jaxrel.distributions.marginals.incomplete import BETA, GAMMA, invert, log_tails
 from jaxrel.distributions.special import normal_score

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require, show
 from jaxrel._compile import jit
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.special import LOG_HALF, log1mexp, log_ndtr
 

@@ -5,8 +5,8 @@ from typing import final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractMomentDistribution, Values, std_of
 from jaxrel.distributions.special import log_ndtr, log_normal_density
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values, std_of
 from jaxrel.distributions.marginals import hazard
 from jaxrel.distributions.marginals.extreme import GEV

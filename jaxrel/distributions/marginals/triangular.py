@@ -5,8 +5,8 @@ from typing import final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, bounded, common_shape, finite, require, show
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.marginals.discrete import safe_log
 from jaxrel.distributions.special import log_ndtr

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrel._calls import by_name
 from jaxrel._checks import as_float, common_shape, finite, positive, require, show
+from jaxrel._signatures import by_name
 from jaxrel.distributions.base import (
     AbstractDistribution,
     AbstractMomentDistribution,

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrel._calls import needs_key
+from jaxrel._result import Recorded
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import AbstractMethod, Auto
@@ -23,7 +24,7 @@ _PATHS = 8192
 
 
 @final
-class VarianceDecomposition(eqx.Module):
+class VarianceDecomposition(Recorded, eqx.Module):
     """The variance of Pf on a Gaussian process (GP), in its parts.
 
     Each part has a `value`, and the ends `low` and `high` of its 95% interval.

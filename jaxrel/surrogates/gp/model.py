@@ -11,11 +11,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxrel import errors
-from jaxrel._calls import needs_key
 from jaxrel._checks import as_float, concrete, count, finite, show
 from jaxrel._compile import filter_jit
 from jaxrel._devices import as_mesh, gathered
 from jaxrel._minimise import unconverged
+from jaxrel._signatures import needs_key
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key

@@ -1,46 +1,15 @@
-"""What stands around a public call: errors that show the call that works, and a record of it."""
+"""Checks of how a public function is called, whose errors show the call that works."""
 
-import dataclasses
 import functools
 import inspect
-import weakref
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from jaxrel._checks import show
-from jaxrel._compile import is_outermost
+from jaxrel._result import recorded
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-
-
-# By the id of each living result: a weak reference to it, and the call that gave it.
-_CALLS: dict[int, tuple[Any, ...]] = {}
-
-
-def recorded(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Keep a call's arguments for as long as its result lives, so that a report can show them."""
-
-    @functools.wraps(function)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        result = function(*args, **kwargs)
-        # Under a transformation even a closure among the arguments may hold tracers.
-        if dataclasses.is_dataclass(result) and is_outermost():
-            forget = functools.partial(_CALLS.pop, id(result))
-            _CALLS[id(result)] = weakref.ref(result, forget), function, args, kwargs
-        return result
-
-    return call
-
-
-def call_of(result: object) -> tuple[str, dict[str, Any]] | None:
-    """The function that returned this very object, and its arguments by name, if recorded."""
-    if id(result) not in _CALLS:
-        return None
-    _, function, args, kwargs = _CALLS[id(result)]
-    arguments = inspect.signature(function).bind(*args, **kwargs)
-    arguments.apply_defaults()
-    return function.__name__, dict(arguments.arguments)
 
 
 def missing_key(name: str, arguments: str = "...") -> TypeError:
@@ -51,7 +20,10 @@ def missing_key(name: str, arguments: str = "...") -> TypeError:
 
 
 def needs_key(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For a function with a keyword `key`, which is then neither left out nor given by position."""
+    """For a function with a keyword `key`, which is then neither left out nor given by position.
+
+    Its result keeps the call, and with it the seed.
+    """
     parameters = inspect.signature(function).parameters
     places = [name for name, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
     required = parameters["key"].default is inspect.Parameter.empty
