@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel._devices import as_mesh
 from jaxrel._signatures import needs_key
-from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.method import AbstractMethod, AbstractSamplingMethod
 from jaxrel.estimators.methods.auto import Auto
 from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.result import Estimate
@@ -29,14 +29,14 @@ def estimate(
     """Estimate the failure probability Pf, the probability that `g <= 0`.
 
     Choose it if `g` can be called thousands of times, or with `FORM()` hundreds of times. For a
-    slower simulator, use `learn`.
+    slower simulator, pass a learning strategy such as `SUR()`, which gives what `learn` does.
 
     A result that falls short warns, and an invalid one raises `ReliabilityError`. Under `jax.jit`
     (compilation) or `jax.vmap` (many problems at once) neither can happen: read `ok` and `status`;
     an invalid `pf` is NaN.
 
     Args:
-        problem: A `Problem` or a `StochasticProblem`.
+        problem: A `Problem` or a `StochasticProblem`; with a strategy, a `NoisyProblem` too.
         method: The method with its settings, such as `FORM()` or `MonteCarlo(n=10_000)`. The
             default is `Auto()`.
         key: A JAX random key, such as `jax.random.key(0)`. It is the seed: the same key gives the
@@ -54,9 +54,14 @@ def estimate(
         >>> print(f"{result.beta:.1f}", result.status)
         3.0 ok
     """
-    check_estimable(problem, updated=True)
     call = "problem" if method is None else "problem, method"
-    result = quietly(problem, method, as_method(method)._key(key, "estimate", call), mesh)
+    method = as_method(method, learning=True)
+    if method._learns:
+        if mesh is not None:
+            raise ValueError("A learning strategy runs on no mesh. Leave out mesh=.")
+        return method._learned(problem, method._key(key, "estimate", call))
+    check_estimable(problem, updated=True)
+    result = quietly(problem, method, method._key(key, "estimate", call), mesh)
     warn_if_short(result)
     return result
 
@@ -93,8 +98,27 @@ def check_estimable(problem: object, *, updated: bool = False) -> None:
         )
 
 
-def as_method(method: object) -> AbstractMethod:
-    """A checked method, which for None is the default."""
+def as_method(method: object, *, learning: bool = False) -> AbstractMethod:
+    """A checked method, which for None is the default. `learning` admits a strategy."""
     if not isinstance(method, AbstractMethod | None):
         raise TypeError(f"method must be an instance such as MonteCarlo(n=10_000), not {method!r}.")
+    if method is not None and method._learns and not learning:
+        name = type(method).__name__
+        raise TypeError(
+            f"{name} is a learning strategy, which gives one Pf, and only estimate and learn take "
+            f"it. Learn first, by result = learn(problem, {name}(), key=key), and then pass "
+            "result.model.problem() with a method that samples, such as Auto()."
+        )
     return Auto() if method is None else method
+
+
+def as_sampling_method(method: object, user: str) -> AbstractSamplingMethod:
+    """A checked method whose proposal `user` is going to sample."""
+    if not isinstance(method := as_method(method), AbstractSamplingMethod):
+        raise TypeError(
+            f"{user} takes a method that draws points from a proposal, such as Auto(), "
+            f"MonteCarlo() or ImportanceSampling(), not {type(method).__name__}."
+        )
+    if getattr(method, "sobol", False):
+        raise ValueError(f"{user} draws independent points, so leave out sobol=True.")
+    return method

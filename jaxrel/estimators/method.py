@@ -21,11 +21,13 @@ from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.parts import parts_of
 from jaxrel.estimators.result import Estimate, Run
 from jaxrel.estimators.sampling import roots
+from jaxrel.estimators.sampling.guide import Guide, integrate
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average
 from jaxrel.estimators.status import NAMES, Status
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.emulated import AbstractFittedLimitState, AbstractUncertainLimitState, FitError
+from jaxrel.problems.kinds import AbstractProblem
 from jaxrel.problems.standard import Space, StandardLimitState
 from jaxrel.simulators import log
 from jaxrel.simulators.batch import MOST_COMPONENTS
@@ -83,6 +85,8 @@ class AbstractMethod(eqx.Module):
     _differentiates: ClassVar[bool] = False
     # Whether what it draws matters, so that the user must give a key.
     _random: ClassVar[bool] = True
+    # Whether it is a learning strategy, which has no `run`: `_learned` gives its estimate.
+    _learns: ClassVar[bool] = False
 
     @abc.abstractmethod
     def run(self, driver: Driver) -> Run:
@@ -156,6 +160,9 @@ class AbstractMethod(eqx.Module):
             raise missing_key(*call)
         return jax.random.key(0) if key is None else as_key(key)
 
+    def _learned(self, problem: AbstractProblem, key: PRNGKeyArray) -> Estimate[Any]:
+        raise NotImplementedError
+
     def _carrier(self, limit_state: StandardLimitState) -> StandardLimitState:
         """Marked as a black box if the method itself calls one."""
         return limit_state
@@ -197,6 +204,25 @@ class AbstractMethod(eqx.Module):
             outcome = outcome.times(rules.factor(score.mean_score, scored, key, run.failures))
         evidence = (run.failures, run.result.pf, run.result.calls)
         return outcome.times(rules.factor(boundary.flow, limit_state, key, evidence))
+
+
+class AbstractSamplingMethod(AbstractMethod):
+    """A method that finds a proposal, so that `learn` and `first_passage` can sum their own terms.
+
+    Attributes:
+        budget: When the draws from the proposal end.
+    """
+
+    budget: eqx.AbstractVar[Budget]
+    # Whether the proposal is the inputs themselves, and so serves every limit state alike.
+    _plain: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def adapt(self, driver: Driver) -> Guide:
+        """Find a proposal that covers the failure region, with its plan. Nothing is summed."""
+
+    def run(self, driver: Driver) -> Run:
+        return integrate(driver, self.adapt(driver))
 
 
 def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:

@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress
 from jaxrel._signatures import needs_key
+from jaxrel.learning.derivative import separated, with_derivative
 from jaxrel.learning.design import ExperimentalDesign, Setting
 from jaxrel.learning.emulator.loop import EmulatorLoop
 from jaxrel.learning.gp.loop import GPLoop
@@ -40,6 +41,9 @@ def learn(
     sampling. If an error or an interrupt ends the loop, the exception holds the runs made so far as
     `x` and `y`.
 
+    It cannot run under `jax.jit` or `jax.vmap`. Under `jax.grad`, `pf` has the derivative of the
+    learned model's Pf in the parameters of the inputs' distributions, for no further call of `g`.
+
     Args:
         problem: A `Problem`, or a `NoisyProblem`, whose Pf is that of the noise-free function. Both
             get a Gaussian process (GP), and a system one for each margin. A `StochasticProblem`
@@ -66,6 +70,7 @@ def learn(
         3.0 True
     """
     check_problem(problem)
+    problem, moving = separated(problem, key)
     strategy, max_calls = as_strategy(strategy), as_count(max_calls, "max_calls")
     if not isinstance(gradients, bool):
         raise TypeError(f"gradients must be True or False, not {gradients!r}.")
@@ -98,6 +103,8 @@ def learn(
                 _progress.advance("calls", len(runs.y))
             assert loop.ending is not None
             result = loop.result(loop.ending)
+        if moving is not None:
+            result = with_derivative(result, moving, key)
     except BaseException as error:
         if len(design.y):
             vars(error).update(zip("xy", design.table(), strict=True))

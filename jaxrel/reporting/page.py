@@ -68,7 +68,7 @@ def report(
         check_problem(problem)
     given = {
         "problem": problem,
-        "method": method and as_method(method),
+        "method": method and as_method(method, learning=True),
         "key": key if key is None else as_key(key),
     }
     write(path, page_of(result, title, notes, given, figures))

@@ -19,10 +19,11 @@ from jaxrel.analysis.passage.result import FirstPassage
 from jaxrel.analysis.passage.slopes import factors
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.base import Values
-from jaxrel.estimators import AbstractMethod, Auto, GradientSampling, MonteCarlo
+from jaxrel.estimators import AbstractMethod, Auto, GradientSampling
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.derivatives.rules import held_constant
-from jaxrel.estimators.estimation import as_method
+from jaxrel.estimators.estimation import as_sampling_method
+from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.status import SHORT
 from jaxrel.problems.arguments import as_key
@@ -53,8 +54,8 @@ def first_passage(
     Args:
         g: `g(x)` returns one margin for each step. Failure is a margin of zero or less.
         inputs: The distribution of `x`. A load process is a `RandomField` over the steps.
-        method: `GradientSampling`, `Auto` or `MonteCarlo`. The default is the first if `g` has a
-            gradient, and else `Auto()`, which outside `jit` also takes over if the first fails.
+        method: Any that draws points from a proposal. The default is `GradientSampling()` if `g`
+            has a gradient, and else `Auto()`, which outside `jit` also takes over if that fails.
         key: A JAX random key, such as `jax.random.key(0)`.
         times: The time of each step, for the rate and the plot. The default is 0, 1, 2 and so on.
         least_pf: Early steps whose Pf is below this get only an upper bound.
@@ -81,9 +82,9 @@ def first_passage(
     horizons = Horizons.of(g, inputs, on_nan, None if known is None else len(known))
     fixed = held_constant(horizons)
     whole = StandardLimitState.of(fixed.problem(horizons.steps - 1), mesh)
-    chosen = _default(whole) if method is None else _checked_method(method)
+    chosen = _default(whole) if method is None else as_sampling_method(method, "first_passage")
 
-    def climbed(method: AbstractMethod) -> Any:
+    def climbed(method: AbstractSamplingMethod) -> Any:
         settings = held_constant((method, least))
         return unmarked(climb, fixed, *settings, key, mesh, split=mesh is not None)
 
@@ -113,20 +114,8 @@ def first_passage(
     return FirstPassage(**fields, _times=tuple(steps.tolist()))
 
 
-def _default(limit_state: StandardLimitState) -> AbstractMethod:
+def _default(limit_state: StandardLimitState) -> AbstractSamplingMethod:
     return Auto() if with_gradient(limit_state).gradient is None else GradientSampling()
-
-
-def _checked_method(method: object) -> AbstractMethod:
-    method = as_method(method)
-    if not isinstance(method, GradientSampling | Auto | MonteCarlo):
-        raise TypeError(
-            f"first_passage takes GradientSampling, Auto or MonteCarlo, not "
-            f"{type(method).__name__}. For one horizon by any method, estimate the least margin."
-        )
-    if isinstance(method, MonteCarlo) and method.sobol:
-        raise ValueError("first_passage draws independent points, so leave out sobol=True.")
-    return method
 
 
 def _checked_times(times: Values | None) -> np.ndarray | None:

@@ -4,7 +4,7 @@ A stage estimates the probability of failing first at each step of its window. P
 of those, so it never falls, and the stages are independent, so their variances add up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,7 @@ from jaxrel.analysis.passage.window import EARLIER, Stage, Sums, stage
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.drivers import drive, python_loop
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.method import Outcome, voided
-from jaxrel.estimators.methods.monte_carlo import MonteCarlo
+from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, voided
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import NAMES, Status
 from jaxrel.problems.standard import StandardLimitState
@@ -51,11 +50,15 @@ class _Ladder(NamedTuple):
 
 
 def climb(
-    horizons: Horizons, method: Any, least_pf: Array, key: PRNGKeyArray, mesh: Mesh | None
+    horizons: Horizons,
+    method: AbstractSamplingMethod,
+    least_pf: Array,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> Outcome:
     """Nothing here may carry a derivative."""
     # Plain samples serve every horizon alike, so a second stage would add nothing.
-    whole, budget = isinstance(method, MonteCarlo), method.budget
+    whole, budget = method._plain, method.budget
 
     def turn(ladder: _Ladder) -> _Ladder:
         last = ladder.last if not eager else np.asarray(ladder.last)

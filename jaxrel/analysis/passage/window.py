@@ -16,6 +16,7 @@ from jaxrel._checks import as_float, filled
 from jaxrel._compile import jit_with_static
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.drivers import Driver, LaxDriver
+from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, ENOUGH_DOF, PATIENCE, Plan, from_proposal
@@ -93,10 +94,17 @@ class _State(NamedTuple):
     more: Bool[Array, ""]
 
 
-def stage(driver: Driver, method: Any, steps: int, last: Array, spent: Array, whole: bool) -> Stage:
+def stage(
+    driver: Driver,
+    method: AbstractSamplingMethod,
+    steps: int,
+    last: Array,
+    spent: Array,
+    whole: bool,
+) -> Stage:
     """For failure by the step `last`, after `spent` calls. `whole` makes all steps one window."""
     driver.charge(spent)
-    guide: Guide = method._guide(driver)
+    guide = method.adapt(driver)
     draw, calls = from_proposal(driver, guide.proposal), (spent, driver.calls)
 
     def turn(state: _State) -> _State:

@@ -18,7 +18,7 @@ from jaxrel._checks import concrete
 from jaxrel._compile import jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.drivers import Driver, drive
-from jaxrel.estimators.method import AbstractMethod, Outcome, on_emulator
+from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import defensive
 from jaxrel.estimators.sampling.exploration import explore
@@ -35,7 +35,7 @@ _FEW_INPUTS, _FIXED_COV = 4, 0.02
 
 
 @final
-class Auto(AbstractMethod):
+class Auto(AbstractSamplingMethod):
     """The default method, which needs no tuning and no knowledge of the problem.
 
     Markov chains find the failure regions, and importance sampling from a mixture fitted to them
@@ -89,8 +89,7 @@ class Auto(AbstractMethod):
         # A small budget gets smaller batches, so that it lasts for some 200 of them.
         return min(CHUNK, self.budget.max_calls // 3200 * 16), Plan.of(self.budget, 4096, 1.0)
 
-    def _guide(self, driver: Driver) -> Guide:
-        """The first step alone, for a caller that samples the proposal itself."""
+    def adapt(self, driver: Driver) -> Guide:
         rows, plan = self._batches()
         return _guide(*explore(driver, rows, plan)[:2]) if rows else Guide.plain(driver.dim, plan)
 

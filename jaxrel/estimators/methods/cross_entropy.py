@@ -3,23 +3,21 @@
 from typing import final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel.estimators.budget import MAX_CALLS, Budget, as_level_probability
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.method import AbstractMethod
-from jaxrel.estimators.result import Run
-from jaxrel.estimators.sampling.adaptive import Family, adapt_and_average, capped
-from jaxrel.estimators.sampling.mixture_fit import blank_mixture, fit_mixture, half_size
+from jaxrel.estimators.method import AbstractSamplingMethod
+from jaxrel.estimators.sampling.adaptive import Family, capped, level_by_level
+from jaxrel.estimators.sampling.guide import Guide
+from jaxrel.estimators.sampling.mixture_fit import blank_mixture, mixture_of
 from jaxrel.estimators.sampling.proposal import Mixture
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.problems.arguments import as_count
 
 
 @final
-class CrossEntropy(AbstractMethod):
+class CrossEntropy(AbstractSamplingMethod):
     """Cross-entropy importance sampling with a Gaussian mixture (Kurtz and Song, 2013).
 
     The mixture is fitted level by level, and held-out samples choose its number of components. It
@@ -55,17 +53,12 @@ class CrossEntropy(AbstractMethod):
         self.level_probability = as_level_probability(level_probability, self.n, kept=2)
         self.budget = Budget(None, target_cov, max_calls)
 
-    def run(self, driver: Driver) -> Run:
-        return adapt_and_average(driver, MIXTURES, self.n, self.level_probability, self.budget)
+    def adapt(self, driver: Driver) -> Guide:
+        return level_by_level(driver, _FAMILY, self.n, self.level_probability, self.budget)
 
 
 def _refit(memory: None, sample: Sample, limit: Float[Array, ""]) -> tuple[Mixture, None]:
-    n, dim = sample.u.shape
-    halves = jax.tree.map(
-        lambda a: jnp.stack([a[0 : n - n % 2 : 2], a[1::2]]), capped(sample, limit)
-    )
-    u, used = jax.vmap(lambda half: (half.resampled(half_size(dim)).u, half.used > 0))(halves)
-    return fit_mixture(u, used)[0], None
+    return mixture_of(capped(sample, limit)), None
 
 
-MIXTURES = Family(lambda n, dim: (blank_mixture(dim), None), _refit)
+_FAMILY = Family(lambda n, dim: (blank_mixture(dim), None), _refit)

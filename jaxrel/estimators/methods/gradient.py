@@ -1,7 +1,7 @@
 """Importance sampling along the directions that the gradient of the limit state shows."""
 
 import dataclasses
-from typing import Any, final
+from typing import cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from jaxrel.estimators.derivatives.gradients import slopes_of
 from jaxrel.estimators.design_points import multistart
 from jaxrel.estimators.design_points.multistart import Gradients, Searched
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.method import AbstractMethod
-from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.method import AbstractSamplingMethod
+from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import subspace
-from jaxrel.estimators.sampling.guide import Guide
+from jaxrel.estimators.sampling.guide import Guide, integrate
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE
 from jaxrel.estimators.sampling.subspace import Adapted
-from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
+from jaxrel.estimators.sampling.tails import Tails
+from jaxrel.estimators.sampling.weighted import Plan
 from jaxrel.estimators.status import Status
 
 _LEAST_DRAWS = 1024
@@ -52,7 +53,7 @@ class GradientDetails(eqx.Module):
 
 
 @final
-class GradientSampling(AbstractMethod):
+class GradientSampling(AbstractSamplingMethod):
     """Find the directions of failure from gradients, and sample along them.
 
     Suits hundreds or thousands of inputs, as from a random field or a random load, and up to a
@@ -82,11 +83,11 @@ class GradientSampling(AbstractMethod):
         self.budget = Budget(None, target_cov, max_calls)
 
     def run(self, driver: Driver) -> Run:
-        guide = self._guide(driver)
-        run = average(driver, from_proposal(driver, guide.proposal), guide.plan)
-        return run._replace(result=_judged(run.result, run.extra, guide))
+        run = integrate(driver, guide := self.adapt(driver))
+        details = _details(run.result.details.effective_failures, cast(Tails, guide.proposal))
+        return run._replace(result=dataclasses.replace(run.result, details=details))
 
-    def _guide(self, driver: Driver) -> Guide:
+    def adapt(self, driver: Driver) -> Guide:
         gradients, cost = _gradients(driver)
         plan = Plan.of(self.budget, _LEAST_DRAWS, PLAIN_SHARE)
         tolerance, limit = _allowances(plan, driver.calls, cost)
@@ -143,12 +144,6 @@ def _guide(searched: Searched, adapted: Adapted, plan: Plan) -> Guide:
 
 
 @jit
-def _judged(result: Estimate[Any], draws: Array, guide: Guide) -> Estimate[GradientDetails]:
-    status = guide.verdict(result.status, jnp.log(result.pf), draws)
-    tails: Any = guide.proposal
+def _details(effective_failures: Float[Array, ""], tails: Tails) -> GradientDetails:
     matter = (tails.shares > 0.01 * tails.shares.max()) & tails.alphas.any(axis=1)
-    details = GradientDetails(
-        result.details.effective_failures, matter.sum(), tails.alphas[tails.shares.argmax()]
-    )
-    cov = jnp.where(status._unbounded, jnp.inf, result.cov)
-    return dataclasses.replace(result, status=status, cov=cov, details=details)
+    return GradientDetails(effective_failures, matter.sum(), tails.alphas[tails.shares.argmax()])

@@ -12,17 +12,18 @@ from jaxrel.distributions.special import log_ndtr
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.design_points.starts import Found, Starts
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.result import Run
-from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture, defended
-from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
+from jaxrel.estimators.sampling.guide import Guide, integrate
+from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, defended
+from jaxrel.estimators.sampling.weighted import Plan
 from jaxrel.estimators.status import Status
 
 _STRAY_SHARE = 0.5
 
 
 @final
-class ImportanceSampling(AbstractMethod):
+class ImportanceSampling(AbstractSamplingMethod):
     """Importance sampling around the design points (Schueller and Stix, 1987).
 
     It samples normal distributions of unit variance, centred on those points in standard normal
@@ -60,16 +61,18 @@ class ImportanceSampling(AbstractMethod):
         self.budget, self.searches = Budget(n, target_cov, max_calls), Starts(starts, max_steps)
 
     def run(self, driver: Driver) -> Run:
-        proposal, plan, found = self._proposed(driver)
-        return concluded(driver, average(driver, from_proposal(driver, proposal), plan), found)
-
-    def _proposed(self, driver: Driver) -> tuple[Mixture, Plan, Found]:
         found = self.searches.find(driver, "ImportanceSampling")
-        return *_proposal(found, Plan.of(self.budget, 1024, PLAIN_SHARE)), found
+        return concluded(driver, integrate(driver, self._around(found)), found)
+
+    def adapt(self, driver: Driver) -> Guide:
+        return self._around(self.searches.find(driver, "ImportanceSampling"))
+
+    def _around(self, found: Found) -> Guide:
+        return _guide(found, Plan.of(self.budget, 1024, PLAIN_SHARE))
 
 
 @jit
-def _proposal(found: Found, plan: Plan) -> tuple[Mixture, Plan]:
+def _guide(found: Found, plan: Plan) -> Guide:
     """The design points, and the directions of any failure that they leave unexplained.
 
     A surface that bends towards the origin has much of its probability far from them.
@@ -81,7 +84,8 @@ def _proposal(found: Found, plan: Plan) -> tuple[Mixture, Plan]:
     # Where the origin fails, the inputs themselves are the best proposal.
     shifted = (found.sign > 0) & found.useful.any()
     plan = unless_refused(plan._replace(plain_share=jnp.where(shifted, plan.plain_share, 1)), found)
-    return defended(jnp.concatenate([shares(found), extra]) * shifted, means), plan
+    guide = Guide.of(defended(jnp.concatenate([shares(found), extra]) * shifted, means), plan)
+    return guide._replace(fault=Status.first_of(("unresolved", _refusal(found).invalid)))
 
 
 def shares(found: Found) -> Float[Array, " starts"]:

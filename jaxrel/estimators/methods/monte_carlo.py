@@ -19,7 +19,7 @@ from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.method import AbstractMethod, Outcome, on_emulator
+from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator
 from jaxrel.estimators.result import Estimate, Run
 from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.moments import Counts, Moments
@@ -40,7 +40,7 @@ _MAX_VALUES = 2**23
 
 
 @final
-class MonteCarlo(AbstractMethod):
+class MonteCarlo(AbstractSamplingMethod):
     """Monte Carlo simulation, which counts the samples that fail.
 
     It assumes nothing of `g`, so choose it for a cheap `g` or to check another method. For a given
@@ -65,6 +65,7 @@ class MonteCarlo(AbstractMethod):
     sobol: bool = eqx.field(static=True)
     # Its speed comes from drawing, transforming and counting in one loop.
     _fused = True
+    _plain = True
 
     def __init__(
         self,
@@ -94,8 +95,7 @@ class MonteCarlo(AbstractMethod):
         _, counts, failures = self._loop(driver, stream, add_chunk, empty, room)
         return Run(self._estimate(counts, driver.count), failures)
 
-    def _guide(self, driver: Driver) -> Guide:
-        """For a caller that draws the sample itself."""
+    def adapt(self, driver: Driver) -> Guide:
         return Guide.plain(driver.dim, Plan.of(self.budget, _SMALL_CHUNK, 1.0))
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxrel._checks import filled
 from jaxrel.estimators.budget import Budget, as_level_probability
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.method import AbstractMethod
-from jaxrel.estimators.result import Run
-from jaxrel.estimators.sampling.adaptive import Family, adapt_and_average, capped
+from jaxrel.estimators.method import AbstractSamplingMethod
+from jaxrel.estimators.sampling.adaptive import Family, capped, level_by_level
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, AbstractProposal, picked
 from jaxrel.estimators.sampling.sample import Sample
@@ -49,7 +49,7 @@ class Kernels(AbstractProposal):
 
 
 @final
-class NAIS(AbstractMethod):
+class NAIS(AbstractSamplingMethod):
     """Non-parametric adaptive importance sampling (Morio, 2011; Menz et al., 2020).
 
     It samples from a kernel density that moves towards failure level by level. It suits failure
@@ -85,8 +85,8 @@ class NAIS(AbstractMethod):
         self.level_probability = as_level_probability(level_probability, self.n, kept=2)
         self.budget = Budget(None, target_cov, max_calls)
 
-    def run(self, driver: Driver) -> Run:
-        return adapt_and_average(driver, KERNELS, self.n, self.level_probability, self.budget)
+    def adapt(self, driver: Driver) -> Guide:
+        return level_by_level(driver, _FAMILY, self.n, self.level_probability, self.budget)
 
 
 def _start(n: int, dim: int) -> tuple[Kernels, Sample]:
@@ -109,4 +109,4 @@ def _refit(memory: Sample, sample: Sample, limit: Float[Array, ""]) -> tuple[Ker
     return Kernels(shares, kept.resampled(_KERNELS).u, bandwidth), memory
 
 
-KERNELS = Family(_start, _refit)
+_FAMILY = Family(_start, _refit)

@@ -7,18 +7,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import jit
-from jaxrel.estimators.budget import as_level_probability
+from jaxrel.estimators.budget import MAX_CALLS, Budget, as_level_probability
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.method import AbstractMethod
+from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.sampling.guide import Guide
+from jaxrel.estimators.sampling.mixture_fit import mixture_of
+from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture
 from jaxrel.estimators.sampling.subset import Levels, run_levels
+from jaxrel.estimators.sampling.weighted import Plan
 from jaxrel.estimators.status import Status
 from jaxrel.problems.arguments import as_count
 
 # With fewer independent lines of descent, the CoV is itself a guess.
 _ENOUGH_FAMILIES = 3.0
+# The method names no CoV. The draws from its proposal reach one that leaves other errors visible.
+_TARGET_COV = 0.02
 
 
 @final
@@ -35,12 +41,13 @@ class SubsetDetails(eqx.Module):
 
 
 @final
-class SubsetSimulation(AbstractMethod):
+class SubsetSimulation(AbstractSamplingMethod):
     """Subset simulation: Pf as a product of larger conditional probabilities (Au and Beck, 2001).
 
     It suits many inputs and unknown failure regions, if `g` falls towards them, and needs no
     gradient. The coefficient of variation comes from the failed samples' ancestry (Chan and Lai,
-    2013), so it allows for correlation both within Markov chains and between levels.
+    2013), so it allows for correlation both within Markov chains and between levels. `learn` and
+    `first_passage` need independent points, and draw them from a mixture fitted to those samples.
 
     Args:
         n: The number of samples in each level, rounded up to whole chains.
@@ -61,9 +68,26 @@ class SubsetSimulation(AbstractMethod):
         self.n = as_count(n, "n")
         self.level_probability = as_level_probability(level_probability, self.n, kept=1)
 
+    @property
+    def budget(self) -> Budget:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """That of the draws from the proposal that `adapt` gives."""
+        return Budget(None, _TARGET_COV, MAX_CALLS)
+
     def run(self, driver: Driver) -> Run:
+        return _concluded(self._levels(driver, spread_out=False))
+
+    def adapt(self, driver: Driver) -> Guide:
+        proposal = _proposal(self._levels(driver, spread_out=True))
+        return Guide.of(proposal, Plan.of(self.budget, self.n, PLAIN_SHARE))
+
+    def _levels(self, driver: Driver, spread_out: bool) -> Levels:
         length = round(1 / self.level_probability)
-        return _concluded(run_levels(driver, -(-self.n // length), length))
+        return run_levels(driver, -(-self.n // length), length, spread_out=spread_out)
+
+
+@jit
+def _proposal(levels: Levels) -> Mixture:
+    return mixture_of(levels.failures.take(0))
 
 
 @jit

@@ -12,11 +12,11 @@ from jaxrel._checks import filled
 from jaxrel._compile import jit_with_static
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, AbstractProposal
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.subset import ranked
-from jaxrel.estimators.sampling.weighted import Plan, average, from_proposal
+from jaxrel.estimators.sampling.weighted import Plan, from_proposal
 
 _MAX_LEVELS, _PATIENCE, _CAPPED = 50, 3, 5
 
@@ -42,43 +42,22 @@ class _State(NamedTuple):
     more: Bool[Array, ""]
 
 
-def adapted(
-    family: Family,
-    dim: int,
-    n: int,
-    level_probability: float,
-    sample: Callable[[AbstractProposal], tuple[Sample, Any]],
-    loop: Callable[..., Any],
-) -> AbstractProposal:
-    """Fit a proposal to the lowest points of each level, until they fail.
-
-    `sample` gives `n` points of a proposal with their margins, and the calls that are then left.
-    """
+def level_by_level(
+    driver: Driver, family: Family, n: int, level_probability: float, budget: Budget
+) -> Guide:
+    """Fit a proposal to the lowest of each level's `n` points, until they fail."""
+    plain, memory = family.start(n, driver.dim)
+    if budget.max_calls < 2 * n:
+        return Guide.of(plain, Plan.of(budget, n, 1.0))
 
     def level(state: _State) -> _State:
-        return _refit(state, *sample(state.proposal), family.refit, round(n * level_probability))
+        found = from_proposal(driver, state.proposal)(np.ones(n, bool))
+        sample, room = found._replace(seeds=None, components=None), budget.max_calls - driver.calls
+        return _refit(state, sample, room, family.refit, round(n * level_probability))
 
-    start: Any = (*family.start(n, dim), filled((), np.inf), *np.zeros(3, np.int32), np.True_)
-    return loop(lambda state: state.more, level, _State(*start)).proposal
-
-
-def adapt_and_average(
-    driver: Driver, family: Family, n: int, level_probability: float, budget: Budget
-) -> Run:
-    """Sample the last proposal afresh."""
-
-    def sample(proposal: AbstractProposal) -> tuple[Sample, Any]:
-        found: Any = from_proposal(driver, proposal)(np.ones(n, bool))  # pyright: ignore
-        return Sample(
-            found.u, found.log_weights, None, found.margins
-        ), budget.max_calls - driver.calls
-
-    if budget.max_calls < 2 * n:
-        proposal, plain_share = family.start(n, driver.dim)[0], 1.0
-    else:
-        proposal = adapted(family, driver.dim, n, level_probability, sample, driver.loop)
-        plain_share = PLAIN_SHARE
-    return average(driver, from_proposal(driver, proposal), Plan.of(budget, n, plain_share))
+    start: Any = (plain, memory, filled((), np.inf), *np.zeros(3, np.int32), np.True_)
+    end = driver.loop(lambda state: state.more, level, _State(*start))
+    return Guide.of(end.proposal, Plan.of(budget, n, PLAIN_SHARE))
 
 
 @jit_with_static(3, 4)

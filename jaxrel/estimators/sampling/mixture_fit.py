@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import filled
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture, Shaped
+from jaxrel.estimators.sampling.sample import Sample
 
 # With more variables than the first of these, only large clusters can tell a covariance, and with
 # more than the second, none.
@@ -60,6 +61,14 @@ def fit_mixture(
     own = jnp.where(used.any(), own, jnp.eye(1, own.shape[1]))
     mixture = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), folds)
     return dataclasses.replace(mixture, shares=own.sum(axis=0)), tuple(own), log_weights
+
+
+def mixture_of(sample: Sample) -> Mixture:
+    """The mixture for one weighted sample, whose rows go to the two halves in turn."""
+    n, dim = sample.u.shape
+    halves = jax.tree.map(lambda a: jnp.stack([a[0 : n - n % 2 : 2], a[1::2]]), sample)
+    u, used = jax.vmap(lambda half: (half.resampled(half_size(dim)).u, half.used > 0))(halves)
+    return fit_mixture(u, used)[0]
 
 
 def _fold(u: Float[Array, "n dim"], held_out: Float[Array, "n dim"]) -> tuple[Mixture, Array]:

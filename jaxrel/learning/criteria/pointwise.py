@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from jaxrel._checks import positive
+from jaxrel.learning.criteria.clusters import clusters
 from jaxrel.learning.criteria.pool import Pool
 from jaxrel.learning.gp.assessment import Assessment
 from jaxrel.learning.points import BLOCK, Points, Values
-from jaxrel.learning.sampling.clusters import clusters
 
 _MARGIN = 2.0
 # No run goes so far out that the inputs have less than this share of Pf beyond it.

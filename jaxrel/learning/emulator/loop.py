@@ -19,9 +19,9 @@ from jaxrel.estimators.status import NAMES, SHORT, Name, Status
 from jaxrel.learning import undefined
 from jaxrel.learning.design import ExperimentalDesign, Request
 from jaxrel.learning.emulator.candidates import choose, outlook
+from jaxrel.learning.gp.sample import LEAST_PF
 from jaxrel.learning.loop import AbstractLoop, Row
 from jaxrel.learning.result import Learned
-from jaxrel.learning.sampling.sample import LEAST_PF
 from jaxrel.learning.stopping import Findings
 from jaxrel.learning.strategies.base import AbstractStrategy, latin_hypercube
 from jaxrel.surrogates import Ensemble

@@ -11,9 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import jit
 from jaxrel.learning.gp.predictor import AbstractPredictor
-from jaxrel.learning.points import BLOCK, Values
-from jaxrel.learning.sampling.populations import key_of, seed_of
-from jaxrel.learning.sampling.sample import Sample, relative_variance
+from jaxrel.learning.gp.sample import Sample, relative_variance
+from jaxrel.learning.points import BLOCK, Values, key_of, seed_of
 from jaxrel.surrogates.gp.posterior import dot
 from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
 
@@ -67,14 +66,14 @@ class Assessment:
     @functools.cached_property
     def sampling(self) -> Variance:
         """The part from the sample alone."""
-        terms = self.sample.by_draw(self.sample.chance) / self.unit
+        terms = self.sample.weights * self.sample.chance / self.unit
         squares = (terms - terms.mean()) ** 2
         return Variance.within(relative_variance(terms), np.sqrt(len(terms)) * squares.std())
 
     @functools.cached_property
     def plain_sampling(self) -> float:
         """The squared CoV of `plain_pf` from sampling."""
-        return relative_variance(self.sample.by_draw(self.sample.gap <= 0))
+        return relative_variance(self.sample.weights * (self.sample.gap <= 0))
 
     @property
     def surrogate(self) -> Variance:
@@ -89,7 +88,7 @@ class Assessment:
         """What the two add together, in the limit of endless bootstrap samples of the points."""
         weights, chance = self.sample.weights / self.unit, self.sample.chance
         own = float(np.sum(weights**2 * chance * (1 - chance)))
-        return max(own - self.surrogate.value / self.sample.draws, 0.0)
+        return max(own - self.surrogate.value / len(weights), 0.0)
 
     @property
     def total(self) -> Variance:

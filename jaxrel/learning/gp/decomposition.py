@@ -10,11 +10,12 @@ from jaxrel._result import Recorded
 from jaxrel._signatures import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
-from jaxrel.estimators import AbstractMethod, Auto
+from jaxrel.estimators import AbstractMethod
+from jaxrel.estimators.estimation import as_sampling_method
 from jaxrel.learning.gp.assessment import Assessment, Variance
 from jaxrel.learning.gp.predictor import Predictor
+from jaxrel.learning.gp.sampler import Sampler
 from jaxrel.learning.points import Points, blocks
-from jaxrel.learning.sampling.samplers import sampler_of
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.standard import fresh_jit
@@ -102,7 +103,7 @@ def variance_decomposition(
     if not isinstance(g, Margin):
         raise TypeError("problem must be model.problem() of a model from fit(GP(), ...) or learn.")
     inputs, rng = problem.inputs, as_generator(key)
-    sampler = sampler_of(Auto() if method is None else method, inputs.dim, rng)
+    sampler = Sampler(as_sampling_method(method, "variance_decomposition"), inputs.dim, rng)
 
     def locate(u: Points) -> Points:
         parts = blocks(u, g.posterior.design.z.dtype)

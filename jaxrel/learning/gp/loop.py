@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrel._checks import as_float
 from jaxrel.estimators.counters import Count
+from jaxrel.estimators.estimation import as_sampling_method
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.parts import Parts, parts_of
@@ -21,11 +22,11 @@ from jaxrel.learning.gp.directions import outward
 from jaxrel.learning.gp.fitting import Fits
 from jaxrel.learning.gp.predictor import SystemPredictor
 from jaxrel.learning.gp.safeguards import Safeguards
+from jaxrel.learning.gp.sample import LEAST_PF
+from jaxrel.learning.gp.sampler import Sampler
 from jaxrel.learning.gp.search import Search
 from jaxrel.learning.loop import AbstractLoop, Row
 from jaxrel.learning.result import Learned
-from jaxrel.learning.sampling.sample import LEAST_PF
-from jaxrel.learning.sampling.samplers import sampler_of
 from jaxrel.learning.stopping import Findings, OnBudget, Step
 from jaxrel.learning.strategies.base import AbstractStrategy
 from jaxrel.surrogates.gp.settings import warn_if_rounded
@@ -63,7 +64,7 @@ class GPLoop(AbstractLoop):
         self.plan = plan = strategy.plan(design.dim, design.noisy, design.rng, design.gradients)
         super().__init__(design, plan.initial, plan.surrogate.least_runs(design.dim), max_calls)
         self.fits = Fits(design, plan.surrogate, plan.turning)
-        self.sampler = sampler_of(plan.estimator, design.dim, design.rng)
+        self.sampler = Sampler(as_sampling_method(plan.estimator, "learn"), design.dim, design.rng)
         self.search = Search(design, plan.explore)
         self.safeguards = Safeguards(design, plan.guarded_cov) if plan.guarded_cov else None
         self.blind, self.patience = 0, 8 + 2 * design.dim

@@ -9,8 +9,8 @@ import numpy as np
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.assessment import Assessment
 from jaxrel.learning.gp.predictor import AbstractPredictor
+from jaxrel.learning.gp.sample import Sample
 from jaxrel.learning.points import Points, Values
-from jaxrel.learning.sampling.sample import Sample
 
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
 # its standard deviations are widened by this, and by more if a transform was fitted too.

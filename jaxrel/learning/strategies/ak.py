@@ -7,11 +7,11 @@ import numpy as np
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod, MonteCarlo, SubsetSimulation
 from jaxrel.learning.criteria.pointwise import UN, AbstractCriterion, U
-from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import AbstractStop, OnBudget, OnCriterion
 from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     Plan,
+    checked_estimator,
     checked_initial,
     checked_surrogate,
     latin_hypercube,

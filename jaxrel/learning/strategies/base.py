@@ -1,15 +1,18 @@
 """What the learning loop needs to know of a strategy."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 import scipy
+from jaxtyping import PRNGKeyArray
 from scipy.special import ndtri
 
 from jaxrel._checks import count
-from jaxrel.estimators import AbstractMethod
+from jaxrel.estimators import AbstractMethod, Estimate
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.estimation import as_sampling_method
+from jaxrel.estimators.result import Run
 from jaxrel.learning.criteria.pointwise import AbstractCriterion
 from jaxrel.learning.points import Points
 from jaxrel.learning.stopping import AbstractStop
@@ -60,8 +63,10 @@ class EmulatorPlan(NamedTuple):
         return self.target_cov * (15 / 16) ** 0.5
 
 
-class AbstractStrategy(eqx.Module):
-    """The settings of one way to learn."""
+class AbstractStrategy(AbstractMethod):
+    """The settings of one way to learn. As the method of `estimate`, it gives what `learn` does."""
+
+    _learns = True
 
     @abc.abstractmethod
     def plan(
@@ -76,10 +81,25 @@ class AbstractStrategy(eqx.Module):
             "SUR(), or make the latent variables inputs of a Problem."
         )
 
+    def run(self, driver: Driver) -> Run:
+        """A strategy fits its surrogate between calls of `g`, so no driver can run it."""
+        raise TypeError(
+            f"{type(self).__name__} is a learning strategy. Pass it to estimate or learn."
+        )
+
+    def _learned(self, problem: Any, key: PRNGKeyArray) -> Estimate[Any]:
+        from jaxrel.learning.run import learn  # That module needs this one.
+
+        return learn(problem, self, key=key)
+
 
 def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Points:
     """A Latin hypercube of the inputs."""
     return ndtri(np.clip(scipy.stats.qmc.LatinHypercube(dim, rng=rng).random(n), 1e-12, 1 - 1e-12))
+
+
+def checked_estimator(method: AbstractMethod | None) -> AbstractMethod | None:
+    return None if method is None else as_sampling_method(method, "A strategy's estimator")
 
 
 def checked_surrogate(surrogate: GP | None) -> GP:

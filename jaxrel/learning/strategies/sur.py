@@ -9,12 +9,12 @@ from jaxrel.estimators import AbstractMethod, Auto
 from jaxrel.estimators.budget import as_target
 from jaxrel.learning.criteria.variance import VarianceReduction
 from jaxrel.learning.gp.directions import shell
-from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import OnFitCoV
 from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     EmulatorPlan,
     Plan,
+    checked_estimator,
     checked_initial,
     checked_surrogate,
 )

@@ -7,11 +7,11 @@ import numpy as np
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod, MonteCarlo
 from jaxrel.learning.criteria.pointwise import EFF
-from jaxrel.learning.sampling.samplers import checked_estimator
 from jaxrel.learning.stopping import OnCoV
 from jaxrel.learning.strategies.base import (
     AbstractStrategy,
     Plan,
+    checked_estimator,
     checked_initial,
     checked_surrogate,
     latin_hypercube,

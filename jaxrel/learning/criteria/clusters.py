@@ -1,4 +1,4 @@
-"""K-means, for batches of runs and for the components of a proposal."""
+"""K-means, for batches of runs."""
 
 import warnings
 

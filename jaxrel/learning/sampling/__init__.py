@@ -1,1 +1,0 @@
-"""The estimators at work on a surrogate that keeps changing."""
