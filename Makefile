@@ -2,18 +2,22 @@ PYTHON ?= python3
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# A worker takes neighbouring tests, which share fixtures and programs, and then helps the other.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all test-solvers lint bench docs install
+.PHONY: demo test test-slow test-all test-solvers lint bench docs install
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrel demo
 
-# Most of the time is compilation, which is a third faster unoptimised. test-all runs what users get.
 test: $(INSTALLED)
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+	$(PYTEST) -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(PYTEST) -m "slow and not solvers"
 
 test-all: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not solvers"
+	$(PYTEST) -m "not solvers"
 
 # CalculiX comes from Debian's packages. On another system, put ccx on the path first.
 test-solvers: $(INSTALLED)

@@ -14,11 +14,9 @@ gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def shared_compilations(tmp_path_factory, worker_id):
-    """A program is compiled once, for all workers and the processes that they start."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = (folder if worker_id == "master" else folder.parent) / "compiled"
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder))
+def shared_compilations(pytestconfig):
+    """A program is compiled once, for all workers, the processes they start, and later runs."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(pytestconfig.cache.mkdir("jax"))
     settings = {"compilation_cache_dir": folder, "persistent_cache_min_compile_time_secs": 0}
     for name, value in settings.items():
         jax.config.update(f"jax_{name}", value)
@@ -30,11 +28,6 @@ def float32():
     """Run one test as JAX does by default, without 64-bit types."""
     with jax.enable_x64(False):
         yield
-
-
-def pytest_collection_modifyitems(items):
-    """Start the two slowest files first, so that neither worker is left alone with one."""
-    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_hard_cases.py"))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -61,6 +61,7 @@ def test_the_frame_sways_as_the_reference_says():
     assert float(50 - jax.jit(catalog.frame().problem.g)(means)) == pytest.approx(20.0933, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_a_noise_level_is_that_of_a_truncated_normal():
     # The margin of R - S is normal with mean 3 and standard deviation 1.
     edge = optimize.brentq(lambda t: np.ptp(stats.norm.cdf([-t, t], 3)) - 0.05, 0, 3)

@@ -41,6 +41,7 @@ def runs(tmp_path, monkeypatch):
     return ["fit", "runs.csv", "--response", "load"]
 
 
+@pytest.mark.slow
 def test_fit_reports_saves_and_draws(runs, capsys, tmp_path):
     files = ["--save", "model", "--plot", "fit.png", "--report", "fit.html"]
     main([*runs, "--below", "-2e0", "--json", *files])

@@ -17,16 +17,6 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-# Examples that take long to compile, and whose subjects have quick tests of their own.
-SLOW = {
-    *("fit", "GP", "PCE", "Ensemble", "GLaM", "StochasticImportanceSampling"),
-    *("exceedance", "return_level", "estimate_return_level", "variance_decomposition"),
-    *("learn", "Learner", "SUR", "AK", "VbAGP", "U", "UN", "EFF"),
-    *("OnCriterion", "OnBetaBounds", "OnCoV", "OnBudget", "AbstractMethod", "GradientSampling"),
-    *("conditional_pf", "first_passage", "optimize", "calibrate", "sensitivity", "update"),
-    *("catalog.noise_level", "catalog.noisy_four_branch", "catalog.noisy_hat"),
-    *(name for name in PUBLIC if name.startswith("plot.")),
-}
 
 
 def examples(name):
@@ -40,9 +30,8 @@ def test_a_docstring_shows_a_call_and_says_what_comes_back(name):
     assert inspect.isclass(PUBLIC[name]) or "Returns:" in text
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PUBLIC]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
 def test_an_example_prints_what_it_shows(name, monkeypatch, tmp_path):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -44,6 +44,7 @@ def test_the_exceedance_curve_falls():
     assert np.all(np.diff(ax.lines[0].get_ydata()) < 0) and ax.get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_the_map_is_hot_where_the_load_is_high():
     s = drawn(rel.plot.failure_map, stored("glam")).collections[0].get_array()
     assert s[-1, 0] > 0.99 and s[0, -1] < 1e-5

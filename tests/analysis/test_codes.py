@@ -162,6 +162,7 @@ def sorensen(z, on_g=0.4):
     return combinations(lambda x: z * x["R"] - on_g * x["G"] - 0.6 * x["Q1"] - 0.3 * x["Q2"])
 
 
+@pytest.mark.slow
 def test_the_load_combination_of_sorensen():
     def cases(z):
         return {load: sorensen(z[load])[load] for load in z}

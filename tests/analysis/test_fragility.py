@@ -183,21 +183,17 @@ def mixture():
 PAIRS = {("a", "b"): 0.5, ("a", "c"): 0.7, ("b", "c"): 0.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copula, law",
     [
         (rel.GaussianCopula(PAIRS), NORMAL),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                (mixture(), NORMAL),
-                (rel.GaussianCopula(PAIRS), rel.Categorical([0.0, 1.0], probabilities=[0.4, 0.6])),
-                (rel.GaussianCopula(PAIRS), rel.Empirical(np.repeat([0.0, 1, 2], 30))),
-                (rel.StudentCopula(PAIRS, dof=3.0), NORMAL),
-                (rel.ClaytonCopula(("a", "c"), theta=2.0), NORMAL),
-                (MixtureCopula((), ((2, 0, -1),), mixture().shapes), NORMAL),
-            ]
-        ),
+        (mixture(), NORMAL),
+        (rel.GaussianCopula(PAIRS), rel.Categorical([0.0, 1.0], probabilities=[0.4, 0.6])),
+        (rel.GaussianCopula(PAIRS), rel.Empirical(np.repeat([0.0, 1, 2], 30))),
+        (rel.StudentCopula(PAIRS, dof=3.0), NORMAL),
+        (rel.ClaytonCopula(("a", "c"), theta=2.0), NORMAL),
+        (MixtureCopula((), ((2, 0, -1),), mixture().shapes), NORMAL),
     ],
 )
 def test_other_inputs_follow_their_distribution_given_the_intensity(copula, law):

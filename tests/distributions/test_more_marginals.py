@@ -133,6 +133,7 @@ def test_poisson_against_mpmath():
     assert dist.pdf(0.5).max() == dist.cdf(-1).max() == 0
 
 
+@pytest.mark.slow
 def test_categorical_keeps_a_rare_value_and_its_steps():
     dist = rel.Categorical([3, 1, 2, 9], probabilities=[0.1, 0.7, 0.2, 1e-15])
     assert_array_equal(dist.from_normal([-8.0, 0.52, 0.53, 1.29, 7.9, 8.0]), [1, 1, 2, 3, 3, 9])

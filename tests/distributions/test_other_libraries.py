@@ -24,6 +24,7 @@ def quantiles(dist):
     return np.where(U > 0, dist.isf(ndtr(-U)), dist.ppf(ndtr(U)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dist, family",
     [

@@ -22,6 +22,7 @@ def test_form_is_exact_on_lognormal_factors_and_names_the_design_point():
     assert "approximation" in str(result) and "interval" not in str(result)
 
 
+@pytest.mark.slow
 def test_form_agrees_with_a_general_optimiser_on_random_quadratics():
     def margin(u, linear, quadratic):
         return 3 - linear @ u + u @ quadratic @ u

@@ -115,8 +115,8 @@ TABLE += [(method, name) for method in ("Auto", "GradientSampling") for name in 
 
 
 def marked(method, *rest):
-    """Each method is one long compilation, so the less used are left to `make test-all`."""
-    quick = method in ("Auto", "MonteCarlo", "SubsetSimulation", "FORM", "SORM")
+    """Each method is one long compilation, so the less used are left to `make test-slow`."""
+    quick = method in ("Auto", "MonteCarlo", "FORM")
     return pytest.param(method, *rest, marks=[pytest.mark.slow] * (not quick))
 
 

@@ -64,6 +64,7 @@ def test_intervals_cover_and_the_mean_is_right(method):
     assert abs(pf.mean() - entry.pf) < 4 * pf.std() / seeds**0.5
 
 
+@pytest.mark.slow
 def test_subset_simulation_with_20_points_a_level_has_a_finite_and_wide_interval():
     problem = rel.Problem(lambda x: 3 - x["X"], STANDARD)
     solve = jax.vmap(lambda key: rel.estimate(problem, rel.SubsetSimulation(n=20), key=key))

@@ -49,6 +49,7 @@ def test_a_solver_that_prints_few_digits(method, digits):
     assert rel.estimate(pipe(digits), method).pf == pytest.approx(7.61e-4, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_correlation_that_is_singular_only_by_rounding():
     points = np.linspace(0, 1, 50)
     copula = rel.GaussianCopula(np.exp(-(((points[:, None] - points) / 0.3) ** 2)))

@@ -23,10 +23,7 @@ def polygon(x):
 @pytest.mark.parametrize(
     "g, method, message",
     [
-        # Unoptimised, XLA rounds two copies of a sum apart, and the gradient of max is then NaN.
-        pytest.param(
-            polygon, rel.FORM(starts=2), "every start found another", marks=pytest.mark.slow
-        ),
+        (polygon, rel.FORM(starts=2), "every start found another"),
         (lambda x: jnp.sqrt(x["X"] + 3) - 1, rel.FORM(), "undefined just beyond"),
         (lambda x: 3 - x["X"] - 0.145 * x["Y"] ** 2, rel.SORM(), "too sharply"),
     ],

@@ -65,6 +65,7 @@ def test_intervals_cover_tails_of_every_kind_under_a_mean_that_levels_off():
     assert heavy.from_normal(4.0) / heavy.std > 1.3 * light.from_normal(4.0) / light.std
 
 
+@pytest.mark.slow
 def test_a_rare_second_regime_is_found():
     x, y = runs("normal")
     y = y + 4 * (np.random.default_rng(1).random(N) < 0.02)

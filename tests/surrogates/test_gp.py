@@ -208,6 +208,7 @@ def test_an_estimate_and_the_decomposition_agree_on_the_error_of_the_fit(sparse)
     assert "from the model's fit" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_decomposition_against_its_definition(sparse):
     """Pf over trajectories and populations at once is a two-way table."""
     (model, x), n, rng = sparse, 2000, np.random.default_rng(4)

@@ -121,6 +121,7 @@ def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
     assert abs(result.fit_cov / exact - 1) < ROUGH
 
 
+@pytest.mark.slow
 def test_a_chaos_that_cannot_follow_a_kink_says_so():
     x, _ = runs()
     model = rel.fit(rel.PCE(max_degree=2), x, np.abs(x["X"]), inputs=INPUTS, key=KEY)
@@ -154,8 +155,13 @@ def test_failure_past_a_bounded_tail_warns():
 def test_a_family_that_cannot_fit_the_runs_warns():
     x, y = runs()
     y = y + 4 * (np.random.default_rng(1).random(N) < 0.3)
-    with pytest.warns(rel.ReliabilityWarning, match="poorly calibrated"):
+    with pytest.warns(rel.ReliabilityWarning) as caught:
         model = rel.fit(rel.GLaM(), x, y, inputs=INPUTS, key=KEY)
+    # The nearest GLD is almost uniform, with runs at its ends. There the likelihood has kinks, at
+    # which the search may stall, and then the fit must say that too.
+    calibration, *search = (str(warning.message) for warning in caught)
+    assert "poorly calibrated" in calibration
+    assert ["did not converge" in text for text in search] == [True] * (not model.converged)
     with pytest.warns(rel.ReliabilityWarning, match="falls short"):
         result = estimated(model, 1.5)
     assert result.status == "miscalibrated"
