@@ -22,6 +22,7 @@ LAYERS = [
         "_minimise",
         "_progress",
         "_result",
+        "_roots",
         "_signatures",
     ),
     ("distributions",),

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, real, require
 from jaxrel._compile import is_traced, jit
+from jaxrel._roots import root
 
 Values = Float[Array, "*batch"]
 
@@ -127,8 +128,7 @@ def _beta_logit_quantile(a: Array, b: Array, tail: Array) -> Array:
 
     target = jnp.log(tail) + jnp.logaddexp(log_mass(0.0, -1.0), log_mass(0.0, 1.0))
 
-    def newton(_: int, z: Array) -> Array:
-        below = log_mass(z, -1.0)
-        return z - (below - target) * jnp.exp(below - log_density(z))
-
-    return jnp.log(a / b) + scale * jax.lax.fori_loop(0, 10, newton, as_float(ndtri(tail)))
+    # Far out, the log density falls by a * scale in each standard deviation.
+    low = 2 * jnp.log(tail) / jnp.minimum(a * scale, 1.0) - 2
+    z = root(lambda z: log_mass(z, -1.0), target, low, as_float(2), as_float(ndtri(tail)))
+    return jnp.log(a / b) + scale * z

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, finite, real, require, show
+from jaxrel._roots import solve, tolerance_at
 from jaxrel._signatures import needs_key
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
@@ -238,29 +239,19 @@ class _Curve(eqx.Module):
         return level - (gap - jax.lax.stop_gradient(gap)) / slope, level, slope
 
     def _solve(self, log_p: Float[Array, ""]) -> tuple[Array, Array]:
-        """Newton steps inside a bracket, which is the range of the points' own levels."""
+        """The level, which is in the range of the points' own, and the slope of the log curve."""
         sign = -1.0 if self.below else 1.0
         own = self.over_points(lambda response: response.from_normal(-sign * ndtri_exp(log_p)))
-        low, high = jnp.nanmin(own), jnp.nanmax(own)
-        tolerance = 100 * jnp.finfo(own.dtype).eps
 
         def log_curve(level: Array) -> Array:
             return self.sample.log_mean(self.log_s(level))
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            level, low, high, _, _, count = state
+        def gap(level: Array) -> tuple[Array, Array]:
             value, slope = jax.jvp(log_curve, (level,), (jnp.ones_like(level),))
-            gap = value - log_p
-            short = sign * gap > 0
-            low, high = jnp.where(short, level, low), jnp.where(short, high, level)
-            newton = level - gap / slope
-            following = jnp.where((newton > low) & (newton < high), newton, 0.5 * (low + high))
-            more = (jnp.abs(gap) > tolerance) & (high - low > tolerance * jnp.abs(level))
-            return jnp.where(more, following, level), low, high, slope, more, count + 1
+            return sign * (log_p - value), -sign * slope
 
-        start = (jnp.nanmean(own), low, high, jnp.zeros_like(low), jnp.array(True), jnp.array(0))
-        level, _, _, slope, _, _ = jax.lax.while_loop(lambda s: s[4] & (s[5] < 60), step, start)
-        return level, slope
+        level = solve(gap, jnp.nanmin(own), jnp.nanmax(own), jnp.nanmean(own), tolerance_at(log_p))
+        return level, -sign * gap(level)[1]
 
 
 @fresh_jit

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
 from jaxrel._compile import jit
+from jaxrel._roots import root
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import log_ndtr, log_normal_density
@@ -71,37 +72,8 @@ def _from_normal(mixture: NormalMixture, u: Array) -> Array:
     end = jnp.isinf(u)
     v = jnp.where(end, 0.0, u)
     sign = jnp.where(v < 0, 1.0, -1.0)
-    target = log_ndtr(sign * v)
-
-    def gap(mixture: NormalMixture, target: Array, x: Array) -> tuple[Array, Array]:
-        """A function of x that rises through zero at the quantile, and its slope."""
-        log_tail = _log_tail(mixture, x, sign)
-        return sign * (log_tail - target), jnp.exp(_log_prob(mixture, x) - log_tail)
-
-    fixed, fixed_v, fixed_target = jax.lax.stop_gradient((mixture, v, target))
     # The quantile lies between the least and the greatest of the components' own.
-    own = fixed.means + fixed.stds * fixed_v[..., None]
-    low, high = own.min(axis=-1), own.max(axis=-1)
-    eps = jnp.finfo(own.dtype).eps
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, _, count = state
-        value, slope = gap(fixed, fixed_target, x)
-        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
-        newton = x - value / slope
-        done = jnp.abs(newton - x) <= eps**0.5 * fixed.stds.min(axis=-1) + 4 * eps * jnp.abs(x)
-        following = jnp.where((newton > low) & (newton < high), newton, 0.5 * (low + high))
-        return jnp.where(done, x, following), low, high, ~(done | jnp.isnan(x)).all(), count + 1
-
-    first = jnp.clip(fixed.mean + fixed.std * fixed_v, low, high)
-    start = (first, low, high, jnp.array(True), jnp.array(0))
-    x = jax.lax.while_loop(lambda state: state[3] & (state[4] < 64), step, start)[0]
-    # One more Newton step, outside the loop, carries the implicit derivative.
-    value, slope = gap(mixture, target, x)
-    return jnp.where(
-        end,
-        u,
-        x
-        - value
-        / jnp.maximum(jax.lax.stop_gradient(slope), eps / (high - low + fixed.stds[..., 0])),
-    )
+    own = mixture.means + mixture.stds * v[..., None]
+    bracket = own.min(axis=-1), own.max(axis=-1), mixture.mean + mixture.std * v
+    x = root(lambda x: sign * _log_tail(mixture, x, sign), sign * log_ndtr(sign * v), *bracket)
+    return jnp.where(end, u, x)

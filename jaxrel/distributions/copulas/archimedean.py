@@ -12,10 +12,10 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, real, require, show
+from jaxrel._roots import root
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.copulas.base import AbstractCopula, observed, places_of
 from jaxrel.distributions.copulas.rosenblatt import SIGNS, Edge, VineDependence
-from jaxrel.distributions.marginals.roots import root
 
 
 class _AbstractArchimedean(AbstractCopula):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxrel._checks import as_float
 from jaxrel._compile import filter_jit
 from jaxrel._devices import chunk_size
+from jaxrel._roots import solve, tolerance_at
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.copulas.base import (
     AbstractCopula,
@@ -181,30 +182,18 @@ def _solve(u: Array, log_weights: Array, means: Array, stds: Array) -> Array:
     # Reflect, so that the root is always in the lower half.
     sign = jnp.where(u > 0, -1.0, 1.0)
     u, means, weights = sign * u, sign * means, jnp.exp(log_weights)
-    target, eps = log_ndtr(u), jnp.finfo(u.dtype).eps
+    target = log_ndtr(u)
 
-    def step(carry: tuple) -> tuple:
-        i, y, low, high, last, active = carry
+    def gap(y: Array) -> tuple[Array, Array]:
         e = (y - means) / stds
         cdf = (weights * 0.5 * jax.lax.erfc(-e * math.sqrt(0.5))).sum(axis=0)
         density = (weights / stds * jnp.exp(log_normal_density(e))).sum(axis=0)
-        error = jnp.log(cdf) - target
-        low, high = jnp.where(error < 0, y, low), jnp.where(error < 0, high, y)
-        newton = y - error * cdf / density
-        # Bisect when Newton's step leaves the bracket or the error has stopped halving.
-        trusted = (newton >= low) & (newton <= high) & (jnp.abs(error) < 0.5 * last)
-        close = jnp.abs(error) < 0.1 * jnp.sqrt(eps)
-        moved = jnp.where(trusted, newton, jnp.where(close, y, 0.5 * (low + high)))
-        going = active & ~close & (jnp.abs(moved - y) > eps * jnp.abs(y))
-        last = jnp.where(trusted, jnp.abs(error), jnp.inf)
-        return i + 1, jnp.where(active, moved, y), low, high, last, going
+        return jnp.log(cdf) - target, density / cdf
 
     # The components' own quantiles bracket the mixture's.
     each = means + stds * u
     guess, low, high = (weights * each).sum(axis=0), each.min(axis=0), each.max(axis=0)
-    carry = (0, guess, low, high, jnp.full_like(guess, jnp.inf), ~jnp.isnan(guess))
-    _, y, *_, active = jax.lax.while_loop(lambda c: c[5].any() & (c[0] < 200), step, carry)
-    return jnp.where(active, jnp.nan, sign * y)
+    return sign * solve(gap, low, high, guess, tolerance_at(target))
 
 
 @_solve.defjvp

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
 from jaxrel._compile import jit
+from jaxrel._roots import root
 from jaxrel.distributions.base import AbstractDistribution
 
 DEGREE = 64
@@ -54,24 +55,8 @@ def solve(
     one = jnp.ones_like(pearson)
     # Where a variance is zero or infinite, only independence makes sense.
     unusable = (terms == 0).all(axis=1)
-    r = _root(terms.at[:, 0].add(jnp.where(unusable, 1.0, 0.0)), pearson)
+    series = functools.partial(_series, terms.at[:, 0].add(jnp.where(unusable, 1.0, 0.0)))
+    r = root(series, pearson, -one, one, pearson)
     missing = [jnp.abs(1 - (c**2).sum(axis=1)) for c in (first, second)]
     error = jnp.abs(r) ** (DEGREE + 1) * jnp.sqrt(missing[0] * missing[1])
     return r, _series(terms, -one), _series(terms, one), jax.lax.stop_gradient(error)
-
-
-@jax.custom_jvp
-def _root(terms: Array, pearson: Array) -> Array:
-    def bisect(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        r, step = state
-        return r + step * jnp.sign(pearson - _series(terms, r)), step / 2
-
-    return jax.lax.fori_loop(0, 54, bisect, (jnp.zeros_like(pearson), as_float(0.5)))[0]
-
-
-@_root.defjvp
-def _root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    r = _root(*primals)
-    slope = jax.jvp(lambda v: _series(primals[0], v), (r,), (jnp.ones_like(r),))[1]
-    powers = jnp.cumprod(jnp.broadcast_to(r[:, None], primals[0].shape), axis=1)
-    return r, (tangents[1] - (tangents[0] * powers).sum(axis=1)) / slope

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrel._checks import as_float, common_shape, finite, positive, real, require, show
 from jaxrel._compile import jit
+from jaxrel._roots import solve
 from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.special import LOG_HALF, log1mexp, log_ndtr
@@ -76,20 +77,15 @@ def _logit(s: Array, left: Array, right: Array, log_open: Array) -> Array:
     outside = high < -_OUTSIDE
     high = jnp.where(outside, 0.0, high)
     low = jnp.where(outside, 0.0, jnp.maximum(low, high - 800))
-    tolerance = math.sqrt(jnp.finfo(s.dtype).eps)
+    eps = jnp.finfo(s.dtype).eps
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        t, low, high, _, count = state
+    def gap(t: Array) -> tuple[Array, Array]:
+        """In units of t, since the quantile hardly moves near a bounded end."""
         value, slope = _standard(t, near, far, log_open)
-        low, high = jnp.where(value < s, t, low), jnp.where(value < s, high, t)
-        newton = t - (value - s) / slope
-        margin = tolerance * (1 - t)
-        inside = (newton >= low - margin) & (newton <= high + margin)
-        following = jnp.where(inside, jnp.clip(newton, low, high), 0.5 * (low + high))
-        return following, low, high, (jnp.abs(following - t) > margin).any(), count + 1
+        met = jnp.abs(value - s) <= eps * jnp.abs(s)
+        return jnp.where(met, 0.0, (value - s) / slope), jnp.ones_like(t)
 
-    start = (high, low, high, jnp.array(True), jnp.array(0))
-    t = jax.lax.while_loop(lambda state: state[3] & (state[4] < 80), step, start)[0]
+    t = solve(gap, low, high, high, math.sqrt(eps) * (1 - high))
     t = jnp.where(outside, -_OUTSIDE, t)
     return jnp.where(upper, -t, t)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxrel._roots import solve
 from jaxrel.distributions.special import (
     LOG_SQRT_2PI,
     log1mexp,
@@ -23,7 +24,6 @@ from jaxrel.distributions.special import (
 )
 
 _MAX_TERMS = 20_000
-_MAX_STEPS = 100
 
 
 class Family(NamedTuple):
@@ -119,21 +119,11 @@ def _invert(family: Family, u: Array, *shapes: Array) -> Array:
     tolerance = jnp.sqrt(jnp.finfo(u.dtype).eps) * jnp.maximum(1.0, -0.01 * target)
     guess, low, high = family.start(u, *shapes)
 
-    # A log tail is concave, so Newton's method overshoots at most once, and `start` bounds that.
-    def step(carry: tuple) -> tuple:
-        i, s, previous = carry
+    def gap(s: Array) -> tuple[Array, Array]:
         value = jnp.where(u > 0, *log_tails(family, s, *shapes)[::-1])
-        moved = s - sign * (value - target) * jnp.exp(value - family.log_density(s, *shapes))
-        active = previous > tolerance
-        s = jnp.where(active, jnp.clip(moved, low, high), s)
-        return i + 1, s, jnp.where(active, jnp.abs(value - target), previous)
+        return sign * (value - target), jnp.exp(family.log_density(s, *shapes) - value)
 
-    _, s, error = jax.lax.while_loop(
-        lambda c: (c[2] > tolerance).any() & (c[0] < _MAX_STEPS),
-        step,
-        (0, jnp.clip(guess, low, high), jnp.full_like(guess, jnp.inf)),
-    )
-    return jnp.where(error < 30 * tolerance, s, jnp.nan)
+    return solve(gap, low, high, guess, tolerance)
 
 
 @functools.partial(_invert.defjvp, symbolic_zeros=True)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, common_shape, show
+from jaxrel._roots import root
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.foreign import checked_distribution
 from jaxrel.distributions.marginals.constant import Constant
 from jaxrel.distributions.marginals.discrete import checked_shares, middle_score, safe_log
-from jaxrel.distributions.marginals.roots import root
 from jaxrel.distributions.special import LOG_HALF, log1mexp, log_ndtr
 
 

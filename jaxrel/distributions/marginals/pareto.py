@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, common_shape, finite, positive
+from jaxrel._roots import root
 from jaxrel._signatures import by_name
 from jaxrel.distributions.base import AbstractDistribution, Values, std_of
 from jaxrel.distributions.marginals import hazard
 from jaxrel.distributions.marginals.extreme import GEV
-from jaxrel.distributions.marginals.roots import root
 from jaxrel.distributions.marginals.weibull import mean_above
 from jaxrel.distributions.special import log1mexp, log_ndtr
 

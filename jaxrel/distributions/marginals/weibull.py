@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float, common_shape, finite, positive, require, show
+from jaxrel._roots import root
 from jaxrel._signatures import by_name
 from jaxrel.distributions.base import (
     AbstractDistribution,
@@ -207,27 +208,13 @@ def mean_above(mean: Values, loc: Array) -> Float[Array, "..."]:
     return require(mean > loc, mean, f"mean must be above loc={show(loc)}, got {show(mean)}.")
 
 
-def _log_spread_and_slope(log_power: Array) -> tuple[Array, Array]:
-    def log_spread(s: Array) -> Array:
-        return 2 * s + jnp.log(hazard.log_spread_ratio(jnp.exp(s)))
-
-    return jax.jvp(log_spread, (log_power,), (jnp.ones_like(log_power),))
-
-
-@jax.custom_jvp
 @jax.jit
 def _log_power(log_spread: Array) -> Array:
     """-log(shape), given log(log(1 + cov^2))."""
 
-    # The slope stays between 1 and 2, so Newton's method converges in a few steps from anywhere.
-    def step(_: int, s: Array) -> Array:
-        value, slope = _log_spread_and_slope(s)
-        return s - (value - log_spread) / slope
+    def spread(s: Array) -> Array:
+        return 2 * s + jnp.log(hazard.log_spread_ratio(jnp.exp(s)))
 
-    return jax.lax.fori_loop(0, 6, step, 0.5 * log_spread)
-
-
-@_log_power.defjvp
-def _log_power_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    s = _log_power(primals[0])
-    return s, tangents[0] / _log_spread_and_slope(s)[1]
+    # It is near zero at zero, and its slope stays between 1 and 2.
+    reach = jnp.abs(log_spread) + 1
+    return root(spread, log_spread, -reach, reach, 0.5 * log_spread)
