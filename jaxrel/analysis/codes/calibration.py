@@ -2,13 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, final
+from typing import final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrel import errors
 from jaxrel._checks import as_float, count, real, show
@@ -16,8 +14,10 @@ from jaxrel._result import AbstractResult, Reasons
 from jaxrel._signatures import needs_key
 from jaxrel.analysis.codes.search import Search, Trial
 from jaxrel.analysis.optimization.bounds import flattened
-from jaxrel.estimators import FORM, AbstractMethod, Estimate
-from jaxrel.estimators.estimation import as_method, quietly
+from jaxrel.analysis.optimization.situations import Result, Situation, Situations, governing
+from jaxrel.distributions.base import Values
+from jaxrel.estimators import FORM, AbstractMethod
+from jaxrel.estimators.estimation import as_method
 from jaxrel.estimators.outcome import warn_if_extrapolated
 from jaxrel.problems import AbstractProblem
 
@@ -57,11 +57,11 @@ class CodeCalibration(AbstractResult[bool]):
         n_calls: Evaluations of all limit states in the estimates that gave a result.
     """
 
-    factors: Any
+    factors: PyTree
     betas: Float[Array, " situations"]
     target_betas: Float[Array, " situations"]
     weights: Float[Array, " situations"]
-    estimates: tuple[Any, ...]
+    estimates: tuple[Result | dict[str, Result], ...]
     status: str
     notes: tuple[str, ...]
     n_steps: int
@@ -78,21 +78,21 @@ class CodeCalibration(AbstractResult[bool]):
         lines = [f"Factors {factors}, {self.n_steps} steps, {self.n_calls:,} calls, {self.status}"]
         columns = map(np.asarray, (self.betas, self.target_betas, self.weights))
         for found, beta, target, weight in zip(self.estimates, *columns, strict=True):
-            case = f", case {_governing(found)} governs" if isinstance(found, dict) else ""
+            case = f", case {governing(found)} governs" if isinstance(found, dict) else ""
             lines.append(f"  beta {beta:.3f}, target {target:.3f}, weight {weight:.3g}{case}")
         return "\n".join([*lines, *self.notes])
 
 
 @needs_key
 def calibrate(
-    problems_of: Callable[[Any], Any],
-    start: Any,
+    problems_of: Callable[[PyTree], Situation | Sequence[Situation]],
+    start: PyTree,
     *,
     key: PRNGKeyArray | None = None,
-    target_beta: Any,
-    weights: Any = None,
+    target_beta: Values,
+    weights: Values | None = None,
     method: AbstractMethod | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     max_steps: int = 100,
 ) -> CodeCalibration:
     """The factors that minimise the sum of weight * (beta - target)^2 (Faber and Sørensen, 2003).
@@ -139,125 +139,58 @@ def calibrate(
     scale = np.where(first == 0, 1.0, np.abs(first))[free]
     box = (low[free] / scale, high[free] / scale)
 
-    def factors_at(point: Any) -> Any:
+    def factors_at(point: Array) -> PyTree:
         return unravel(as_float(first).at[free].set(as_float(point * scale)))
 
-    def situations_at(point: Any) -> list[Any]:
-        found = problems_of(factors_at(point))
-        return list(found) if isinstance(found, Sequence) else [found]
-
-    situations = situations_at(first[free] / scale)
-    targets, shares = _targets_and_shares(target_beta, weights, situations)
-    runs, roots = _Runs(method), np.sqrt(shares)
+    place = "situation {} of calibrate"
+    situations = Situations(lambda point: problems_of(factors_at(point)), method, place)
+    targets, shares = _targets_and_shares(target_beta, weights, situations.at(first[free] / scale))
+    roots = np.sqrt(shares)
 
     def trial(point: np.ndarray) -> Trial:
-        pf_slopes, found = runs.with_slopes(situations_at, point, search_key)
-        betas, stds = _betas(found)
-        slopes = -np.asarray(pf_slopes, float) / scipy.stats.norm.pdf(betas)[:, None]
-        if not (np.isfinite(betas).all() and np.isfinite(slopes).all()):
+        betas = situations.betas(point, search_key)
+        if not (np.isfinite(betas.values).all() and np.isfinite(betas.slopes).all()):
             raise errors.ReliabilityError(
                 f"Beta or its derivative is not finite at the start, where the betas are "
-                f"{show(betas)}. Start from factors that are nearer to the target."
+                f"{show(betas.values)}. Start from factors that are nearer to the target."
             )
-        error = float(np.linalg.norm(roots * stds))
-        return Trial(point, roots * (betas - targets), roots[:, None] * slopes, error, found)
+        misses, error = roots * (betas.values - targets), np.linalg.norm(roots * betas.errors)
+        return Trial(point, misses, roots[:, None] * betas.slopes, float(error), betas)
 
     search = Search(trial, first[free] / scale, box, count("max_steps", max_steps))
     converged, best = search.run(), search.best
-    found = best.estimates
-    if method._random:
-        found = [runs.of(s, check_key, i) for i, s in enumerate(situations_at(best.point))]
-    (betas, stds), (searched, search_stds) = _betas(found), _betas(best.estimates)
+    found = situations.betas(best.point, check_key, slopes=False) if method._random else best.betas
     # Four standard errors, since there may be dozens of situations.
-    agree = np.abs(betas - searched) <= 4 * np.hypot(stds, search_stds)
+    agree = abs(found.values - best.betas.values) <= 4 * np.hypot(found.errors, best.betas.errors)
     flat = first.copy()
     flat[free] = np.clip(best.point * scale, low[free], high[free])  # Scaling rounds.
     factors = unravel(as_float(flat))
     labels = _labels(factors)[free]
     faults = {
         "not_converged": not converged,
-        "unconfirmed": not (agree.all() and all(_least(result).ok for result in found)),
+        "unconfirmed": not (agree.all() and all(result.ok for result in found.governing)),
         "undetermined": ", ".join(labels[np.diag(best.redundant()) > 1e-4]),
         "at_bound": ", ".join(labels[np.isclose(best.point, box, 1e-9, 1e-12).any(axis=0)]),
     }
     notes = {name: _SHORT[name].format(fault) for name, fault in faults.items() if fault}
     calibration = CodeCalibration(
         factors,
-        as_float(betas),
+        as_float(found.values),
         as_float(targets),
         as_float(shares),
-        tuple(found),
+        tuple(found.cases.get(i, result) for i, result in enumerate(found.governing)),
         next(iter(notes), "ok"),
         tuple(notes.values()),
         len(search.trials),
-        runs.calls,
+        situations.calls,
     )
     calibration._announce()
-    for result in found:
-        warn_if_extrapolated(_least(result))
+    for result in found.governing:
+        warn_if_extrapolated(result)
     return calibration
 
 
-class _Runs:
-    """Estimates situations, and counts the calls.
-
-    They run outside `jit`, so that all share one compiled method, and a failure names its cause.
-    """
-
-    def __init__(self, method: AbstractMethod) -> None:
-        self.method, self.calls = method, 0
-
-    def of(self, situation: Any, key: PRNGKeyArray, index: int) -> Any:
-        """An estimate, or a dict of them. Load cases share their random numbers."""
-        if isinstance(situation, Mapping):
-            return {name: self.of(case, key, index) for name, case in situation.items()}
-        try:
-            result = quietly(situation, self.method, jax.random.fold_in(key, index))
-        except Exception as error:
-            error.add_note(f"This arose in situation {index} of calibrate.")
-            raise
-        self.calls += int(result.n_calls)
-        return result
-
-    def with_slopes(
-        self, situations_at: Callable[[Any], list[Any]], point: np.ndarray, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "situations factors"], list[Any]]:
-        """The derivatives of each situation's Pf, and its estimates."""
-        # Only the governing case is differentiated: another may be too safe to have a derivative.
-        cases = {
-            i: self.of(situation, key, i)
-            for i, situation in enumerate(situations_at(point))
-            if isinstance(situation, Mapping)
-        }
-
-        def pfs(point: Array) -> tuple[Array, list[Estimate[Any]]]:
-            found = [
-                self.of(situation[_governing(cases[i])] if i in cases else situation, key, i)
-                for i, situation in enumerate(situations_at(point))
-            ]
-            return jnp.stack([result.pf for result in found]), found
-
-        slopes, found = jax.jacrev(pfs, has_aux=True)(as_float(point))
-        return slopes, [cases.get(i, result) for i, result in enumerate(found)]
-
-
-def _governing(cases: dict[Any, Estimate[Any]]) -> Any:
-    return max(cases, key=lambda name: float(cases[name].pf))
-
-
-def _least(found: Any) -> Estimate[Any]:
-    return found[_governing(found)] if isinstance(found, dict) else found
-
-
-def _betas(found: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The beta of each situation, and its sampling error."""
-    pf, cov = np.array([(r.pf, r.sampling_cov) for r in map(_least, found)], float).T
-    betas = -scipy.special.ndtri(pf)
-    with np.errstate(all="ignore"):
-        return betas, cov * pf / scipy.stats.norm.pdf(betas)
-
-
-def _labels(factors: Any) -> np.ndarray:
+def _labels(factors: PyTree) -> np.ndarray:
     """A name for each flattened factor, as the user would index the result."""
     return np.array(
         [
@@ -268,7 +201,9 @@ def _labels(factors: Any) -> np.ndarray:
     )
 
 
-def _targets_and_shares(target: Any, weights: Any, situations: list[Any]) -> tuple[Any, Any]:
+def _targets_and_shares(
+    target: Values, weights: Values | None, situations: list[Situation]
+) -> tuple[np.ndarray, np.ndarray]:
     groups = [list(s.values()) if isinstance(s, Mapping) else [s] for s in situations]
     if not (groups and all(g and all(isinstance(p, AbstractProblem) for p in g) for g in groups)):
         raise TypeError(
@@ -276,7 +211,7 @@ def _targets_and_shares(target: Any, weights: Any, situations: list[Any]) -> tup
             f"problem or a dict of problems, but returned {situations!r:.80}."
         )
 
-    def each(name: str, value: Any) -> np.ndarray:
+    def each(name: str, value: Values) -> np.ndarray:
         values = np.asarray(real(name, value), float)
         if values.shape not in ((), (len(groups),)) or not np.isfinite(values).all():
             raise ValueError(

@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxrel.analysis.optimization.situations import Betas
 from jaxrel.errors import ReliabilityError
 
 Vector = Float[np.ndarray, " factors"]
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
     misses: Float[np.ndarray, " situations"]
     jacobian: Float[np.ndarray, "situations factors"]
     error: float
-    estimates: Any
+    betas: Betas
 
     @property
     def cost(self) -> float:
@@ -51,7 +52,11 @@ class Search:
     """Tries factors, and remembers each trial. Only a failure at the start is an error."""
 
     def __init__(
-        self, trial: Callable[[Vector], Trial], start: Vector, bounds: Any, max_steps: int
+        self,
+        trial: Callable[[Vector], Trial],
+        start: Vector,
+        bounds: tuple[Vector, Vector],
+        max_steps: int,
     ) -> None:
         self.trial, self.start, self.bounds, self.max_steps = trial, start, bounds, max_steps
         self.best = trial(start)

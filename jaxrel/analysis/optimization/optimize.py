@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import final
 
 import jax
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrel._checks import as_float, count, real, show
 from jaxrel._compile import jit
 from jaxrel._result import AbstractResult, Reasons
 from jaxrel._signatures import needs_key
 from jaxrel.analysis.optimization.bounds import flattened
+from jaxrel.analysis.optimization.situations import Result, Situation, Situations
 from jaxrel.analysis.optimization.steps import Reading, descend
-from jaxrel.estimators import AbstractMethod, Auto, Estimate, estimate
+from jaxrel.distributions.base import Values
+from jaxrel.estimators import AbstractMethod, Auto
 from jaxrel.estimators.estimation import as_method
 from jaxrel.estimators.outcome import warn_if_extrapolated
 from jaxrel.problems import AbstractProblem
@@ -48,9 +50,9 @@ class Optimum(AbstractResult[bool]):
         n_calls: Evaluations of all limit states, the final check included.
     """
 
-    design: Any
+    design: PyTree
     cost: float
-    estimates: tuple[Estimate[Any], ...]
+    estimates: tuple[Result, ...]
     target_betas: tuple[float, ...]
     status: str
     n_steps: int
@@ -69,14 +71,14 @@ class Optimum(AbstractResult[bool]):
 
 @needs_key
 def optimize(
-    cost: Callable[[Any], Any],
-    problem_of: Callable[[Any], AbstractProblem | Sequence[AbstractProblem]],
-    start: Any,
+    cost: Callable[[PyTree], Values],
+    problem_of: Callable[[PyTree], AbstractProblem | Sequence[AbstractProblem]],
+    start: PyTree,
     *,
     key: PRNGKeyArray | None = None,
-    bounds: tuple[Any, Any],
-    target_beta: Any = None,
-    target_pf: Any = None,
+    bounds: tuple[PyTree, PyTree],
+    target_beta: Values | None = None,
+    target_pf: Values | None = None,
     method: AbstractMethod | None = None,
     max_steps: int = 100,
 ) -> Optimum:
@@ -116,80 +118,36 @@ def optimize(
     """
     method = Auto(target_cov=0.02) if method is None else as_method(method)
     search_key, check_key = jax.random.split(method._key(key, "optimize"))
-    first, low, high, unravel = _box(start, bounds)
+    flat, low, high, unravel = flattened(start, bounds)
+    if not np.isfinite(high - low).all():
+        raise ValueError(f"bounds must be finite: {show(low)}, {show(high)}.")
+    # The search moves in shares of the way from low to high.
+    first = (flat - low) / np.where(high > low, high - low, 1.0)
 
-    def design_at(unit: Float[Array, " k"]) -> Any:
+    def design_at(unit: Float[Array, " k"]) -> PyTree:
         return unravel(as_float(low) + unit * as_float(high - low))
 
-    def problems_at(unit: Float[Array, " k"]) -> list[AbstractProblem]:
-        found = problem_of(design_at(unit))
-        return list(found) if isinstance(found, Sequence) else [found]
+    place = "constraint {} of optimize, at a design within bounds"
+    constraints = Situations(lambda unit: problem_of(design_at(unit)), method, place)
+    targets = _targets(target_beta, target_pf, constraints.at(first))
 
-    def readings(unit: Array, key: PRNGKeyArray) -> list[tuple[Array, Estimate[Any]]]:
-        def pf(unit: Array, index: int) -> tuple[Array, Estimate[Any]]:
-            problem = problems_at(unit)[index]
-            result = estimate(problem, method, key=jax.random.fold_in(key, index))
-            return result.pf, result
-
-        return [jax.grad(pf, has_aux=True)(unit, index) for index in range(len(targets))]
-
-    targets = _targets(target_beta, target_pf, len(problems_at(as_float(first))))
-    compiled, calls = jit(readings), []
-
-    def read(unit: np.ndarray, key: PRNGKeyArray) -> tuple[Reading, tuple[Estimate[Any], ...]]:
-        slopes, results = zip(*compiled(as_float(unit), key), strict=True)
-        pf, cov = np.array([(r.pf, r.sampling_cov) for r in results], float).T
-        calls.extend(int(result.n_calls) for result in results)
-        for index in np.flatnonzero(
-            np.isnan(pf) | ((pf > 0) & np.isnan(np.sum(slopes, axis=1)))
-        ).tolist():
-            _explain(problems_at, method, as_float(unit), index, jax.random.fold_in(key, index))
-        beta = -scipy.special.ndtri(pf)
-        with np.errstate(all="ignore"):
-            density = np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
-            gradients, errors = -np.array(slopes, float) / density[:, None], cov * pf / density
-        finite = np.isfinite(beta)
-        reading = Reading(
-            beta - targets, np.where(finite[:, None], gradients, 0), np.where(finite, errors, 0)
-        )
-        return reading, results
+    def read(unit: np.ndarray) -> Reading:
+        betas = constraints.betas(unit, search_key)
+        return Reading(betas.values - targets, betas.slopes, betas.errors)
 
     price = _checked_cost(jit(jax.value_and_grad(lambda unit: as_float(cost(design_at(unit))))))
-    end = descend(
-        price, lambda unit: read(unit, search_key)[0], first, count("max_steps", max_steps)
-    )
-    check, results = read(end.unit, check_key)
-    met = np.array(
-        [
-            r.ok or r.interval()[1] <= scipy.special.ndtr(-t)
-            for r, t in zip(results, targets, strict=True)
-        ]
-    )
-    confirmed = met.all() and (check.margins >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
-    status = end.status if confirmed or end.status == "infeasible" else "unconfirmed"
-    design, steps = design_at(as_float(end.unit)), len(calls) // len(targets) - 1
-    best = Optimum(
-        design, price(end.unit)[0], results, tuple(targets.tolist()), status, steps, sum(calls)
-    )
+    unit, status, steps = descend(price, read, first, count("max_steps", max_steps))
+    check = constraints.betas(unit, check_key, slopes=False)
+    results, limits = tuple(check.governing), scipy.special.ndtr(-targets)
+    met = all(r.ok or r.interval()[1] <= pf for r, pf in zip(results, limits, strict=True))
+    confirmed = met and (check.values - targets >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
+    status = status if confirmed or status == "infeasible" else "unconfirmed"
+    design, calls = design_at(as_float(unit)), constraints.calls
+    best = Optimum(design, price(unit)[0], results, tuple(targets.tolist()), status, steps, calls)
     best._announce()
     for result in results:
         warn_if_extrapolated(result)
     return best
-
-
-def _explain(
-    problems_at: Callable[[Array], list[AbstractProblem]],
-    method: AbstractMethod,
-    unit: Array,
-    index: int,
-    key: PRNGKeyArray,
-) -> None:
-    """Repeat a spoiled estimate outside `jit`, where it raises with its cause."""
-    try:
-        jax.grad(lambda unit: estimate(problems_at(unit)[index], method, key=key).pf)(unit)
-    except Exception as error:
-        error.add_note(f"This arose in constraint {index} of optimize, at a design within bounds.")
-        raise
 
 
 def _checked_cost(
@@ -207,15 +165,12 @@ def _checked_cost(
     return price
 
 
-def _box(start: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, Callable[..., Any]]:
-    """The start as shares of the way from low to high, the flat bounds, and the way back."""
-    flat, low, high, unravel = flattened(start, bounds)
-    if not np.isfinite(high - low).all():
-        raise ValueError(f"bounds must be finite: {show(low)}, {show(high)}.")
-    return (flat - low) / np.where(high > low, high - low, 1.0), low, high, unravel
-
-
-def _targets(beta: Any, pf: Any, constraints: int) -> Float[np.ndarray, " constraints"]:
+def _targets(
+    beta: Values | None, pf: Values | None, problems: list[Situation]
+) -> Float[np.ndarray, " constraints"]:
+    if not all(isinstance(problem, AbstractProblem) for problem in problems):
+        raise TypeError(f"problem_of must return a Problem or a list of them: {problems!r:.80}.")
+    constraints = len(problems)
     if (beta is None) == (pf is None):
         raise ValueError("Give one of target_beta and target_pf.")
     name, value = ("target_beta", beta) if pf is None else ("target_pf", pf)

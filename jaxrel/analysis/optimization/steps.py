@@ -42,6 +42,7 @@ class Reading(NamedTuple):
 class End(NamedTuple):
     unit: Vector
     status: str
+    steps: int
 
 
 def descend(price: Price, read: Callable[[Vector], Reading], start: Vector, max_steps: int) -> End:
@@ -75,10 +76,10 @@ def descend(price: Price, read: Callable[[Vector], Reading], start: Vector, max_
             limits = np.maximum(limits, least / 2)
             unit, reading, last_move = unit + move, trial, move
     if settled and reading.feasible:
-        return End(unit, "ok")
+        return End(unit, "ok", len(seen))
     if feasible := [unit for unit, reading in seen if reading.feasible]:
-        return End(min(feasible, key=lambda unit: price(unit)[0]), "not_converged")
-    return End(max(seen, key=lambda pair: pair[1].margins.min())[0], "infeasible")
+        return End(min(feasible, key=lambda unit: price(unit)[0]), "not_converged", len(seen))
+    return End(max(seen, key=lambda pair: pair[1].margins.min())[0], "infeasible", len(seen))
 
 
 def _least_move(unit: Vector, reading: Reading) -> Vector:
