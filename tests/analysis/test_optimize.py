@@ -48,6 +48,30 @@ def test_loose_bounds_do_not_end_the_search_early():
     assert result.ok and result.design == pytest.approx(3.5, rel=1e-3)
 
 
+def test_a_start_at_which_no_sample_fails_is_left():
+    method = rel.MonteCarlo(n=20_000)
+    result = rel.optimize(
+        lambda d: d, carrying, 6.0, key=KEY, bounds=(2, 6), target_beta=2, method=method
+    )
+    # Beta has a standard error of 0.02, and the design half of that.
+    assert result.ok and result.design == pytest.approx(3, abs=0.04)
+    assert result.n_calls >= 20_000 * (result.n_steps + 1)
+
+
+def test_an_outage_confirms_no_design():
+    def solver(x):
+        calls.append(x)
+        if len(calls) % 400 >= 300:
+            raise OSError("no licence")
+        return 6 - x["S"]
+
+    calls, problem = [], rel.Problem(rel.BlackBox(solver), LOAD, on_nan="safe")
+    settings = {"key": KEY, "bounds": (1, 1), "target_beta": 1, "method": rel.MonteCarlo(n=400)}
+    with pytest.warns(rel.ReliabilityWarning, match="in a row|does not confirm"):
+        result = rel.optimize(lambda d: d, lambda d: problem, 1.0, **settings)
+    assert result.status == "unconfirmed" and result.estimates[0].status == "outage"
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_search_survives_noise_and_blind_regions(seed):
     rng = np.random.default_rng(seed)

@@ -28,11 +28,13 @@ _SHORT = {
         "reliable one seen. Widen the bounds, lower the target or try another start."
     ),
     "unconfirmed": (
-        "A fresh estimate does not confirm that the design meets the target. Use a more precise "
-        "method, such as Auto(target_cov=0.01)."
+        "A fresh estimate does not confirm that the design meets the target. Read the status of "
+        "its estimates, or use a more precise method, such as Auto(target_cov=0.01)."
     ),
     "not_converged": "The search ran out of steps, so a cheaper design may exist. Raise max_steps.",
 }
+# An estimate that only lacks samples still confirms a constraint by the upper end of its interval.
+_BOUNDED = ("budget_spent", "no_failure", "few_effective_samples", "beyond_reach")
 
 
 @final
@@ -139,7 +141,10 @@ def optimize(
     unit, status, steps = descend(price, read, first, count("max_steps", max_steps))
     check = constraints.betas(unit, check_key, slopes=False)
     results, limits = tuple(check.governing), scipy.special.ndtr(-targets)
-    met = all(r.ok or r.interval()[1] <= pf for r, pf in zip(results, limits, strict=True))
+    met = all(
+        r.ok or (str(r.status) in _BOUNDED and r.interval()[1] <= pf)
+        for r, pf in zip(results, limits, strict=True)
+    )
     confirmed = met and (check.values - targets >= -3 * np.sqrt(2) * check.errors - 2e-3).all()
     status = status if confirmed or status == "infeasible" else "unconfirmed"
     design, calls = design_at(as_float(unit)), constraints.calls
