@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float, filled
@@ -18,6 +17,7 @@ from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.drivers import Driver, LaxDriver
 from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.sampling.guide import Guide
+from jaxrel.estimators.sampling.moments import Moments
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, ENOUGH_DOF, PATIENCE, Plan, from_proposal
 from jaxrel.estimators.status import Status
@@ -39,12 +39,7 @@ class Sums(NamedTuple):
     second: Float[Array, " steps"]
     fourth: Float[Array, " steps"]
 
-    def over(self, draws: Array) -> "Sums":
-        """Those of the weights over their number."""
-        log_n = jnp.log(jnp.maximum(draws, 1.0))
-        return Sums(self.first - log_n, self.second - 2 * log_n, self.fourth - 4 * log_n)
-
-    def cumulative(self, used: Any = True) -> "Sums":
+    def cumulative(self, used: Array | bool = True) -> "Sums":
         return Sums(*(jax.lax.cumlogsumexp(jnp.where(used, a, -jnp.inf)) for a in self))
 
     @property
@@ -88,10 +83,16 @@ class _Window(NamedTuple):
 
 
 class _State(NamedTuple):
-    sums: Sums
+    """`moments` are those of the points that fail first at each step."""
+
+    moments: Moments
     draws: Float[Array, ""]
     mask: Bool[Array, " chunk"]
     more: Bool[Array, ""]
+
+    @property
+    def sums(self) -> Sums:
+        return Sums(*jax.vmap(Moments.log_sums, (0, None))(self.moments, self.draws))
 
 
 def stage(
@@ -119,12 +120,13 @@ def stage(
 
 @jit_with_static(2)
 def _begin(plan: Plan, calls: Array, steps: int) -> _State:
-    room, nothing = jnp.minimum(plan.most, plan.max_calls - calls), jnp.zeros(steps) - jnp.inf
-    return _State(Sums(*[nothing] * 3), jnp.zeros(()), jnp.arange(CHUNK) + 1 <= room, room >= 1)
+    room = jnp.minimum(plan.most, plan.max_calls - calls)
+    moments = jax.vmap(lambda: Moments.empty(1), axis_size=steps)()
+    return _State(moments, jnp.zeros(()), jnp.arange(CHUNK) + 1 <= room, room >= 1)
 
 
 def _window(state: _State, plan: Plan, last: Array, whole: bool) -> _Window:
-    sums, steps = state.sums.over(state.draws), jnp.arange(len(state.sums.first))
+    sums, steps = state.sums, jnp.arange(len(state.moments.log_unit))
     n, log_pf = jnp.maximum(state.draws, 1.0), sums.cumulative().first
     start = jnp.sum(log_pf < log_pf[-1] - np.log(_RATIO).item(), dtype=jnp.int32) * (not whole)
     own = sums.cumulative(steps >= start)
@@ -147,14 +149,11 @@ def _added(
     state: _State, sample: Sample, plan: Plan, last: Array, calls: tuple[Array, Array], whole: bool
 ) -> _State:
     """With one more chunk. `calls` are those before the stage, and those before its draws."""
-    steps, failed = len(state.sums.first), jnp.asarray(sample.components)
-    here = failed[:, :steps].argmax(axis=1)[:, None] == jnp.arange(steps)
-    log_weights = jnp.where(
-        here & state.mask[:, None], sample.below().log_weights[:, None], -jnp.inf
-    )
-    new = (logsumexp(power * log_weights, axis=0) for power in (1, 2, 4))
-    sums = Sums(*map(jnp.logaddexp, state.sums, new))
-    state = state._replace(sums=sums, draws=(draws := state.draws + state.mask.sum()))
+    steps, failed = len(state.moments.log_unit), jnp.asarray(sample.components)
+    here = (failed[:, :steps].argmax(axis=1) == jnp.arange(steps)[:, None, None]) & state.mask
+    log_weights = jnp.where(here, sample.below().log_weights, -jnp.inf)
+    moments = jax.vmap(Moments.add, (0, 0, None))(state.moments, log_weights, False)
+    state = state._replace(moments=moments, draws=(draws := state.draws + state.mask.sum()))
     room = jnp.minimum(plan.most - draws, plan.max_calls - calls[1] - draws)
     if plan.target_cov is not None:
         shortfalls, search = _window(state, plan, last, whole).shortfalls, calls[1] - calls[0]
@@ -172,7 +171,7 @@ def _added(
 
 @jit_with_static(3)
 def _concluded(state: _State, guide: Guide, last: Array, whole: bool) -> tuple[Any, ...]:
-    plan, steps = guide.plan, jnp.arange(len(state.sums.first))
+    plan, steps = guide.plan, jnp.arange(len(state.moments.log_unit))
     start, log_pf, shortfalls, few = _window(state, plan, last, whole)
     counted = (plan.plain_share == 1) & (start == 0)
     status = Status.first_of(
@@ -186,4 +185,4 @@ def _concluded(state: _State, guide: Guide, last: Array, whole: bool) -> tuple[A
     trials = as_float(bounded) * jnp.maximum(plan.plain_share * state.draws, 1e-3)
     # Twice the estimate's own bound, to allow for its error.
     log_before = log_pf[last] + np.log(2 / _RATIO).item()
-    return state.sums.over(state.draws), state.draws, start, status, trials, log_before
+    return state.sums, state.draws, start, status, trials, log_before

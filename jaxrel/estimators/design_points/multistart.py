@@ -20,6 +20,7 @@ from jaxrel.estimators.design_points.cutting_planes import Search
 from jaxrel.estimators.design_points.half_spaces import HalfSpaces
 from jaxrel.estimators.design_points.span import Span
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.kernel import taken
 from jaxrel.estimators.sampling.normal import Draws
 
 # From points and a mask of those that count: G, and its gradient in standard normal space.
@@ -77,7 +78,7 @@ class _State(NamedTuple):
     more: Bool[Array, ""]
 
 
-def search(driver: Driver, gradients: Gradients, tolerance: Any, max_calls: Any) -> Searched:
+def search(driver: Driver, gradients: Gradients, tolerance: Array, max_calls: Array) -> Searched:
     """Go on until the unconfirmed share is under `tolerance`, or shows that it never will be."""
 
     def turn(state: _State) -> _State:
@@ -88,7 +89,7 @@ def search(driver: Driver, gradients: Gradients, tolerance: Any, max_calls: Any)
     return _concluded(driver.loop(lambda state: state.more, turn, start), tolerance)
 
 
-def _starts(drawn: Draws, distance: Any) -> tuple[Array, Array]:
+def _starts(drawn: Draws, distance: Array | float) -> tuple[Array, Array]:
     widths = (_WIDEST * distance) ** drawn.uniform
     return widths[:, None] * drawn.u, widths
 
@@ -128,7 +129,7 @@ def _turn(
     idle, nearest = ended | ~state.active, jnp.where(found.hits > 0, found.betas, jnp.inf).min()
     begun = idle & (wanted | (state.starts + jnp.cumsum(idle) <= _LEAST_STARTS))
     fresh = jax.vmap(Search.at)(_starts(drawn, jnp.clip(nearest, 3.0, _FURTHEST))[0])
-    searches = jax.tree.map(lambda a, b: jnp.where(begun, a.T, b.T).T, fresh, searches)
+    searches = taken(begun, fresh, searches)
     active, starts = ~idle | begun, state.starts + begun.sum()
     more = active.any() & (calls < max_calls)
     is_first, jumps = state.is_first & ~ended, state.jumps | (state.active & finding.jumps).any()

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.kernel import stepped, taken
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.sample import Sample
 
@@ -38,13 +39,13 @@ class _Chains(NamedTuple):
     """
 
     u: Float[Array, "n dim"]
-    seeds: Any
+    seeds: UInt32[Array, "n 2"] | None
     values: Any
     excess: Float[Array, " n"]
     log_step: Any
 
 
-def search(driver: Driver, n: int, max_calls: Any) -> tuple[Array, Array]:
+def search(driver: Driver, n: int, max_calls: ArrayLike) -> tuple[Array, Array]:
     """Failed points of `n` chains in two halves, each weighted by what it is worth."""
     wide = np.arange(n) % 2 == 1
 
@@ -72,33 +73,28 @@ def search(driver: Driver, n: int, max_calls: Any) -> tuple[Array, Array]:
 @jit
 def _move(
     now: _Chains, trial: _Chains, moves: Array, values: Array, drawn: Draws
-) -> tuple[Any, ...]:
+) -> tuple[_Chains, _Chains, Array]:
     """Accept or reject the trial points, at which G has these values, and propose the next."""
     wide, begun = np.arange(len(values)) % 2 == 1, now.values < jnp.inf
     accepted = values <= jnp.where(wide, 0.0, jnp.maximum(now.values, 0.0))
     log_step = jnp.minimum(now.log_step + _GAIN * (accepted - _ACCEPTANCE), 0.0)
-    seeds = None if now.seeds is None else jnp.where(accepted[:, None], trial.seeds, now.seeds)
-    now = _Chains(
-        jnp.where(accepted[:, None], trial.u, now.u),
-        seeds,
-        jnp.where(accepted, values, now.values),
-        jnp.where(accepted, trial.excess, now.excess),
-        jnp.where(begun, log_step, -0.5),
-    )
-    begun, size = now.values < jnp.inf, jnp.exp(now.log_step)
+    now = taken(accepted, trial._replace(values=values), now._replace(log_step=None))
+    now = now._replace(log_step=jnp.where(begun, log_step, -0.5))
+    begun, size, seeds = now.values < jnp.inf, jnp.exp(now.log_step), now.seeds
     if seeds is not None:
         # With a key in g, one move in three draws a new key in place of a new point.
         seeds = jnp.where((~begun | (moves % 3 == 0))[:, None], drawn.seeds, seeds)
         size *= moves % 3 > 0
     width = jnp.where(wide, _LEAST_WIDTH + (_GREATEST_WIDTH - _LEAST_WIDTH) * drawn.uniform, 1.0)
-    size, kept = jnp.where(begun, size, width), begun * jnp.sqrt(1 - size**2)
-    u = kept[:, None] * now.u + size[:, None] * drawn.u
-    excess = jnp.where(begun, kept**2 * now.excess, width**2 - 1)
+    u = stepped(now.u, jnp.where(begun, size, width), drawn.u)
+    excess = jnp.where(begun, (1 - size**2) * now.excess, width**2 - 1)
     return now, _Chains(u, seeds, None, excess, None), moves + 1
 
 
 @jit
-def _look(now: _Chains, u: Array, moves: Array, calls: Array, max_calls: Any) -> tuple[Any, Array]:
+def _look(
+    now: _Chains, u: Array, moves: Array, calls: Array, max_calls: ArrayLike
+) -> tuple[tuple[Array, Array], Array]:
     """The sample that the last moves give, and whether to go on."""
     n, dim = now.u.shape
     # In many dimensions even a little excess variance sets a point apart from the failed inputs.

@@ -8,7 +8,6 @@ with the pilot sample, or to stop.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,9 +16,15 @@ from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.chains import MOVES, search
-from jaxrel.estimators.sampling.mixture_fit import blank_mixture, fit_mixture, half_size
+from jaxrel.estimators.sampling.mixture_fit import (
+    blank_mixture,
+    fit_mixture,
+    half_size,
+    pooled,
+    shares_of,
+)
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture
-from jaxrel.estimators.sampling.sample import Sample, systematic, tempered
+from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import Plan, from_proposal
 
 _MAX_ROUNDS, _MAX_REFITS, _LEAST_DRAWS = 8, 10, 4096
@@ -83,30 +88,23 @@ def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
 
 
 @jit
-def _refit(halves: Array, worth: Array, u: Array, weights: Array) -> tuple[Any, ...]:
+def _refit(
+    halves: Array, worth: Array, u: Array, weights: Array
+) -> tuple[Array, Array, Mixture, tuple[Array, ...], Array]:
     """With new points, each of which is worth its weight."""
-    size = halves.shape[1]
-
-    def pooled(old: Array, worth: Array, new: Array, weights: Array) -> Array:
-        weights = jnp.append(jnp.full(size, worth / size), weights)
-        return jnp.concatenate([old, new])[systematic(weights, (jnp.arange(size) + 0.5) / size)]
-
-    halves, worth = jax.vmap(pooled)(halves, worth, u, weights), worth + weights.sum(1)
+    halves, worth = pooled(halves, worth, u, weights)
     return halves, worth, *fit_mixture(halves, worth > 0)
 
 
 @jit
-def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free: Any) -> Explored:
+def _judged(state: Explored, drawn: Sample, held_out: Array, calls: Array, free: bool) -> Explored:
     """Choose the next turn from the pilot sample. `free` is whether `g` takes no key."""
     plan, turns = state.plan, state.turns + jnp.stack([state.another_round, ~state.another_round])
     u, log_weights = (
         a.reshape(-1, 2, *a.shape[1:]).swapaxes(0, 1).reshape(2, -1, *a.shape[2:])
         for a in drawn.below()[:2]
     )
-    # Where a few weights would carry all, a power of them moves the proposal part of the way.
-    failed = jnp.sum(log_weights > -jnp.inf, axis=1)
-    shares = jax.vmap(tempered, (None, 0, 0))(0.0, log_weights, 0.25 * failed)
-    pilot = (u, shares * (failed > 0)[:, None] / jnp.sum(shares**2, axis=1, keepdims=True))
+    pilot = (u, shares_of(log_weights, 0.25))
     pf = jnp.exp(log_weights).mean()
     counting = (pf > _LIKELY) | ~state.worth.any()
     weights = jnp.where(counting, 0.0, jnp.exp(jnp.fmin(held_out - jnp.log(pf), 30)))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import filled
 from jaxrel.estimators.sampling.proposal import PLAIN_SHARE, Mixture, Shaped
-from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.sampling.sample import Sample, systematic, tempered
 
 # With more variables than the first of these, only large clusters can tell a covariance, and with
 # more than the second, none.
@@ -61,6 +61,25 @@ def fit_mixture(
     own = jnp.where(used.any(), own, jnp.eye(1, own.shape[1]))
     mixture = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), folds)
     return dataclasses.replace(mixture, shares=own.sum(axis=0)), tuple(own), log_weights
+
+
+@jax.vmap
+def pooled(old: Array, worth: Array, new: Array, weights: Array) -> tuple[Array, Array]:
+    """Each half, which is `worth` so many independent points, with new ones worth their weights."""
+    n, weights = len(old), jnp.append(jnp.full(len(old), worth / len(old)), weights)
+    rows = systematic(weights, (jnp.arange(n) + 0.5) / n)
+    return jnp.concatenate([old, new])[rows], weights.sum()
+
+
+def shares_of(log_weights: Float[Array, "2 n"], effective: float) -> Float[Array, "2 n"]:
+    """What each half's points are worth to `pooled`.
+
+    Where a few weights would carry all, a power of them that leaves this share of the points
+    `effective` moves the proposal part of the way.
+    """
+    used = jnp.sum(log_weights > -jnp.inf, axis=1)
+    shares = jax.vmap(tempered, (None, 0, 0))(0.0, log_weights, effective * used)
+    return shares * (used > 0)[:, None] / jnp.sum(shares**2, axis=1, keepdims=True)
 
 
 def mixture_of(sample: Sample) -> Mixture:

@@ -95,6 +95,11 @@ class Moments(NamedTuple):
     def log_total(self) -> Scalar:
         return self.log_unit + jnp.log(self._total)
 
+    def log_sums(self, n: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        """Of the terms over their number `n`, of the squares of those, and of the fourth powers."""
+        unit, (squares, fourths) = self.log_unit - jnp.log(jnp.maximum(n, 1.0)), self.sums.value[:2]
+        return unit + jnp.log(self._total), 2 * unit + jnp.log(squares), 4 * unit + jnp.log(fourths)
+
     @property
     def effective_failures(self) -> Scalar:
         return jnp.where(self._total > 0, self._total**2 / self.sums.value[0], 0.0)

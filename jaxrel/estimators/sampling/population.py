@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel.estimators.sampling.defensive import REACH, scales_for
-from jaxrel.estimators.sampling.normal import normal_points
+from jaxrel.estimators.sampling.normal import Draws, normal_points
+from jaxrel.estimators.sampling.proposal import Mixture
 from jaxrel.estimators.sampling.sample import systematic, tempered
 
 LogFunction = Callable[[Float[Array, "n dim"]], Float[Array, " n"]]
@@ -49,13 +49,10 @@ def draw(
     scales = jnp.asarray(np.append(wide, np.ones(len(centres))), float)
     means = jnp.pad(centres, ((len(wide), 0), (0, 0)))
     shares = np.append(np.full(len(wide), PLAIN_SHARE), np.full(len(centres), 0.5 / len(centres)))
-    shares = jnp.asarray(shares, float)
-    chosen = systematic(shares, jax.random.uniform(choice_key, (n,)))
-    u = means[chosen] + scales[chosen, None] * normal_points(noise_key, n, dim)
-    squares = jnp.sum(u * u, axis=1, keepdims=True)
-    gaps = squares - 2 * jnp.matmul(u, means.T, precision="highest") + jnp.sum(means**2, axis=1)
-    log_ratios = 0.5 * (squares - gaps / scales**2) - dim * jnp.log(scales)
-    return jnp.clip(u, -REACH, REACH), -logsumexp(log_ratios + jnp.log(shares), axis=1)
+    mixture = Mixture(jnp.asarray(shares, float), means, scales)
+    uniform = jax.random.uniform(choice_key, (n,))
+    u = mixture.points(Draws(normal_points(noise_key, n, dim), uniform, uniform, None))
+    return jnp.clip(u, -REACH, REACH), mixture.log_weight(u)
 
 
 def towards(log_h: LogFunction, dim: int, key: PRNGKeyArray, rounds: int = 4) -> Population:

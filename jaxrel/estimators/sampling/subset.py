@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.kernel import stepped, taken
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.sample import Sample, systematic
 from jaxrel.problems.standard import Margins
@@ -66,7 +67,7 @@ def run_levels(
     length: int,
     runs: int = 1,
     *,
-    max_calls: Any = np.inf,
+    max_calls: ArrayLike = np.inf,
     spread_out: bool = False,
 ) -> Levels:
     """Runs with `chains` times `length` points a level.
@@ -110,11 +111,10 @@ def _reseeded(chains: _Chains, event: Levels) -> Bool[Array, "runs chains"]:
 
 @jit
 def _propose(chains: _Chains, event: Levels, drawn: Draws) -> tuple[_Points, tuple[Any, ...]]:
-    """Preconditioned Crank-Nicolson steps. Those of the first level have size 1, so are fresh."""
+    """The steps of the first level have size 1, so are fresh."""
     now, drawn, reseeded = chains.points, _by_run(drawn, len(event.done)), _reseeded(chains, event)
     size = jnp.where(reseeded, 0.0, jnp.exp(chains.log_step)[:, None])
-    kept, seeds = jnp.sqrt(1 - size**2), now.seeds
-    u = kept[..., None] * now.u + size[..., None] * drawn.u
+    u, seeds = stepped(now.u, size, drawn.u), now.seeds
     if seeds is not None:
         seeds = jnp.where((reseeded | (event.number[:, None] == 0))[..., None], drawn.seeds, seeds)
     request = (u, seeds, jnp.broadcast_to(~event.done[:, None], size.shape))
@@ -124,14 +124,9 @@ def _propose(chains: _Chains, event: Levels, drawn: Draws) -> tuple[_Points, tup
 
 @jit
 def _accept(chains: _Chains, event: Levels, proposed: _Points, found: Margins) -> _Chains:
-    """The proposal keeps points standard normal, so a step is taken if it stays in the event."""
     values, components = _by_run(found, len(event.done))
     accepted, moved = values <= event.limits[:, 1:], ~_reseeded(chains, event)
-    points = jax.tree.map(
-        lambda new, old: jnp.where(accepted.T, new.T, old.T).T,
-        proposed._replace(values=values, components=components),
-        chains.points,
-    )
+    points = taken(accepted, proposed._replace(values=values, components=components), chains.points)
     excess = jnp.mean(moved * (accepted - _ACCEPTANCE), axis=1, dtype=values.dtype)
     gain = min(1.5, accepted.shape[1] / 10) / jnp.sqrt(chains.moves + 1)
     return _Chains(points, jnp.clip(chains.log_step + gain * excess, -20, 0), chains.moves + 1)
@@ -144,8 +139,8 @@ def _select(
     points: _Points,
     uniform: Array,
     calls: Array,
-    max_calls: Any,
-    spread_out: Any,
+    max_calls: ArrayLike,
+    spread_out: ArrayLike,
 ) -> tuple[_Chains, Levels, Array]:
     """Set the next event from the points of a level, and start chains at those inside it."""
     length, runs, chains = points.values.shape

@@ -16,9 +16,9 @@ from jaxrel.estimators.design_points.cutting_planes import direction
 from jaxrel.estimators.design_points.multistart import ROWS, Gradients, Searched
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.adaptive import level_of
-from jaxrel.estimators.sampling.mixture_fit import fit_mixture
+from jaxrel.estimators.sampling.mixture_fit import fit_mixture, pooled, shares_of
 from jaxrel.estimators.sampling.proposal import proposed
-from jaxrel.estimators.sampling.sample import Sample, systematic, tempered
+from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.tails import Tails
 from jaxrel.estimators.sampling.weighted import CHUNK
 
@@ -49,7 +49,7 @@ class Adapted(NamedTuple):
 
 
 def adapt(
-    driver: Driver, gradients: Gradients, searched: Searched, target_cov: Any, max_calls: Any
+    driver: Driver, gradients: Gradients, searched: Searched, target_cov: Array, max_calls: Array
 ) -> Adapted:
     def turn(state: Adapted) -> Adapted:
         pilot = proposed(state.proposal, driver.draw(CHUNK))
@@ -57,8 +57,8 @@ def adapt(
         state = _judged(state, pilot, searched.complete, target_cov, driver.calls, max_calls)
 
         def refit() -> Adapted:
-            pooled, points = _pooled(state, pilot)
-            return _fitted(pooled, gradients(points, np.ones(ROWS, bool))[1], driver.draw(ROWS).u)
+            joined, points = _pooled(state, pilot)
+            return _fitted(joined, gradients(points, np.ones(ROWS, bool))[1], driver.draw(ROWS).u)
 
         return driver.cond(state.more, refit, lambda: state)
 
@@ -101,18 +101,8 @@ def _pooled(state: Adapted, pilot: Sample) -> tuple[Adapted, Float[Array, "rows 
     """With the pilot sample in the two halves; and some of their points, to take gradients at."""
     margins: Any = pilot.margins
     limit = level_of(margins, _KEPT)
-    log_weights = pilot.below(limit).log_weights.reshape(2, -1)
-
-    def pooled(old: Array, worth: Array, new: Array, log_weights: Array) -> tuple[Array, Array]:
-        used = jnp.sum(log_weights > -jnp.inf)
-        shares = tempered(0.0, log_weights, 0.4 * used) * (used > 0)
-        weights = shares / jnp.maximum(jnp.sum(shares**2), 1e-10)
-        weights = jnp.append(jnp.full(len(old), worth / len(old)), weights)
-        rows = systematic(weights, (jnp.arange(len(old)) + 0.5) / len(old))
-        return jnp.concatenate([old, new])[rows], weights.sum()
-
-    new = pilot.u.reshape(2, CHUNK // 2, -1)
-    halves, worth = jax.vmap(pooled)(state.halves, state.worth, new, log_weights)
+    weights = shares_of(pilot.below(limit).log_weights.reshape(2, -1), 0.4)
+    halves, worth = pooled(state.halves, state.worth, pilot.u.reshape(2, CHUNK // 2, -1), weights)
     # Points that have not yet failed serve this fit, and hardly the next.
     state = state._replace(halves=halves, worth=worth * jnp.where(limit > 0, 0.2, 1.0))
     return state, halves.reshape(2 * CHUNK, -1)[:: 2 * CHUNK // ROWS]
