@@ -26,7 +26,7 @@ import numpy as np
 
 import jaxrel as rel
 from jaxrel import catalog
-from jaxrel.learning.gp import fitting, safeguards
+from jaxrel.learning.gp import fitting, loop, safeguards
 
 # A label, the problem's entry, the strategy and the most calls.
 Row = tuple[str, Callable[[], catalog.Entry], Any, int]
@@ -142,6 +142,8 @@ def safeguards_off() -> Iterator[tuple[str, Any, Any]]:
     yield "no-search", rel.SUR(explore=1), nothing
     yield "no-transform", rel.SUR(surrogate=rel.GP()), nothing
     yield "no-axes", None, mock.patch.object(fitting, "_PRICE", np.inf)
+    yield "no-tilt", None, mock.patch.object(fitting, "tilted", lambda known: known)
+    yield "no-common-error", None, mock.patch.object(loop, "SHARED", 0.0)
     yield "no-errors", None, mock.patch.object(safeguards, "_GREATEST_ERROR", 1.0)
     yield "no-inflation", None, mock.patch.object(safeguards, "_INFLATIONS", (1.0, 1.0))
     yield (

@@ -132,16 +132,6 @@ class OnCoV(AbstractStop):
         self.max_cov = float(as_target("max_cov", max_cov))
 
     def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
-        def undecided() -> bool:
-            total, surrogate, sampling = found.total, found.surrogate, found.sampling.value
-            wide = surrogate.high > 1.1 * surrogate.value
-            # Few trajectories miss the rare ones that fail somewhere new, so a stop needs many.
-            return total.low < self.max_cov**2 or (
-                wide and surrogate.low < sampling < surrogate.high
-            )
-
-        while undecided() and found.more_paths():
-            pass
         if found.total.high <= self.max_cov**2:
             return "stop"
         return "sample" if found.sampling.value > found.surrogate.value else "run"
@@ -158,12 +148,10 @@ class OnFitCoV(AbstractStop):
 
     def step(self, found: Assessment, criterion: AbstractCriterion) -> Step:
         limit = self.target_cov**2 - self.sampling_cov() ** 2
-        while found.surrogate.low - found.joint < limit and found.more_paths():
-            pass
         if found.surrogate.value + found.joint <= limit:
             return "stop"
-        # A sample that is too coarse shows as the surrogate's variance, and no run would cure it.
-        return "sample" if found.surrogate.value - found.joint < 0.9 * limit else "run"
+        # The joint part comes of a sample that is too coarse, which no run would cure.
+        return "sample" if found.surrogate.value < 0.9 * limit else "run"
 
     def sampling_cov(self) -> float:
         return self.target_cov / 4

@@ -7,6 +7,8 @@ from scipy import integrate, stats
 from jaxrel import EFF, UN, U
 from jaxrel.learning.criteria.pool import Pool
 from jaxrel.learning.criteria.variance import VarianceReduction, expected_drop
+from jaxrel.learning.gp.assessment import Assessment
+from jaxrel.learning.gp.sample import Sample
 
 
 def line(n, noise_std=0.0):
@@ -69,3 +71,40 @@ def test_a_batch_takes_one_point_of_each_cluster(criterion):
 def test_a_greedy_batch_of_exact_runs_has_no_repeats():
     pool = line(6)[0]
     assert sorted(VarianceReduction().choose(pool, 9, np.random.default_rng(0))) == list(range(6))
+
+
+class Wave:
+    """A surrogate of 1 - u with a standard deviation of 0.5, and a correlation of this length."""
+
+    def __init__(self, length):
+        self.length = length
+
+    def correlation(self, u):
+        return np.exp(-(((u - u[:512].T) / self.length) ** 2))
+
+
+def assessed(length, n, shared=0.0):
+    u = stats.norm.ppf((np.arange(n) + 0.5) / n)[:, None]
+    sample = Sample(u, np.full(n, 1 / n), 1 - u[:, 0], np.full(n, 0.5))
+    return Assessment(Wave(length), sample, np.random.default_rng(0), shared)
+
+
+@pytest.mark.parametrize("length", [0.3, 3.0, 1e4])
+def test_the_variance_of_pf_is_that_over_trajectories(length):
+    few, n = assessed(length, 400), 20_000
+    u, rng = few.sample.u, np.random.default_rng(1)
+    paths = rng.multivariate_normal(1 - u[:, 0], Wave(length).correlation(u) / 4, n, method="eigh")
+    squares = ((paths <= 0).mean(axis=1) / few.pf - 1) ** 2
+    error = squares.std() / np.sqrt(n)
+    assert few.surrogate.value + few.joint == pytest.approx(squares.mean(), abs=4 * error)
+    # Of a large sample, some points stand for all.
+    many = assessed(length, 20_000).surrogate
+    assert abs(many.value - few.surrogate.value) < 2 * (many.high - many.value) < 0.4 * many.value
+
+
+def test_errors_that_would_cancel_keep_a_common_part():
+    rough, guarded = (assessed(1e-4, 2000, shared).surrogate.value for shared in (0.0, 0.125))
+    # The derivative of log Pf in a shift of the whole surrogate, by one standard deviation.
+    beta = 1 / np.hypot(1, 0.5)
+    slope = 0.5 * beta * stats.norm.pdf(beta) / stats.norm.sf(beta)
+    assert guarded == pytest.approx((0.125 * slope) ** 2, rel=0.01) and rough < guarded / 10

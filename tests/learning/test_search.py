@@ -32,6 +32,15 @@ def test_a_steep_mode_off_the_axes_is_found(gradients):
 
 
 @pytest.mark.slow
+def test_a_steep_mode_off_the_axes_gets_its_whole_share():
+    """Axes that were taken as known left 40% of that mode out, in most runs."""
+    results = [rel.learn(HIDDEN, key=jax.random.key(seed)) for seed in range(4)]
+    assert all(covers(result, 6.737e-4) and result.cov <= 0.03 for result in results)
+    errors = [result.pf / 6.737e-4 - 1 for result in results]
+    assert abs(np.mean(errors)) < 3 * 0.03 / np.sqrt(4)
+
+
+@pytest.mark.slow
 def test_five_equal_modes_are_all_found():
     problem = rel.Problem(lambda x: 3.5 - jnp.max(TURN[:5] @ x["u"]), INPUTS)
     result = rel.learn(problem, key=KEY)

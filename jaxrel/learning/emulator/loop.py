@@ -19,7 +19,7 @@ from jaxrel.estimators.status import NAMES, SHORT, Name, Status
 from jaxrel.learning import undefined
 from jaxrel.learning.design import ExperimentalDesign, Request
 from jaxrel.learning.emulator.candidates import choose, outlook
-from jaxrel.learning.gp.sample import LEAST_PF
+from jaxrel.learning.gp.sample import LEAST_PF, relative_variance
 from jaxrel.learning.loop import AbstractLoop, Row
 from jaxrel.learning.result import Learned
 from jaxrel.learning.stopping import Findings
@@ -58,10 +58,8 @@ class EmulatorLoop(AbstractLoop):
         self.outlook = outlook(self.problem.g, self.design.inputs, self._key())
         found = self.outlook.population
         terms = np.exp(np.asarray(found.log_weights, float) + np.asarray(found.log_values, float))
-        pf, fit, sampling = terms.sum(), np.inf, np.inf
-        if pf > 0:
-            fit = float(self.outlook.fit_cov)
-            sampling = np.std(terms / pf) * np.sqrt(len(terms))
+        pf, sampling = terms.sum(), relative_variance(terms) ** 0.5
+        fit = float(self.outlook.fit_cov) if pf > 0 else np.inf
         self.row = Row(self.design.calls, min(pf, 1.0), np.hypot(fit, sampling), fit, sampling)
         return self.row
 

@@ -2,21 +2,22 @@
 
 import functools
 import math
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxrel._compile import jit
 from jaxrel.learning.gp.predictor import AbstractPredictor
 from jaxrel.learning.gp.sample import Sample, relative_variance
-from jaxrel.learning.points import BLOCK, Values, key_of, seed_of
-from jaxrel.surrogates.gp.posterior import dot
-from jaxrel.surrogates.gp.trajectories import NODES, failures, loadings_of
+from jaxrel.learning.points import BLOCK, Values
 
-_DOUBTFUL, _PATHS, _MAX_PATHS = 4 * BLOCK, 128, 2048
+# The most points of uncertain sign that a criterion sums over. The first `BLOCK` are candidates.
+_DOUBTFUL = 4 * BLOCK
+# So many nodes give the covariance of two failures to 1% of their variances, at any correlation.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 @final
@@ -37,23 +38,36 @@ class Variance(eqx.Module):
 class Assessment:
     """The variance decomposition of Menz et al. (2020), as shares of the squared mean of Pf.
 
+    Args:
+        shared: The least error that all of the limit state is taken to have in common, in the
+            surrogate's standard deviations.
+
     Attributes:
         pf: The mean of Pf over the surrogate's trajectories.
         plain_pf: That of the surrogate's mean.
         unit: `pf`, kept from being so small that its shares overflow.
-        rows: The points on which trajectories are drawn: all of uncertain sign, or some at random.
+        rows: The points of uncertain sign, or some at random, by how much Pf depends on them.
         weights: Their weights, which stand for the others too, as shares of `pf`.
     """
 
     def __init__(
-        self, predictor: AbstractPredictor, sample: Sample, rng: np.random.Generator
+        self,
+        predictor: AbstractPredictor,
+        sample: Sample,
+        rng: np.random.Generator,
+        shared: float = 0.0,
     ) -> None:
-        self.predictor, self.sample, self._rng = predictor, sample, rng
+        self.predictor, self.sample, self.shared = predictor, sample, shared
         self.pf, self.plain_pf = float(sample.weights @ sample.chance), self.below(0.0)
         self.unit = max(self.pf, 1e-100)
-        self.rows, chances = _thinned(sample.weights * np.exp(-(sample.gap**2) / 2), rng)
-        self.weights = sample.weights[self.rows] / chances / self.unit
-        self._squares = np.zeros(0)
+        # What a shift of one standard deviation at each point would do to Pf, to first order.
+        self._sizes = sample.weights / self.unit * np.exp(-(sample.gap**2) / 2) / np.sqrt(2 * np.pi)
+        # Priority sampling (Duffield, Lund and Thorup, 2007): any number of first rows is a sample.
+        rows = np.flatnonzero(self._sizes >= 1e-9 * self._sizes.max())
+        priorities = self._sizes[rows] / (1 - rng.random(len(rows)))
+        order = np.argsort(-priorities)
+        self.rows, self._cuts = rows[order[:_DOUBTFUL]], np.append(priorities[order], 0.0)
+        self.weights = self._weights_of_first(len(self.rows))
 
     def below(self, gap: float) -> float:
         """The probability that the mean margin is at most so many standard deviations."""
@@ -75,13 +89,21 @@ class Assessment:
         """The squared CoV of `plain_pf` from sampling."""
         return relative_variance(self.sample.weights * (self.sample.gap <= 0))
 
-    @property
+    @functools.cached_property
     def surrogate(self) -> Variance:
-        """The part from the surrogate alone."""
-        if not len(self._squares):
-            self.more_paths()
-        squares = self._squares
-        return Variance.within(squares.mean(), squares.std(ddof=1) / np.sqrt(len(squares)))
+        """The part from the surrogate alone: the covariance of failure, over pairs of points."""
+        k, reach = min(len(self.rows), BLOCK), self._sizes.sum()
+        weights, gap = self._weights_of_first(k), self.sample.gap[self.rows[:k]]
+        padded = (np.pad(a, (0, BLOCK - k)) for a in (self.correlation[:k], gap))
+        ratios = np.asarray(_covariances(*(a.astype(np.float32) for a in padded)), float)[:k, :k]
+        # Each point's share of the sizes, whose sum the whole sample knows better than these do.
+        shares = weights * np.exp(-(gap**2) / 2) + 1e-300
+        shares /= shares.sum()
+        terms = reach**2 * shares * (ratios @ shares)
+        value = max(terms.sum(), (self.shared * reach) ** 2)
+        scatter = np.sum((terms - terms.sum() * shares) ** 2)
+        scatter += value**2 * min(relative_variance(self._sizes), 1.0)
+        return Variance.within(value, 2 * np.sqrt(scatter))
 
     @property
     def joint(self) -> float:
@@ -98,47 +120,25 @@ class Assessment:
         error = math.hypot(*(part.high - part.value for part in parts)) / 1.96
         return Variance.within(sum(part.value for part in parts) + self.joint, error)
 
-    def more_paths(self, most: int = _MAX_PATHS) -> bool:
-        """Double the trajectories behind `surrogate`, unless there are `most` already."""
-        if len(self._squares) >= most:
-            return False
-        gap, weights = (
-            np.pad(a, (0, _DOUBTFUL - len(a))).astype(np.float32)
-            for a in (self.sample.gap[self.rows], np.minimum(self.weights, 1e30))
-        )
-        # Deviations are from the known mean, so trajectories too rare to be drawn still show.
-        mean = self.weights @ self.sample.chance[self.rows]
-        blocks = range(max(len(self._squares) // _PATHS, 1))
-        found = [_path_sums(self._loadings, gap, weights, seed_of(self._rng)) for _ in blocks]
-        self._squares = np.append(self._squares, (np.concatenate(found, dtype=float) - mean) ** 2)
-        return True
-
-    @functools.cached_property
-    def _loadings(self) -> Array:
-        correlation, nodes = np.zeros((_DOUBTFUL, NODES), self.correlation.dtype), len(self.rows)
-        correlation[:nodes, :nodes] = self.correlation[:, :NODES]
-        return _single_loadings(correlation)
-
-
-def _thinned(sizes: Values, rng: np.random.Generator) -> tuple[Int[np.ndarray, " k"], Values]:
-    """Rows drawn in proportion to their sizes, larger ones tending to lead, and their chances."""
-    rows = np.flatnonzero(sizes >= 1e-9 * sizes.max())
-    sizes, chances = np.maximum(sizes[rows], 1e-300), np.ones(len(rows))
-    if len(rows) > _DOUBTFUL:
-        # Priority sampling (Duffield, Lund and Thorup, 2007).
-        priorities = sizes / (1 - rng.random(len(rows)))
-        order = np.argpartition(-priorities, _DOUBTFUL)
-        kept, cut = order[:_DOUBTFUL], priorities[order[_DOUBTFUL]]
-        rows, sizes, chances = rows[kept], sizes[kept], np.minimum(sizes[kept] / cut, 1.0)
-    order = np.argsort(rng.exponential(size=len(rows)) * chances / (sizes / sizes.max()))
-    return rows[order], chances[order]
+    def _weights_of_first(self, k: int) -> Values:
+        sizes = np.maximum(self._sizes[self.rows[:k]], 1e-300)
+        return self.sample.weights[self.rows[:k]] / self.unit * np.maximum(self._cuts[k] / sizes, 1)
 
 
 @jit
-def _single_loadings(correlation: Float[np.ndarray, "k nodes"]) -> Array:
-    return loadings_of(jnp.asarray(correlation)).astype(jnp.float32)
+def _covariances(correlation: Float[np.ndarray, "k k"], gap: Values) -> Float[Array, "k k"]:
+    """Between the failures of two different points, over the normal densities at their gaps.
 
+    The covariance is the integral of their joint density over the correlation (Plackett, 1954).
+    With 2 t / (1 + t^2) for the correlation, the integrand has no pole at one.
+    """
+    rho = jnp.clip(correlation, -1, 1) * (1 - jnp.eye(len(gap), dtype=gap.dtype))
+    end, a, b = rho / (1 + jnp.sqrt(1 - rho**2)), gap[:, None], gap
 
-@jit
-def _path_sums(loadings: Array, gap: Any, weights: Any, seed: Any) -> Float[Array, " paths"]:
-    return dot(weights, failures(loadings, gap, _PATHS, key_of(seed)).astype(weights.dtype))
+    def term(node: float) -> Array:
+        t = end * (1 + node) / 2
+        sine, cosine = 2 * t / (1 + t**2), (1 - t**2) / (1 + t**2)
+        exponent = (a**2 - ((a - sine * b) / cosine) ** 2) / 2
+        return jnp.exp(jnp.minimum(exponent, 60)) / (1 + t**2)
+
+    return end * sum(w * term(x) for x, w in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True))

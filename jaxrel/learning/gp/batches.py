@@ -1,13 +1,13 @@
 """The runs between two fits. A large design takes several batches before it is fitted again."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxrel.learning import undefined
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.assessment import Assessment
+from jaxrel.learning.gp.predictor import Part
 from jaxrel.learning.points import Points, Values
 from jaxrel.learning.strategies.base import Plan
 
@@ -36,7 +36,7 @@ class Batches:
         self.rows, self.left = self.criterion.choose(pool, n, self.design.rng), self.left - 1
         return pool.u[self.rows]
 
-    def tell(self, u: Points, margins: Mapping[Any, Values]) -> None:
+    def tell(self, u: Points, margins: Mapping[Part, Values]) -> None:
         """Runs that are not those asked for, or gave no value, call for a new fit."""
         pool, as_asked = self.pool, np.array_equal(u, self.pool.u[self.rows])
         if not (self.left and as_asked and np.isfinite(margins[None]).all()):

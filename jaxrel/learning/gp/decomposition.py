@@ -21,8 +21,6 @@ from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.gp.margin import Margin
 
-_PATHS = 8192
-
 
 @final
 class VarianceDecomposition(Recorded, eqx.Module):
@@ -124,8 +122,6 @@ def variance_decomposition(
             "no sample comes near failure, so Pf has no variance to split. Check the threshold, or "
             "use Auto() for a rare event."
         )
-    while found.more_paths(_PATHS):
-        pass
     return VarianceDecomposition.of(found)
 
 

@@ -4,22 +4,18 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxrel._checks import as_float
-from jaxrel._compile import filter_jit
 from jaxrel.distributions.score import any_steps
 from jaxrel.learning.design import ExperimentalDesign
-from jaxrel.learning.gp.predictor import AbstractPredictor, Predictor, SystemPredictor
+from jaxrel.learning.gp.predictor import AbstractPredictor, Part, Predictor, SystemPredictor
+from jaxrel.learning.gp.tilt import mean_gradients, tilted
 from jaxrel.learning.points import Points
-from jaxrel.simulators.structure import Name
 from jaxrel.surrogates import GP
 from jaxrel.surrogates.gp.coordinates import Coordinates
 from jaxrel.surrogates.gp.kernel import is_differentiable
 from jaxrel.surrogates.gp.model import GPModel
-from jaxrel.surrogates.gp.posterior import Posterior
 from jaxrel.surrogates.gp.slopes import principal_axes
 from jaxrel.surrogates.gp.system import SystemModel
 from jaxrel.surrogates.gp.training import Fitted
@@ -44,7 +40,7 @@ class Fits:
 
     def __init__(self, design: ExperimentalDesign, surrogate: GP, turning: bool) -> None:
         self.design, self.surrogate = design, surrogate
-        self.last: dict[Name | None, _Fit] = {}
+        self.last: dict[Part, _Fit] = {}
         self.exact = not design.noisy and isinstance(surrogate.noise, str)
         self.exact = self.exact and surrogate.noise == "auto"
         # In normal scores, a discrete input makes a staircase of a smooth response.
@@ -75,8 +71,10 @@ class Fits:
                 fitted, transform = self.last[name] = train(
                     last, gradients=gradients, fresh=trial and n < _MANY
                 )
-            noise_std = float(fitted.noise_std[0])
-            parts[name] = Predictor(fitted.posterior, self.locate, design.dim, noise_std, transform)
+            noise_std, posterior = float(fitted.noise_std[0]), fitted.posterior
+            if gradients is None and posterior.covariance.axes is not None:
+                posterior = tilted(posterior)
+            parts[name] = Predictor(posterior, self.locate, design.dim, noise_std, transform)
         self.last = {name: self.last[name] for name in parts}
         if None in parts or design.structure is None:
             return parts[None]
@@ -95,12 +93,12 @@ class Fits:
         x, coordinates = design.x[design.fitted], self.physical or design.normal
         domain = dataclasses.replace(design.layout, low=as_float(x.min(0)), high=as_float(x.max(0)))
 
-        def of(part: Predictor) -> GPModel:
-            noise = as_float(part.noise_std)
-            fields = (part.posterior, part.transform, coordinates, noise)
-            return GPModel(design.inputs, domain, *fields)
-
-        models = tuple(map(of, predictor.parts.values()))
+        models = tuple(
+            GPModel(
+                design.inputs, domain, fit.posterior, warp, coordinates, as_float(fit.noise_std[0])
+            )
+            for fit, warp in self.last.values()
+        )
         if not isinstance(predictor, SystemPredictor):
             return models[0]
         return SystemModel(design.inputs, domain, models, predictor.names, predictor.structure.rule)
@@ -115,7 +113,7 @@ def _turned(train: Callable[..., _Fit], z: Points, last: _Fit, trial: bool) -> _
 
     def again(fit: _Fit, start: _Fit | None, fresh: bool = False) -> _Fit:
         posterior = fit[0].posterior
-        gradients = np.asarray(_mean_gradients(posterior), float)[: posterior.design.runs]
+        gradients = np.asarray(mean_gradients(posterior, posterior.design.z), float)[: len(z)]
         return train(start, axes=principal_axes(gradients), fresh=fresh)
 
     was_turned = last[0].posterior.covariance.axes is not None
@@ -128,8 +126,3 @@ def _turned(train: Callable[..., _Fit], z: Points, last: _Fit, trial: bool) -> _
         other = again(other, other)
     plain, turned = (other, best) if was_turned else (best, other)
     return turned if turned[0].cost + _PRICE * z.shape[1] < plain[0].cost else plain
-
-
-@filter_jit
-def _mean_gradients(posterior: Posterior) -> Array:
-    return jax.grad(lambda z: posterior.mean(z).sum())(posterior.design.z)

@@ -1,7 +1,5 @@
 """The steps of learning with Gaussian processes."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,8 +18,8 @@ from jaxrel.learning.gp.batches import Batches
 from jaxrel.learning.gp.decomposition import VarianceDecomposition
 from jaxrel.learning.gp.directions import outward
 from jaxrel.learning.gp.fitting import Fits
-from jaxrel.learning.gp.predictor import SystemPredictor
-from jaxrel.learning.gp.safeguards import Safeguards
+from jaxrel.learning.gp.predictor import AbstractPredictor, SystemPredictor
+from jaxrel.learning.gp.safeguards import SHARED, Safeguards
 from jaxrel.learning.gp.sample import LEAST_PF
 from jaxrel.learning.gp.sampler import Sampler
 from jaxrel.learning.gp.search import Search
@@ -56,7 +54,10 @@ class GPLoop(AbstractLoop):
         found: What the last fit says of Pf, and `step` what the stopping rule makes of that.
         test: Runs that test the last fit, which come before any that refine it.
         blind: The runs made so far while the surrogate saw no chance of failure.
+        forecast: The last fit, until a run has tested it.
     """
+
+    found: Assessment
 
     def __init__(
         self, design: ExperimentalDesign, strategy: AbstractStrategy, max_calls: int
@@ -68,7 +69,7 @@ class GPLoop(AbstractLoop):
         self.search = Search(design, plan.explore)
         self.safeguards = Safeguards(design, plan.guarded_cov) if plan.guarded_cov else None
         self.blind, self.patience = 0, 8 + 2 * design.dim
-        self.found: Any = None
+        self.forecast: AbstractPredictor | None = None
         self.test: Request | None = None
         self.batches: Batches | None = None
         self.fresh = False
@@ -77,8 +78,8 @@ class GPLoop(AbstractLoop):
         if not self.fresh:
             predictor = self.fits.refit()
             predictor = self.safeguards.widened(predictor) if self.safeguards else predictor
-            sample = self.sampler.draw(predictor, self.found and self.found.sample)
-            self.found = Assessment(predictor, sample, self.rng)
+            sample = self.sampler.draw(predictor, self.found.sample if self.rows else None)
+            self.found = Assessment(predictor, sample, self.rng, SHARED if self.safeguards else 0.0)
         self.fresh, self.batches, self.forecast = True, None, self.found.predictor
         self.test, rough = None, self.safeguards is not None and self.room > 0
         self._settle(rough)
@@ -115,7 +116,7 @@ class GPLoop(AbstractLoop):
         if self.batches is not None and self.batches.left:
             return self.design.request(self.batches.next(min(self.plan.batch, self.room)))
         # Until a probe is fitted, the last fit stands.
-        return self.found and self._search(min(self.plan.batch, self.room), self.fresh)
+        return self._search(min(self.plan.batch, self.room), self.fresh) if self.rows else None
 
     def tell(self, request: Request, runs: Runs) -> None:
         design, start = self.design, len(self.design.y)
@@ -126,7 +127,7 @@ class GPLoop(AbstractLoop):
         if not len(near := added[~design.distant[added]]):
             return
         u, margins, self.fresh = design.u[near], design.margins_at(near), False
-        if self.found and self.forecast and self.safeguards:
+        if self.forecast and self.safeguards:
             self.safeguards.note(self.forecast, u, margins)
         self.forecast = None
         if self.batches is not None:
@@ -163,7 +164,7 @@ class GPLoop(AbstractLoop):
             more = factor > 1 and self.sampler.refine(found.predictor, found.sample, factor)
             if not more:
                 return
-            self.found = Assessment(found.predictor, more, self.rng)
+            self.found = Assessment(found.predictor, more, self.rng, found.shared)
 
     def _step(self, found: Assessment, rough: bool) -> tuple[Step, float]:
         """What the stopping rule says, and how many times larger the sample should first be."""

@@ -6,7 +6,7 @@ Every call is cut into blocks of set sizes, so it compiles once for each size of
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +16,9 @@ from jaxrel.learning.points import BLOCK, Points, Values, blocks
 from jaxrel.simulators.structure import Name, Structure
 from jaxrel.surrogates.gp.posterior import Posterior
 from jaxrel.surrogates.gp.transform import ResponseTransform, transformed
+
+# The name of a system's component, or None for the limit state's own margin.
+Part: TypeAlias = Name | None
 
 _LARGE_BLOCK = 2**15
 # The rare-event samplers head for where the mean is within this many standard deviations of
@@ -38,8 +41,8 @@ class AbstractPredictor(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def parts(self) -> Mapping[Any, "Predictor"]:
-        """The GP of each margin, by its name, which is None for the limit state's own."""
+    def parts(self) -> Mapping[Part, "Predictor"]:
+        """The GP of each margin."""
 
     @abc.abstractmethod
     def bounded(self, u: Points) -> tuple[Values, Values, Values]:
@@ -50,11 +53,11 @@ class AbstractPredictor(abc.ABC):
         """Between the points and the first block of them."""
 
     @abc.abstractmethod
-    def observed(self, u: Points, margins: Mapping[Any, Values]) -> Values:
+    def observed(self, u: Points, margins: Mapping[Part, Values]) -> Values:
         """What runs gave for each of the `parts`, in the units of the mean."""
 
     @abc.abstractmethod
-    def widened(self, factors: Mapping[Any, float]) -> "AbstractPredictor":
+    def widened(self, factors: Mapping[Part, float]) -> "AbstractPredictor":
         """With the standard deviation of each of the `parts` multiplied by its factor."""
 
     def moments(self, u: Points) -> tuple[Values, Values]:
@@ -85,7 +88,7 @@ class Predictor(AbstractPredictor):
     sign: float = 1.0
 
     @property
-    def parts(self) -> Mapping[Any, "Predictor"]:
+    def parts(self) -> Mapping[Part, "Predictor"]:
         return {None: self}
 
     def bounded(self, u: Points) -> tuple[Values, Values, Values]:
@@ -100,10 +103,10 @@ class Predictor(AbstractPredictor):
         found = [_correlation(self.posterior, block, parts[0]) for block in parts]
         return np.concatenate(found)[: len(u), : len(u)]
 
-    def observed(self, u: Points, margins: Mapping[Any, Values]) -> Values:
+    def observed(self, u: Points, margins: Mapping[Part, Values]) -> Values:
         return transformed(self.transform, margins[None], np)
 
-    def widened(self, factors: Mapping[Any, float]) -> "Predictor":
+    def widened(self, factors: Mapping[Part, float]) -> "Predictor":
         return dataclasses.replace(self, inflation=self.inflation * factors[None])
 
     def _blocks(self, u: Points, size: int = BLOCK) -> list[Points]:
@@ -117,15 +120,15 @@ class SystemPredictor(AbstractPredictor):
     units do not matter, and runs go only where a component's sign does.
     """
 
-    def __init__(self, parts: Mapping[Any, Predictor], structure: Structure) -> None:
+    def __init__(self, parts: Mapping[Part, Predictor], structure: Structure) -> None:
         self._parts, self.structure = parts, structure
-        self.names: tuple[Name, ...] = tuple(parts)
+        self.names = cast("tuple[Name, ...]", tuple(parts))
         self.units = np.array([float(part.posterior.design.scale) for part in parts.values()])
         self.dim = parts[self.names[0]].dim
         self.noise_std = max([part.noise_std for part in parts.values()] / self.units)
 
     @property
-    def parts(self) -> Mapping[Any, Predictor]:
+    def parts(self) -> Mapping[Part, Predictor]:
         return self._parts
 
     def each(self, u: Points) -> Float[np.ndarray, "3 n components"]:
@@ -148,11 +151,11 @@ class SystemPredictor(AbstractPredictor):
                 found[np.ix_(rows, leading)] = part.correlation(u[rows])[:, : len(leading)]
         return found.astype(self.parts[self.names[0]].posterior.design.z.dtype)
 
-    def observed(self, u: Points, margins: Mapping[Any, Values]) -> Values:
+    def observed(self, u: Points, margins: Mapping[Part, Values]) -> Values:
         each = [part.observed(u, {None: margins[name]}) for name, part in self.parts.items()]
         return (np.stack(each, axis=-1) / self.units)[np.arange(len(u)), self._deciding_at(u)]
 
-    def widened(self, factors: Mapping[Any, float]) -> "SystemPredictor":
+    def widened(self, factors: Mapping[Part, float]) -> "SystemPredictor":
         parts = {name: part.widened({None: factors[name]}) for name, part in self.parts.items()}
         return SystemPredictor(parts, self.structure)
 

@@ -2,23 +2,25 @@
 
 import collections
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.assessment import Assessment
-from jaxrel.learning.gp.predictor import AbstractPredictor
+from jaxrel.learning.gp.predictor import AbstractPredictor, Part
 from jaxrel.learning.gp.sample import Sample
 from jaxrel.learning.points import Points, Values
 
 # A loop stops when its GP happens to be surest, and the GP takes its hyperparameters as known. So
-# its standard deviations are widened by this, and by more if a transform was fitted too.
+# its standard deviations are widened by this at least, and by more if a transform was fitted too.
 _INFLATIONS = (1.25, 2.0)
 # With noise, what the hyperparameters add to the variance falls as this over the number of runs.
 _NOISY_RUNS = 25
-# It is widened further by its recent errors, each of which counts as so many deviations at most.
+# They are widened to its recent errors, each of which counts as so many deviations at most.
 _MEMORY, _GREATEST_ERROR = 0.75, 4.0
+# A rough GP expects its errors along the limit state to cancel, but its mean cuts every kink on the
+# same side. On generated problems that leaves a common error of so many standard deviations.
+SHARED = 0.125
 # A stop needs a confirming run for every so many inputs; and at least so many, if a prediction was
 # ever so many standard deviations off.
 _INPUTS_A_RUN, _CONFIRMATIONS, _OUTLIER = 5, (1, 3), 3.0
@@ -33,7 +35,7 @@ class Safeguards:
 
     def __init__(self, design: ExperimentalDesign, target_cov: float) -> None:
         self.design, self.target_cov = design, target_cov
-        self.squares = collections.defaultdict[Any, float](lambda: 1.0)
+        self.squares = collections.defaultdict[Part, float](lambda: 1.0)
         self.claim, self.confirmed, self.had_outlier = np.inf, 0, False
         # Such a problem may turn safe again deep in failure, where no run would otherwise go.
         self.needs_depth = design.on_nan == "safe"
@@ -43,12 +45,12 @@ class Safeguards:
             factor = float(np.sqrt(1 + _NOISY_RUNS / self.design.fitted.sum()))
             return predictor.widened(dict.fromkeys(predictor.parts, factor))
         factors = {
-            name: _INFLATIONS[part.transform is not None] * max(self.squares[name], 1.0) ** 0.5
+            name: max(_INFLATIONS[part.transform is not None], self.squares[name] ** 0.5)
             for name, part in predictor.parts.items()
         }
         return predictor.widened(factors)
 
-    def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Any, Values]) -> None:
+    def note(self, predictor: AbstractPredictor, u: Points, margins: Mapping[Part, Values]) -> None:
         """Keep a running mean of the squared errors of predictions, in the GP's own deviations."""
         for name, part in predictor.parts.items():
             (mean, std), values = part.moments(u), part.observed(u, {None: margins[name]})
@@ -57,6 +59,9 @@ class Safeguards:
             # The runs of a batch test one fit, and so count once.
             if len(errors):
                 square = float(np.mean(np.minimum(errors, _GREATEST_ERROR) ** 2))
+                # A confirming run is at random, and so easier to predict than a criterion's. A few
+                # of those must not erase the errors just as the result is due.
+                square = max(square, self.squares[name]) if self.claim < np.inf else square
                 self.squares[name] = _MEMORY * self.squares[name] + (1 - _MEMORY) * square
 
     def checks(self, found: Assessment) -> Points:

@@ -8,6 +8,11 @@ import numpy as np
 
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.assessment import Assessment
+from jaxrel.learning.points import Values
+
+# Rounding makes a margin rough. A GP that is sure to this share of a step has met a smooth one,
+# whose zeros come of round inputs.
+_SMOOTH = 0.01
 
 
 def count(design: ExperimentalDesign, found: Assessment) -> int:
@@ -26,10 +31,14 @@ def slack(design: ExperimentalDesign, found: Assessment, tolerance: float) -> fl
     # No step of rounding is larger than the least gap between two values.
     step = np.diff(values).min()
 
-    def up_to(edge: float) -> float:
+    def level(edge: float) -> Values:
         edges = dict.fromkeys(found.predictor.parts, np.full(len(sample.u), edge))
-        inside = sample.mean <= found.predictor.observed(sample.u, edges)
-        return float(sample.weights @ ((sample.mean > 0) & inside))
+        return found.predictor.observed(sample.u, edges)
 
-    half, generous = up_to(0.5 * step), up_to(2 * step)
+    if np.median((sample.std / level(step))[found.rows]) < _SMOOTH:
+        return 0.0
+    half, generous = (
+        float(sample.weights @ ((sample.mean > 0) & (sample.mean <= level(k * step))))
+        for k in (0.5, 2.0)
+    )
     return generous if half > tolerance else 0.0
