@@ -209,6 +209,9 @@ class GPLoop(AbstractLoop):
         if ending in ("budget_spent", "unfinished") and pf > 0 and np.isfinite(cov):
             # A GP that has not passed its checks may be no surer than its own past estimates agree.
             fit = max(fit, self.history.drift)
+            # Its doubt alone can make most of Pf, so the interval reaches the Pf of its mean too.
+            gap = np.log(max(found.plain_pf / pf, 0.01)) / 2
+            fit = np.sqrt((1 + fit**2) * np.exp(gap**2) - 1)
             cov = np.hypot(fit, self.rows[-1].sampling_cov)
         change, slack = undefined.correction(design, found)
         tolerance = 0.5 * min(cov, 1.0) * pf
