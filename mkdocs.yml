@@ -97,6 +97,7 @@ nav:
           - tasks/emulators.md
           - tasks/gp.md
           - tasks/learning.md
+          - tasks/composing.md
       - Decide:
           - tasks/design.md
           - tasks/importance.md
@@ -133,6 +134,7 @@ nav:
           - reference/api/plot.md
           - reference/api/catalog.md
       - reference/statuses.md
+      - reference/combinations.md
       - reference/command.md
       - reference/formats.md
       - reference/glossary.md

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from jaxrel.analysis import (
         calibrate,
         contour,
+        derivative,
         first_passage,
         fragility,
         optimize,
@@ -185,6 +186,7 @@ __all__ = [
     "catalog",
     "conditional_pf",
     "contour",
+    "derivative",
     "estimate",
     "estimate_return_level",
     "exceedance",

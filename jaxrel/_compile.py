@@ -18,6 +18,7 @@ from jaxrel._devices import on_cpu
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
+_LARGE = 512
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -83,6 +84,12 @@ def bound(function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
     leaves, structure = jax.tree.flatten(trees)
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    if not is_outermost():
+        # Inside a caller's `jit`, XLA would spend minutes on folding large arrays as constants.
+        large = [not is_traced(array) and array.size > _LARGE for array in arrays]
+        arrays = [
+            jax.lax.optimization_barrier(a) if b else a for a, b in zip(arrays, large, strict=True)
+        ]
     return functools.partial(_compiled(function, structure, static), arrays)
 
 

@@ -30,7 +30,7 @@ def float32():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def room_for_programs():
     """Each compiled program holds memory maps, of which Linux allows a process some 65,000."""
     maps = Path("/proc/self/maps")

@@ -16,6 +16,7 @@ from jaxrel.distributions import Constant, Gamma, Inputs
 from jaxrel.distributions.copulas.base import component_labels
 from jaxrel.distributions.special import ndtri_exp
 from jaxrel.problems.arguments import as_key
+from jaxrel.problems.posterior import AbstractPosterior
 
 Method = Literal["iform", "isorm", "direct"]
 
@@ -59,6 +60,11 @@ def contour(
         >>> print(f"{points['Hs'].max():.1f} {Hs.isf(p):.1f}")  # both are the 50-year wave height
         14.0 14.0
     """
+    if isinstance(inputs, AbstractPosterior):
+        raise TypeError(
+            "A contour needs the inputs' distributions far into their tails, and a posterior is "
+            "known only by its weight or its samples. Use estimate_return_level or estimate."
+        )
     if not isinstance(inputs, Inputs):
         raise TypeError(f"inputs must be an Inputs, such as problem.inputs, got {inputs!r}.")
     if method not in get_args(Method):

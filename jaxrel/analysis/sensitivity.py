@@ -12,17 +12,27 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrel import _html
 from jaxrel._checks import concrete, count
-from jaxrel._compile import is_eager
 from jaxrel._result import AbstractResult
 from jaxrel._signatures import needs_key
-from jaxrel.distributions import GLD, AbstractDistribution, Empirical, Inputs, Mixture, RandomField
+from jaxrel.analysis.derivative import gravest, repeated
+from jaxrel.distributions import (
+    GLD,
+    AbstractDistribution,
+    Constant,
+    Empirical,
+    Inputs,
+    Mixture,
+    RandomField,
+)
+from jaxrel.distributions.fitting.predictive import Predictive
 from jaxrel.distributions.marginals.tabulated import Tabulated
 from jaxrel.estimators import AbstractMethod, Estimate
-from jaxrel.estimators.estimation import as_method, check_estimable, quietly
+from jaxrel.estimators.capabilities import as_method, is_weighted
+from jaxrel.estimators.estimation import check_estimable
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.status import Status
 from jaxrel.problems import AbstractEmulatedLimitState, AbstractProblem
-from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.posterior import AbstractPosterior, prior_of
 
 Parameters = dict[str, dict[str, Array]]
 
@@ -34,7 +44,7 @@ class Sensitivity(AbstractResult[Bool[Array, ""]], eqx.Module):
     Attributes:
         parameters: The parameters' values.
         derivative: dPf / d(parameter), with the input's other parameters fixed.
-        standard_error: The sampling error of that.
+        standard_error: The error of that, from sampling and from any fitted model.
         estimates: The independent runs that these come from.
     """
 
@@ -56,7 +66,7 @@ class Sensitivity(AbstractResult[Bool[Array, ""]], eqx.Module):
     @property
     def status(self) -> Status:
         """That of a run that is not `ok`, if there is one."""
-        return Status(self.estimates.status.code.max(axis=-1))
+        return gravest(self.estimates.status)
 
     @property
     def n_calls(self) -> Int[Array, ""]:
@@ -96,10 +106,10 @@ def sensitivity(
     Choose it to see which mean or standard deviation moves Pf most. For shares of the variance, use
     `sobol_indices`.
 
-    Latent variables count as inputs, and a field has the parameters of its marginal. Conditional
+    Latent variables count as inputs, and a field has the parameters of its marginal. A `predictive`
+    distribution has those of its fit, and a posterior those of its prior. Conditional
     and empirical inputs have none to list. For the values that a conditional input's function uses,
-    and for a kernel, a copula or `g` itself, use `jax.grad`, which differentiates a function that
-    returns `estimate(...).pf`.
+    and for a kernel, a copula or `g` itself, use `derivative`.
 
     Args:
         problem: A `Problem` or a `StochasticProblem`.
@@ -120,30 +130,29 @@ def sensitivity(
     check_estimable(problem)
     method = as_method(method)
     keys = jax.random.split(method._key(key, "sensitivity"), count("repeats", repeats, 2))
+    # A posterior's samples do not show what a constant did to its evidence.
+    unseen = isinstance(problem.inputs, AbstractPosterior) and not is_weighted(
+        problem.inputs, method
+    )
     parameters = {
         label: found
         for (_, _, label), dist in _entries(problem).items()
-        if (found := _parameters(dist))
+        if (found := _parameters(dist)) and not (unseen and isinstance(dist, Constant))
     }
     if not parameters:
         raise ValueError("No input has parameters of its own. Use jax.grad for those of g.")
-    run = functools.partial(_run, problem, method, parameters)
-    if is_eager((StandardLimitState.of(problem), method, keys)):
-        slopes, estimates = jax.tree.map(lambda *a: jnp.asarray(np.stack(a)), *map(run, keys))
-    else:
-        slopes, estimates = jax.lax.map(run, keys)
-    warn_if_short(estimates)
-    means = jax.tree.map(lambda s: s.mean(axis=0), slopes)
-    errors = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(keys) ** 0.5, slopes)
-    return Sensitivity(parameters, means, errors, estimates)
+    found = repeated(functools.partial(_moved, problem), parameters, method, keys)
+    warn_if_short(found.estimates, problem=problem)
+    return Sensitivity(parameters, found.value, found.standard_error, found.estimates)
 
 
 def _entries(problem: AbstractProblem) -> dict[tuple[str, str, str], Any]:
     """Each entry by the field that holds it, its name, and its label in the result."""
-    entries = {("inputs", name, name): problem.inputs[name] for name in problem.inputs}
+    inputs = prior_of(problem.inputs)
+    entries = {("inputs", name, name): inputs[name] for name in inputs}
     if problem.latent is not None and not isinstance(problem.g, AbstractEmulatedLimitState):
         for name in problem.latent:
-            label = f"latent {name}" if name in problem.inputs.names else name
+            label = f"latent {name}" if name in inputs.names else name
             entries["latent", name, label] = problem.latent[name]
     return entries
 
@@ -152,6 +161,8 @@ def _paths(dist: Any) -> dict[str, tuple[Any, ...]]:
     """The attributes that lead to each parameter. That of a truncated one is `dist.mean`, say."""
     if isinstance(dist, RandomField):
         return {label: ("marginal", *path) for label, path in _paths(dist.marginal).items()}
+    if isinstance(dist, Predictive):
+        return {label: ("fitted", *path) for label, path in _paths(dist.fitted).items()}
     if not isinstance(dist, AbstractDistribution) or isinstance(dist, Empirical | Tabulated):
         return {}
     if isinstance(dist, Mixture):
@@ -179,25 +190,30 @@ def _parameters(dist: Any) -> dict[str, Array]:
 
 def _with(dist: Any, values: dict[str, Array]) -> Any:
     paths = _paths(dist)
-    return eqx.tree_at(
-        lambda d: [_follow(d, paths[k]) for k in values], dist, list(values.values())
+    dist = eqx.tree_at(lambda d: [_follow(d, paths[k]) for k in values], dist, [*values.values()])
+    return jax.tree.map(
+        lambda d: dataclasses.replace(d, following=True) if isinstance(d, Predictive) else d,
+        dist,
+        is_leaf=lambda d: isinstance(d, Predictive),
     )
 
 
-def _run(
-    problem: AbstractProblem, method: AbstractMethod, parameters: Parameters, key: PRNGKeyArray
-) -> tuple[Parameters, Estimate[Any]]:
-    def pf(parameters: Parameters) -> tuple[Array, Estimate[Any]]:
-        changed: dict[str, dict[str, Any]] = {}
-        for (field, name, label), dist in _entries(problem).items():
-            if label in parameters:
-                changed.setdefault(field, {})[name] = _with(dist, parameters[label])
-        # Through `replace`, so that a copula given by Pearson's correlation follows the marginals.
-        inputs: list[Inputs] = [
-            getattr(problem, f).replace(entries) for f, entries in changed.items()
-        ]
-        moved = eqx.tree_at(lambda p: [getattr(p, field) for field in changed], problem, inputs)
-        result = quietly(moved, method, key)
-        return result.pf, result
+def _moved(problem: AbstractProblem, parameters: Parameters) -> AbstractProblem:
+    changed: dict[str, dict[str, Any]] = {}
+    for (field, name, label), dist in _entries(problem).items():
+        if label in parameters:
+            changed.setdefault(field, {})[name] = _with(dist, parameters[label])
 
-    return jax.grad(pf, has_aux=True)(parameters)
+    def moved(
+        old: Inputs | AbstractPosterior, entries: dict[str, Any]
+    ) -> Inputs | AbstractPosterior:
+        # Through `replace`, so that a copula given by Pearson's correlation follows the marginals.
+        new = prior_of(old)._before_updates.replace(entries)
+        return (
+            old._with_prior(new)
+            if isinstance(old, AbstractPosterior)
+            else new._with_updates(old._updates or ())
+        )
+
+    inputs = [moved(getattr(problem, field), entries) for field, entries in changed.items()]
+    return eqx.tree_at(lambda p: [getattr(p, field) for field in changed], problem, inputs)

@@ -10,6 +10,7 @@ from jaxrel._compile import jit
 from jaxrel.distributions import Inputs, LogNormal
 from jaxrel.estimators import Auto, Estimate, estimate
 from jaxrel.problems import StochasticProblem, simulate
+from jaxrel.problems.posterior import prior_of
 from jaxrel.surrogates import GLaM, fit
 
 _RUNS = 5_000
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         return estimate(StochasticProblem(g, design, latent), Auto(target_cov=0.01), key=key)
 
     def pf(mean: ArrayLike) -> tuple[Array, Estimate]:
-        result = estimated(inputs.replace({"R": LogNormal(mean=mean, std=0.8)}))
+        result = estimated(prior_of(inputs).replace({"R": LogNormal(mean=mean, std=0.8)}))
         return result.pf, result
 
     # An emulator's mean is one program, which is quickest to compile together with its derivative.

@@ -111,6 +111,27 @@ class AbstractDistribution(eqx.Module):
         """Whether it varies, and some of its values have a probability of their own."""
         return False
 
+    @property
+    def _shared(self) -> int:
+        """The number of its uncertain parameters, which the points of a field have in common."""
+        return 0 if (inner := self._sharing) is None else inner._shared
+
+    @property
+    def _sharing(self) -> "AbstractDistribution | None":
+        """The first distribution in it that has such parameters, as in a truncated one."""
+
+        def is_inner(node: object) -> bool:
+            return node is not self and isinstance(node, AbstractDistribution)
+
+        inner = filter(is_inner, jax.tree.leaves(self, is_leaf=is_inner))
+        return next((part for part in inner if part._shared), None)
+
+    def _from_normal_given(self, shared: Float[Array, "*batch k"], u: Array) -> Array:
+        """`from_normal` along the last axis of `u`, for the parameters with these normal scores."""
+        if (inner := self._sharing) is not None:
+            u = inner.to_normal(inner._from_normal_given(shared, u)).clip(-12.0, 12.0)
+        return self.from_normal(u)
+
     def _log_mass(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         """log P[X = x]."""
         return jnp.full(jnp.broadcast_shapes(x.shape, self.shape), -jnp.inf, x.dtype)

@@ -1,7 +1,8 @@
 """The joint distribution of a model's named inputs."""
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, final
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
 from jaxrel._compile import filter_jit
@@ -26,6 +27,7 @@ from jaxrel.distributions.marginals.gld import GLD
 from jaxrel.distributions.marginals.truncated import Truncated
 from jaxrel.distributions.marginals.weibull import Weibull
 from jaxrel.distributions.table import columns
+from jaxrel.distributions.updates import AbstractUpdate, Affine, Atoms
 
 Given: TypeAlias = AbstractDistribution | RandomField
 Entry: TypeAlias = Given | Callable[[dict[str, Array]], AbstractDistribution]
@@ -73,6 +75,8 @@ class Inputs(eqx.Module):
     dependence: AbstractDependence | None
     names: tuple[str, ...] = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # If they stand for a posterior, what leads to it. The earliest update comes first.
+    _updates: tuple[AbstractUpdate, ...] | None
 
     def __init__(self, mapping: Mapping[str, Any], copula: Any = None) -> None:
         if not isinstance(mapping, Mapping):
@@ -93,6 +97,7 @@ class Inputs(eqx.Module):
         self.dependence = None if copula is None else copula.among(shapes, marginals, fields)
         self.names = tuple(shapes)
         self._shapes = tuple(shapes.values())
+        self._updates = None
 
     @classmethod
     def from_data(cls, table: Any, marginals: Any = "empirical") -> "Inputs":
@@ -168,6 +173,43 @@ class Inputs(eqx.Module):
             np.repeat([not isinstance(e, RandomField) for e in self.entries], sizes)
         )
 
+    def _with_updates(self, updates: Sequence[AbstractUpdate]) -> "Inputs":
+        updated = copy.copy(self)
+        object.__setattr__(updated, "_updates", tuple(updates) or None)
+        return updated
+
+    @property
+    def _before_updates(self) -> "Inputs":
+        return self._with_updates(()) if self._updates else self
+
+    @property
+    def _smoothed(self) -> "Inputs":
+        """With a normal approximation in place of a posterior's samples."""
+        updates = self._updates or ()
+        return self._with_updates([u.smoothed() if isinstance(u, Atoms) else u for u in updates])
+
+    @property
+    def _atoms(self) -> list[Atoms]:
+        return [update for update in self._updates or () if isinstance(update, Atoms)]
+
+    def _informed(self, name: str) -> bool:
+        """Whether an update has moved this entry's own coordinates."""
+        moved = [i for update in self._updates or () for i in update.coordinates]
+        return bool(np.isin(self._coordinates[name], moved).any())
+
+    def _in_prior(self, u: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        """The same points in the standard normal space of the inputs before any update."""
+        for update in reversed(self._updates or ()):
+            u = update(u)
+        return u
+
+    def _picked(self, u: Float[Array, "n dim"]) -> Iterator[tuple[Atoms, Int[Array, " n"]]]:
+        """Each set of a posterior's samples, with the one that each point picks."""
+        for update in reversed(self._updates or ()):
+            if isinstance(update, Atoms):
+                yield update, update.picked(u)
+            u = update(u)
+
     def _through(self, function: Callable[[Array], Array], u: Array) -> Array:
         """With one of the copula's maps applied to its coordinates."""
         if len(coupled := self._coupled) == self.dim:
@@ -192,7 +234,15 @@ class Inputs(eqx.Module):
             raise TypeError(f"mapping must map names to distributions, got {mapping!r}.")
         if unknown := [name for name in mapping if name not in self.names]:
             raise ValueError(f"Cannot replace {unknown}; the inputs are {list(self.names)}.")
-        return Inputs({name: mapping.get(name, self[name]) for name in self.names}, self.copula)
+        new = Inputs({name: mapping.get(name, self[name]) for name in self.names}, self.copula)
+        if self._updates and (
+            new._normal_shapes != self._normal_shapes or any(map(self._informed, mapping))
+        ):
+            raise ValueError(
+                "These inputs stand for a posterior, whose informed entries cannot be replaced. "
+                "Replace them in the prior, and call update again."
+            )
+        return new._with_updates(self._updates or ())
 
     def from_normal(self, u: Values) -> dict[str, Float[Array, "..."]]:
         """The points for independent standard normal coordinates `u`, of shape `(..., dim)`.
@@ -203,6 +253,7 @@ class Inputs(eqx.Module):
         u = as_float(u)
         if u.shape[-1:] != (self.dim,):
             raise ValueError(f"u must have shape (..., {self.dim}), got {u.shape}.")
+        u = self._in_prior(u)
         z = u if self.dependence is None else self._through(self.dependence.correlate, u)
         batch, start, scores = u.shape[:-1], 0, {}
         for name, shape in self._normal_shapes.items():
@@ -229,7 +280,12 @@ class Inputs(eqx.Module):
             scores[k].reshape(*batch, math.prod(shape)) for k, shape in self._normal_shapes.items()
         ]
         z = jnp.concatenate(parts, axis=-1)
-        return z if self.dependence is None else self._through(self.dependence.decorrelate, z)
+        u = z if self.dependence is None else self._through(self.dependence.decorrelate, z)
+        for update in self._updates or ():
+            if not isinstance(update, Affine):
+                raise TypeError("A posterior's samples have no map back to normal space.")
+            u = update.undone(u)
+        return u
 
     @needs_key
     def sample(self, n: int, *, key: PRNGKeyArray) -> dict[str, Float[Array, "n ..."]]:
@@ -316,7 +372,7 @@ class Inputs(eqx.Module):
             for name, entry in ((name, self[name]) for name in self.names)
         ]
         copula = "" if self.copula is None else f", copula={self.copula!r}"
-        return "\n".join(["Inputs({", *lines, f"}}{copula})"])
+        return "\n".join(["Inputs({", *lines, f"}}{copula}){', updated' * bool(self._updates)}"])
 
 
 def _converted(name: str, entry: Any) -> Any:

@@ -14,10 +14,11 @@ from jaxrel._result import AbstractResult, Reasons
 from jaxrel._signatures import needs_key
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.base import Values
+from jaxrel.estimators.capabilities import as_method
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.drivers import LaxDriver
-from jaxrel.estimators.estimation import as_method, estimate
+from jaxrel.estimators.estimation import estimate
 from jaxrel.estimators.method import AbstractMethod
 from jaxrel.estimators.methods.auto import Auto
 from jaxrel.estimators.methods.importance import ImportanceSampling

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxrel._devices import as_mesh
 from jaxrel._signatures import needs_key
-from jaxrel.estimators.method import AbstractMethod, AbstractSamplingMethod
-from jaxrel.estimators.methods.auto import Auto
+from jaxrel.estimators.capabilities import as_method, target_of
+from jaxrel.estimators.fit_error import with_fit_error
+from jaxrel.estimators.method import AbstractMethod, Outcome
 from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.result import Estimate
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.contexts import unmarked
-from jaxrel.problems.kinds import AbstractPosterior, AbstractProblem, NoisyProblem, check_problem
+from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, check_problem
 from jaxrel.problems.standard import StandardLimitState
 
 
@@ -30,6 +30,8 @@ def estimate(
 
     Choose it if `g` can be called thousands of times, or with `FORM()` hundreds of times. For a
     slower simulator, pass a learning strategy such as `SUR()`, which gives what `learn` does.
+
+    If `g` or a likelihood calls fitted models, the interval and the status include their errors.
 
     A result that falls short warns, and an invalid one raises `ReliabilityError`. Under `jax.jit`
     (compilation) or `jax.vmap` (many problems at once) neither can happen: read `ok` and `status`;
@@ -55,14 +57,14 @@ def estimate(
         3.0 ok
     """
     call = "problem" if method is None else "problem, method"
-    method = as_method(method, learning=True)
+    method = as_method(method, "one Pf")
     if method._learns:
         if mesh is not None:
             raise ValueError("A learning strategy runs on no mesh. Leave out mesh=.")
         return method._learned(problem, method._key(key, "estimate", call))
-    check_estimable(problem, updated=True)
+    check_estimable(problem)
     result = quietly(problem, method, method._key(key, "estimate", call), mesh)
-    warn_if_short(result)
+    warn_if_short(result, problem=problem)
     return result
 
 
@@ -71,24 +73,32 @@ def quietly(
     method: AbstractMethod | None,
     key: PRNGKeyArray,
     mesh: Mesh | None = None,
+    *,
+    fit: bool = True,
 ) -> Estimate[Any]:
-    """`estimate` without its warnings."""
-    check_estimable(problem, updated=True)
-    method, key = as_method(method), as_key(key)
-    if isinstance(posterior := problem.inputs, AbstractPosterior):
-        method = as_method(posterior._method(method))
-        problem = eqx.tree_at(lambda p: p.inputs, problem, posterior.prior)
-    limit_state = method._carrier(StandardLimitState.of(problem, as_mesh(mesh)))
+    """`estimate` without its warnings. Unless `fit`, it may lack the error of fitted models."""
+    check_estimable(problem)
+    limit_state, method = target_of(problem, as_method(method), as_mesh(mesh))
     with limit_state.recording() as log:
-        outcome = unmarked(type(method)._solve, method, limit_state, key, split=mesh is not None)
+        outcome = unmarked(_solved, method, limit_state, as_key(key), fit, split=mesh is not None)
         log.raise_if_all_crashed()
         raise_if_invalid(outcome, limit_state.space)
     return with_outage(outcome.result, log, problem.on_nan)
 
 
-def check_estimable(problem: object, *, updated: bool = False) -> None:
+def _solved(
+    method: AbstractMethod, limit_state: StandardLimitState, key: PRNGKeyArray, fit: bool
+) -> Outcome:
+    outcome = method._solve(limit_state, key)
+    # A method that follows gradients is chosen for its few calls, which a search would multiply.
+    result, failures = outcome.result, outcome.failures if method._differentiates else None
+    result = with_fit_error(result, limit_state, key, failures) if fit else result
+    return outcome._replace(result=result, failures=None)
+
+
+def check_estimable(problem: object) -> None:
     """Refuse all but the problems whose failed runs may be counted."""
-    check_problem(problem, updated=updated)
+    check_problem(problem)
     if isinstance(problem, NoisyProblem):
         raise TypeError(
             "estimate cannot take a NoisyProblem: its Pf is that of the noise-free function, and "
@@ -96,29 +106,3 @@ def check_estimable(problem: object, *, updated: bool = False) -> None:
             "learn(problem, key=key), or fit a GP() to runs and estimate model.problem(). If the "
             "randomness is real and should count, use StochasticProblem(problem.g, inputs)."
         )
-
-
-def as_method(method: object, *, learning: bool = False) -> AbstractMethod:
-    """A checked method, which for None is the default. `learning` admits a strategy."""
-    if not isinstance(method, AbstractMethod | None):
-        raise TypeError(f"method must be an instance such as MonteCarlo(n=10_000), not {method!r}.")
-    if method is not None and method._learns and not learning:
-        name = type(method).__name__
-        raise TypeError(
-            f"{name} is a learning strategy, which gives one Pf, and only estimate and learn take "
-            f"it. Learn first, by result = learn(problem, {name}(), key=key), and then pass "
-            "result.model.problem() with a method that samples, such as Auto()."
-        )
-    return Auto() if method is None else method
-
-
-def as_sampling_method(method: object, user: str) -> AbstractSamplingMethod:
-    """A checked method whose proposal `user` is going to sample."""
-    if not isinstance(method := as_method(method), AbstractSamplingMethod):
-        raise TypeError(
-            f"{user} takes a method that draws points from a proposal, such as Auto(), "
-            f"MonteCarlo() or ImportanceSampling(), not {type(method).__name__}."
-        )
-    if getattr(method, "sobol", False):
-        raise ValueError(f"{user} draws independent points, so leave out sobol=True.")
-    return method

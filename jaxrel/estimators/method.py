@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,22 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrel._compile import bound, filter_jit, is_traced, jit
+from jaxrel._compile import bound, is_traced, jit
 from jaxrel._signatures import missing_key
+from jaxrel.distributions import Inputs
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Nans
 from jaxrel.estimators.derivatives import boundary, rules, score
 from jaxrel.estimators.derivatives.gradients import refuse_discrete, with_gradient
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.parts import parts_of
-from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.result import MOSTLY, Estimate, Run
 from jaxrel.estimators.sampling import roots
 from jaxrel.estimators.sampling.guide import Guide, integrate
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average
 from jaxrel.estimators.status import NAMES, Status
 from jaxrel.problems.arguments import as_key
-from jaxrel.problems.emulated import AbstractFittedLimitState, AbstractUncertainLimitState, FitError
+from jaxrel.problems.emulated import AbstractEmulatedLimitState, AbstractFittedLimitState, FitError
 from jaxrel.problems.kinds import AbstractProblem
 from jaxrel.problems.standard import Space, StandardLimitState
 from jaxrel.simulators import log
@@ -40,12 +42,14 @@ class Outcome(NamedTuple):
         nans: The points that gave NaN. With none, its point is that of any other invalid status.
         differentiable: False if a derivative was asked for and could not be found.
         cause: Why a search for a design point failed, if it did.
+        failures: A sample of them, if one was kept.
     """
 
     result: Estimate[Any]
     nans: Nans
     differentiable: Any = np.True_
     cause: Any = None
+    failures: Sample | None = None
 
     def times(self, factor: rules.Factor) -> "Outcome":
         """With Pf multiplied by this factor of one, which carries a derivative."""
@@ -163,15 +167,6 @@ class AbstractMethod(eqx.Module):
     def _learned(self, problem: AbstractProblem, key: PRNGKeyArray) -> Estimate[Any]:
         raise NotImplementedError
 
-    def _carrier(self, limit_state: StandardLimitState) -> StandardLimitState:
-        """Marked as a black box if the method itself calls one."""
-        return limit_state
-
-    def _fit_error(self, driver: Driver, run: Run) -> FitError:
-        """For a fitted model that knows its error."""
-        limit_state = driver.limit_state
-        return bound(_fit_error, limit_state.model, limit_state.space)(run.result.pf, driver.key)
-
     def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
         """With the gradient of `g`, if the method follows it."""
         if not self._differentiates:
@@ -191,15 +186,19 @@ class AbstractMethod(eqx.Module):
         """The estimate without a derivative, and the run with its failed samples if it `keeps`."""
         fixed, method = rules.held_constant((limit_state, self))
         fixed = self._prepared(fixed)
-        keeps = keeps or fixed.fitted is not None or fixed.components is not None
+        keeps = keeps or _errs_unknowingly(fixed) or fixed.components is not None
+        keeps = keeps or (self._differentiates and fixed.opaque and fixed.uncertain)
         run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
-        return Outcome(run.result, nans, cause=run.point), run
+        return Outcome(run.result, nans, cause=run.point, failures=run.failures), run
 
     def _differentiated(
         self, outcome: Outcome, limit_state: StandardLimitState, run: Run, key: PRNGKeyArray
     ) -> Outcome:
         """With the derivative that the failed samples give."""
-        if score.is_needed(limit_state):
+        if limit_state.space.inputs._atoms:
+            factors, limit_state = score.under_samples(limit_state, key, run.failures)
+            outcome = functools.reduce(Outcome.times, factors, outcome)
+        elif score.is_needed(limit_state):
             scored, limit_state = (score.holding(limit_state, held) for held in (False, True))
             outcome = outcome.times(rules.factor(score.mean_score, scored, key, run.failures))
         evidence = (run.failures, run.result.pf, run.result.calls)
@@ -229,11 +228,9 @@ def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:
     """Run a method, and add what does not depend on which one it is."""
     limit_state, run = driver.limit_state, method.run(driver)
     result, failures = dataclasses.replace(run.result, calls=driver.count), run.failures
-    if limit_state.fitted is not None:
-        share = bound(_extrapolated, limit_state.fitted, limit_state.space)(failures)
-        result = dataclasses.replace(result, extrapolated=share)
-    if isinstance(limit_state.model, AbstractUncertainLimitState) and not result.approximate:
-        result = _with_fit(result, method._fit_error(driver, run))
+    if _errs_unknowingly(limit_state):
+        share = bound(_extrapolated, limit_state.model, limit_state.space)(failures)
+        result = bound(_outside)(result, share)
     traced = isinstance(driver, LaxDriver)
     if (system := limit_state.components) is not None:
         names = system.names or (None if traced else log.current().names)
@@ -251,11 +248,26 @@ def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:
 
 def on_emulator(driver: Any, result: Estimate[Any]) -> Outcome:
     """Conclude a mean of s(x), which is traced whole, and which autodiff goes straight through."""
-    limit_state, nans = driver.limit_state, driver.counters.nans
-    if result.fit_cov is None and isinstance(limit_state.model, AbstractUncertainLimitState):
-        fit = _fit_error(limit_state.model, limit_state.space, result.pf, driver.key)
-        result = result.with_fit(fit)
-    return Outcome(voided(result._judged(), nans.any), nans)
+    nans = driver.counters.nans
+    if _errs_unknowingly(driver.limit_state):
+        result = _outside(result, result.extrapolated)
+    return Outcome(voided(result, nans.any), nans)
+
+
+def own_fit_error(
+    limit_state: StandardLimitState, result: Estimate[Any], key: PRNGKeyArray
+) -> FitError | None:
+    """That of an emulator which is `g` itself, from its s(x)."""
+    if not limit_state.averaged:
+        return None
+    g, inputs, pf = rules.held_constant((limit_state.emulator, limit_state.space.inputs, result.pf))
+    return bound(_own_fit_error, g, inputs)(None if result.approximate else pf, key)
+
+
+def _own_fit_error(
+    g: AbstractEmulatedLimitState, inputs: Inputs, pf: Array | None, key: PRNGKeyArray
+) -> FitError | None:
+    return g.fit_error(inputs, pf, jax.random.fold_in(key, 2**31 - 2))
 
 
 def voided(result: Estimate[Any], is_nan: Array) -> Estimate[Any]:
@@ -268,20 +280,18 @@ def voided(result: Estimate[Any], is_nan: Array) -> Estimate[Any]:
     )
 
 
+def _errs_unknowingly(limit_state: StandardLimitState) -> bool:
+    """Whether `g` is a fitted model that does not know its own error."""
+    return limit_state.model is not None and not limit_state.model.uncertain
+
+
 def _extrapolated(g: AbstractFittedLimitState, space: Space, failures: Sample) -> Float[Array, ""]:
     return jnp.sum(failures.weights * g.outside_data(space.physical(failures.u)[0]))
 
 
-def _fit_error(
-    g: AbstractUncertainLimitState, space: Space, pf: Array, key: PRNGKeyArray
-) -> FitError:
-    g, inputs, pf = rules.held_constant((g, space.inputs, pf))
-    return g.fit_error(inputs, pf, jax.random.fold_in(key, 2**31 - 2))
-
-
-@filter_jit
-def _with_fit(result: Estimate[Any], fit: FitError) -> Estimate[Any]:
-    return result.with_fit(fit)._judged()
+def _outside(result: Estimate[Any], share: Any) -> Estimate[Any]:
+    status = result.status.unless("outside_data", share > MOSTLY)
+    return dataclasses.replace(result, extrapolated=share, status=status)
 
 
 @jit

@@ -3,23 +3,22 @@
 import dataclasses
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-
-from jaxrel import errors
 from jaxrel._checks import concrete
-from jaxrel._result import Reasons
+from jaxrel._result import AbstractResult, Reasons
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.method import Outcome
 from jaxrel.estimators.result import Estimate
-from jaxrel.estimators.status import CAUSES, INVALID, NAMES, SHORT
+from jaxrel.estimators.status import CAUSES, INVALID, NAMES, OF_THE_FIT, SHORT
+from jaxrel.problems.emulated import AbstractFitted
 from jaxrel.problems.standard import Space
 from jaxrel.problems.undefined import describe, raise_nan
 from jaxrel.simulators.log import Log
+from jaxrel.simulators.reachable import reachable
 
 _E = TypeVar("_E", bound=Estimate[Any])
 
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
+_MISSING = "no run of the model has {}, so even the interval may be wrong. Add runs there."
 _NO_DERIVATIVE = (
     "the derivative of Pf cannot be found: g jumps or has no finite gradient where it changes "
     "sign, or failure turns on its key alone. Make g continuous there. For a discrete event, "
@@ -27,19 +26,11 @@ _NO_DERIVATIVE = (
     "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this, but it "
     "does need a correlation matrix that is far from singular."
 )
-_OUTSIDE = (
-    "comes from inputs outside the model's data, where its fit is a guess. Add runs there and fit "
-    "again."
-)
-_CUT_OFF = (
-    "would be cut off by the fitted GLD's bounded tail, and rests on the exponential tail put in "
-    "its place, which no run confirms. Use Ensemble(), or add runs where failure is likeliest."
-)
 
 
 def raise_if_invalid(outcome: Outcome, space: Space) -> None:
     """Raise for one invalid estimate, unless its status is traced."""
-    result, nans, differentiable, cause = outcome
+    result, nans, differentiable, cause, _ = outcome
     if (code := concrete(result.status.code)) is None:
         return
     name = NAMES[code]
@@ -62,23 +53,26 @@ def with_outage(result: _E, log: Log, on_nan: str) -> _E:
 
 
 def warn_if_short(
-    result: Estimate[Any], reasons: Reasons = SHORT, invalid: str | None = None
+    result: AbstractResult[Any],
+    reasons: Reasons = SHORT,
+    invalid: str | None = None,
+    *,
+    problem: object = None,
 ) -> None:
     """Warn once for each way in which an estimate, or an array of them, falls short.
 
-    If one is invalid, raise with the message `invalid`, where that is given.
+    If one is invalid, raise with the message `invalid`, where that is given. The fitted models
+    in `problem` name the levels that their runs lack.
     """
     # The log has told of an outage, with its counts.
     reasons = {name: why for name, why in reasons.items() if name != "outage"}
+    if "few_levels" in reasons and "few_levels" in result._names():
+        models = reachable(problem, AbstractFitted)
+        if missing := dict.fromkeys(level for model in models for level in model._missing_levels()):
+            reasons["few_levels"] = _MISSING.format(" or ".join(missing))
     result._announce(None if invalid is None else invalid.format, reasons)
-    warn_if_extrapolated(result)
 
 
-def warn_if_extrapolated(result: Estimate[Any]) -> None:
-    """Warn if most of Pf comes from where a fitted model has no data, or has no tail."""
-    cut_off = None if result.diagnosis is None else result.diagnosis.cut_off
-    for shares, message in ((result.extrapolated, _OUTSIDE), (cut_off, _CUT_OFF)):
-        share = None if shares is None else concrete(jax.lax.stop_gradient(shares))
-        if share is not None and (share > 0.5).any():
-            text = f"{np.nanmax(share):.0%} of Pf {message}"
-            errors.warn(text)
+def warn_of_the_fit(result: Estimate[Any]) -> None:
+    """The same for the faults of a fitted model alone."""
+    warn_if_short(result, {name: SHORT[name] for name in OF_THE_FIT})

@@ -5,10 +5,11 @@ import math
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrel._checks import as_float
 from jaxrel._compile import is_traced, jit
@@ -18,13 +19,19 @@ from jaxrel.estimators import summary
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.interval import ErrorModel, bounds, tail_of, widened
 from jaxrel.estimators.parts import Parts
-from jaxrel.estimators.status import SHORT, Name, Status
+from jaxrel.estimators.status import SHORT, Status
 from jaxrel.problems.emulated import Diagnosis, FitError, Spread
+from jaxrel.problems.realisations import CHECKS
 
 Details = TypeVar("Details", bound=eqx.Module, covariant=True)
 
 # In standard errors of log Pf: a 95% interval that spans three powers of ten.
 _MEANINGLESS = math.log(1e3) / 1.96
+# The share of Pf that may come from where a check finds fault. A model is meant to be used a little
+# beyond its runs, and a tenth is twice the default CoV.
+MOSTLY = 0.5
+_TOLERATED: dict[str, float] = dict.fromkeys(("outside", "isolated", "cut_off"), MOSTLY)
+_TOLERATED |= dict.fromkeys(("contradicted_here", "few_levels", "clipped"), 0.1)
 
 
 class AbstractCountedResult(AbstractResult[Bool[Array, "*batch"]]):
@@ -53,12 +60,12 @@ class Estimate(AbstractCountedResult, eqx.Module, Generic[Details]):
         error: What `interval` needs besides `pf` and `cov`.
         details: What is particular to the method, such as FORM's `design_point` and `importance`.
         extrapolated: On a fitted model, the share of `pf` that comes from outside its data.
-        approximate: Whether `pf` is an approximation that has no error bar, so `cov` is zero.
+        approximate: Whether `pf` is an approximation whose own error is not in `cov`.
         fit_cov: On a fitted model, the part of `cov` that comes from the fit.
         sampled_cov: On a fitted model, the exact value behind `sampling_cov`, which a far larger
             `fit_cov` would round away.
-        diagnosis: On an emulator or a polynomial chaos expansion, further reasons to distrust `pf`.
-        fit_spread: On an emulator, the error of the fit below `pf` and above it.
+        diagnosis: On a fitted model, further reasons to distrust `pf`.
+        fit_spread: On a fitted model, the error of the fit below `pf` and above it.
         parts: For a problem with `system=`, each component's and each cut set's share of `pf`.
 
     Example:
@@ -90,37 +97,35 @@ class Estimate(AbstractCountedResult, eqx.Module, Generic[Details]):
             fit: The error of Pf that comes from the model's fit.
 
         Returns:
-            A copy whose `cov` and interval include that error.
+            A copy whose `cov` and interval include that error, and whose status has its faults.
         """
-        result = eqx.tree_at(lambda r: r.error.slack, self, self.error.slack + fit.slack)
-        outside = self.extrapolated
-        if outside is not None and fit.diagnosis is not None:
-            outside = jnp.maximum(outside, fit.diagnosis.isolated)
-        return dataclasses.replace(
-            result,
-            cov=jnp.hypot(self.cov, fit.cov),
-            extrapolated=outside,
-            fit_cov=fit.cov,
-            sampled_cov=self.cov,
-            diagnosis=fit.diagnosis,
-            fit_spread=fit.spread,
+        found, holds = _findings(fit)
+        # A method that has averaged s(x) knows the first share from more points.
+        outside = found["outside"] if self.extrapolated is None else self.extrapolated
+        outside = jnp.fmax(outside, found["isolated"])
+        diagnosis = Diagnosis(
+            *(found[name].astype(float) for name in ("isolated", "cut_off")),
+            *(
+                holds[name]
+                for name in ("miscalibrated", "contradicted", "short_record", "few_levels")
+            ),
         )
-
-    def _judged(self) -> "Estimate[Details]":
-        """The estimate that is not `ok` if the runs behind its model do not bear it out."""
-        if (found := self.diagnosis) is None:
-            return self
-        status, (down, up) = self.status, self._fit_stds()
-        findings: dict[Name, Array | None] = {
-            "few_levels": found.few_levels,
-            "contradicted": found.contradicted,
-            "miscalibrated": found.miscalibrated,
-            "short_record": found.short_record,
-            "beyond_data": down + up > _MEANINGLESS,
-        }
-        for name, holds in findings.items():
-            status = status if holds is None else status.unless(name, holds)
-        return dataclasses.replace(self, status=status)
+        # An error that could not be found must not count as none.
+        lost = jnp.isnan(sum(jax.tree.leaves((fit.cov, fit.slack, fit.spread))))
+        cov, spread = jax.tree.map(lambda a: jnp.where(lost, jnp.inf, a), (fit.cov, fit.spread))
+        slack = self.error.slack + jnp.nan_to_num(fit.slack)
+        result = dataclasses.replace(
+            eqx.tree_at(lambda r: r.error.slack, self, slack),
+            cov=jnp.hypot(self.cov, cov),
+            extrapolated=outside,
+            fit_cov=cov,
+            sampled_cov=self.cov,
+            diagnosis=diagnosis,
+            fit_spread=spread,
+        )
+        fit = fit.having({"outside": outside, "unknown_fit": holds["unknown_fit"] | lost})
+        faults = faults_of(fit, sum(result._fit_stds()) > _MEANINGLESS)
+        return dataclasses.replace(result, status=self.status.or_else(faults))
 
     def _fit_stds(self) -> tuple[Array, Array]:
         if self.fit_spread is not None:
@@ -172,6 +177,34 @@ class Estimate(AbstractCountedResult, eqx.Module, Generic[Details]):
 
     def _repr_html_(self) -> str | None:
         return summary.html(self)
+
+
+def _findings(fit: FitError) -> tuple[dict[str, Array], dict[str, Array]]:
+    """What each check has found, and whether that is a fault."""
+    none = jnp.zeros(jnp.shape(fit.cov))
+    found = {name: fit.findings.get(name, none) for name in (*CHECKS, "rough_posterior")}
+    holds = {name: value > _TOLERATED.get(name, 0.0) for name, value in found.items()}
+    holds["few_levels"] |= holds["missing_level"]
+    holds["contradicted"] |= holds["contradicted_here"]
+    return found, holds
+
+
+def faults_of(fit: FitError, meaningless: ArrayLike) -> Status:
+    """The gravest of a fit's faults. `meaningless` is whether its error is too large to use."""
+    holds = _findings(fit)[1]
+    return Status.first_of(
+        ("unknown_fit", holds["unknown_fit"]),
+        ("few_levels", holds["few_levels"]),
+        ("contradicted", holds["contradicted"]),
+        ("miscalibrated", holds["miscalibrated"]),
+        ("short_record", holds["short_record"]),
+        ("clipped", holds["clipped"]),
+        ("rough_posterior", holds["rough_posterior"]),
+        ("beyond_data", meaningless),
+        ("outside_data", holds["outside"] | holds["isolated"]),
+        ("cut_off", holds["cut_off"]),
+        ("unconverged_fit", holds["unconverged"]),
+    )
 
 
 class Run(NamedTuple):

@@ -43,6 +43,11 @@ Name = Literal[
     "rounded",
     "outage",
     "not_a_logarithm",
+    "outside_data",
+    "cut_off",
+    "clipped",
+    "unconverged_fit",
+    "unknown_fit",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 
@@ -95,6 +100,30 @@ SHORT: dict[Name, str] = {
         "an input has too few values in the runs to test the fit at others, so even the interval "
         "may be wrong. Add runs at other values."
     ),
+    "outside_data": (
+        "most of Pf comes from inputs outside the model's data, where its fit is a guess. Add runs "
+        "there and fit again."
+    ),
+    "cut_off": (
+        "most of Pf would be cut off by the fitted GLD's bounded tail, and rests on the "
+        "exponential tail put in its place, which no run confirms. Use Ensemble(), or add runs "
+        "where failure is likeliest."
+    ),
+    "clipped": (
+        "several runs lie where failure begins and none passes that, as when a response is clipped "
+        "or a flag, and a GP counts only about half of such a region. Fit the unclipped response, "
+        "or move the threshold into the safe values."
+    ),
+    "unconverged_fit": (
+        "the fit of a model did not converge, so even the interval may be wrong. Add runs, or try "
+        "another surrogate."
+    ),
+    "unknown_fit": (
+        "the interval lacks the error of a fitted model. That cannot be followed into or through a "
+        "BlackBox, through learn, into a posterior that is taken by its samples, or where g reads "
+        "the parameters of the model's family. Call the model in JAX, outside any black box, read "
+        "its mean or its quantiles, and use estimate with Auto()."
+    ),
     "many_directions": (
         "failure does not lie along a few directions or beyond a limited number of planes, so Pf "
         "may be far larger than this. Use Auto(), which needs no such directions."
@@ -113,8 +142,9 @@ SHORT: dict[Name, str] = {
         "the Pf of those that were seen. Make g return a margin there, or check Pf by estimate."
     ),
     "rough_posterior": (
-        "the posterior itself is not ok, or its error is above the target CoV. Call update with a "
-        "lower target_cov or a higher max_calls."
+        "the posterior itself is not ok, its error is above the target CoV, or Pf rests on a few "
+        "of its samples. Call update with a lower target_cov or a higher max_calls, and pass its "
+        "result, not a loaded one, to estimate with Auto()."
     ),
     "rounded": (
         "the log-likelihood is so large that rounding spoils it. Turn on jax_enable_x64, or drop "
@@ -145,6 +175,11 @@ OF_THE_FIT: tuple[Name, ...] = (
     "short_record",
     "beyond_data",
     "few_levels",
+    "outside_data",
+    "cut_off",
+    "clipped",
+    "unconverged_fit",
+    "unknown_fit",
 )
 
 # The causes of an invalid estimate, but for NaN. Each is told with the point at which it arose.
@@ -204,6 +239,10 @@ class Status(eqx.Module):
     def _overruled(self, name: Name, holds: ArrayLike) -> "Status":
         """The same for a fault that is graver than falling short in any other way."""
         return Status(jnp.where(~self.invalid & holds, jnp.int32(NAMES.index(name)), self.code))
+
+    def or_else(self, other: "Status") -> "Status":
+        """This status; but the other where this is "ok"."""
+        return Status(jnp.where(self.code == 0, other.code, self.code))
 
     @property
     def _sampled(self) -> Bool[Array, "*batch"]:

@@ -54,7 +54,8 @@ def text(result: "Estimate[Any]") -> str:
         return "Estimate(<traced>)"
     rows = _rows(result)
     first = next((row for row in rows if row and row.pf > 0), None)
-    lines = ["..." if row is None else row.line(result.approximate, row is first) for row in rows]
+    bare = result.approximate and result.fit_cov is None
+    lines = ["..." if row is None else row.line(bare, row is first) for row in rows]
     if shape := np.shape(result.pf):
         lines = [f"Estimates of shape {shape}:", *(f"  {line}" for line in lines)]
     return "\n".join(lines + _notes(result))
@@ -63,7 +64,8 @@ def text(result: "Estimate[Any]") -> str:
 def html(result: "Estimate[Any]") -> str | None:
     if not _is_known(result):
         return None
-    rows = (["..."] if row is None else row.cells(result.approximate) for row in _rows(result))
+    bare = result.approximate and result.fit_cov is None
+    rows = (["..."] if row is None else row.cells(bare) for row in _rows(result))
     return _html.table(
         ("Pf", "95% interval", "coefficient of variation (CoV)", "beta", "calls", "status"),
         rows,
@@ -106,7 +108,9 @@ def _rows(result: "Estimate[Any]") -> list[_Row | None]:
 
 def _notes(result: "Estimate[Any]") -> list[str]:
     lines = ["This is an approximation, and its error is not known."] * result.approximate
-    if result.fit_cov is not None and np.any(_positive(result)):
+    if result.fit_cov is not None and result.approximate:
+        lines.append("The interval covers only the error of the model's fit.")
+    elif result.fit_cov is not None and np.any(_positive(result)):
         with jax.ensure_compile_time_eval():
             covs = (result.fit_cov, result.sampling_cov)
         fit, sampling = (_most(result, 100 * np.asarray(cov), ".3g") for cov in covs)

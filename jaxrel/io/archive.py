@@ -17,7 +17,7 @@ from jaxrel import errors
 from jaxrel._checks import count
 from jaxrel.io.manifest import Reader, Writer
 
-_FORMAT, _VERSION, _MANIFEST = "jaxrel", 5, "manifest.json"
+_FORMAT, _VERSION, _MANIFEST = "jaxrel", 6, "manifest.json"
 # What a file may take in memory: the greater of this, and so many times its size. A byte of the
 # manifest can become some 30 of Python's objects.
 _LEAST_LIMIT, _TIMES_SIZE, _MANIFEST_COST = 2**28, 100, 32
@@ -31,7 +31,8 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     """Store a model, inputs, a result or a `Learner`; or a dict or a list of them.
 
     The file is replaced at once or not at all, and every later release can load it. It holds no
-    code, so the function of a conditional input is left out, with a warning.
+    code, so the function of a conditional input is left out, with a warning. A posterior is
+    stored by its samples.
 
     Args:
         path: The file to write, in a folder that exists.
@@ -60,11 +61,6 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
             buffer = io.BytesIO()
             np.save(buffer, array, allow_pickle=False)
             archive.writestr(f"arrays/{number}.npy", buffer.getbuffer())
-    if writer.incomplete:
-        errors.warn(
-            "A posterior's log_likelihood and survived are Python functions, which a file cannot "
-            "hold. Its samples and its evidence are saved, but estimate needs a new update."
-        )
     if writer.functions:
         errors.warn(
             f"The conditional inputs {sorted(writer.functions)} are Python functions, which a file "

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.inputs import _Function
+from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.io import classes
 from jaxrel.learning import Learner
 
@@ -34,13 +35,12 @@ class Writer:
 
     Attributes:
         version: The oldest version of the format that can hold them.
-        incomplete: Whether it left out the functions of a posterior.
     """
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.functions: set[str] = set()
-        self.version, self.incomplete = 1, False
+        self.version = 1
 
     def describe(self, value: Any, where: str) -> Any:
         if isinstance(value, jax.core.Tracer):
@@ -69,15 +69,15 @@ class Writer:
                 "library's models, inputs, results and learners, and dicts and lists of them, of "
                 "arrays and of text."
             )
+        if isinstance(value, Posterior) and value._terms:
+            value = value._stored()
         stored, fields = classes.by_class()[type(value)], {}
         self.version = max(self.version, stored.name.since)
         for name in stored.fields:
             content = getattr(value, name.attribute)
             if isinstance(value, Inputs) and name.stored == "entries":
                 continue
-            if not name.written:
-                self.incomplete |= content is not None
-            elif content is not None or name.since <= stored.name.since:
+            if name.written and (content is not None or name.since <= stored.name.since):
                 fields[name.stored] = self.describe(content, f"{where}.{name.attribute}")
                 self.version = max(self.version, name.since)
         if isinstance(value, Inputs):

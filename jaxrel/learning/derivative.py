@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxrel._compile import is_eager, is_outermost, is_traced
+from jaxrel._compile import is_outermost, is_traced
 from jaxrel.distributions import Inputs
 from jaxrel.estimators import Auto
+from jaxrel.estimators.capabilities import require_eager
 from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.estimation import quietly
 from jaxrel.learning.design import ExperimentalDesign, Setting
@@ -24,11 +25,6 @@ _Problem = TypeVar("_Problem", bound=AbstractProblem)
 
 # Calls of a model are cheap, so sampling may add less to a derivative's error than the fit does.
 _TARGET_COV = 0.02
-_TRACED = (
-    "Learning chooses each run from the values of those before it, so it cannot run under jit or "
-    "vmap. Call result = learn(problem, key=key) outside them. Inside, estimate "
-    "result.model.problem(inputs=...), which needs no call of g."
-)
 _UNSEEN = (
     "The runs hold {} fixed, so the learned model has no derivative in it, and one of zero would "
     "be wrong. Make the parameter the mean of a random input, whose scatter the runs then follow; "
@@ -41,8 +37,8 @@ def separated(problem: _Problem, key: PRNGKeyArray) -> tuple[_Problem, Inputs | 
     if is_outermost():
         return problem, None
     limit_state = StandardLimitState.of(problem)
-    if not is_eager(held_constant((limit_state, key))):
-        raise TypeError(_TRACED)
+    instead = "result.model.problem(inputs=...), which needs no call of g"
+    require_eager("learn", held_constant((limit_state, key)), instead)
     inputs = limit_state.space.inputs
     if is_traced((limit_state.g, limit_state.space.latent)):
         raise TypeError(_UNSEEN.format("a value that g or its latent variables read"))

@@ -13,6 +13,7 @@ from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
 from jaxrel.learning.points import Points, Values, blocks
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, OnNan, Problem
+from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.problems.standard import fresh_jit
 from jaxrel.simulators.structure import Name, Structure
 from jaxrel.surrogates.gp.coordinates import Coordinates
@@ -32,17 +33,24 @@ _MOST_GPS = 64
 
 @final
 class Setting(eqx.Module):
-    """A problem without its `g`."""
+    """A problem without its `g`. Under a `posterior`, the inputs are an approximation of that."""
 
     inputs: Inputs
     kind: Kind = eqx.field(static=True)
     on_nan: OnNan = eqx.field(static=True)
+    posterior: AbstractPosterior | None = None
+
+    @staticmethod
+    def on(inputs: Inputs | AbstractPosterior, kind: Kind, on_nan: OnNan) -> "Setting":
+        if isinstance(inputs, Inputs):
+            return Setting(inputs, kind, on_nan)
+        return Setting(inputs._as_inputs()._smoothed, kind, on_nan, inputs)
 
     @staticmethod
     def of(problem: AbstractProblem) -> "Setting":
         random = "noisy" if isinstance(problem, NoisyProblem) else "stochastic"
         kind = "deterministic" if isinstance(problem, Problem) else random
-        return Setting(problem.inputs, kind, problem.on_nan)
+        return Setting.on(problem.inputs, kind, problem.on_nan)
 
 
 class Request(NamedTuple):
@@ -113,6 +121,7 @@ class ExperimentalDesign:
         gradients: bool = False,
     ) -> None:
         self.inputs, self.on_nan, self.rng = setting.inputs, setting.on_nan, rng
+        self.posterior = setting.posterior
         self.kind, self.structure, self.gradients = setting.kind, structure, gradients
         self.dtype, self.noisy = jnp.result_type(float), setting.kind != "deterministic"
         shapes = self.inputs.shapes

@@ -26,6 +26,7 @@ from jaxrel.learning.strategies.base import AbstractStrategy
 from jaxrel.learning.threads import BlasThreads
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.kinds import AbstractProblem, OnNan
+from jaxrel.problems.posterior import AbstractPosterior
 
 # As a share of each input's spread. A point so near the one asked for is that point, rounded.
 _SAME = 1e-9
@@ -83,7 +84,7 @@ class Learner:
     @needs_key
     def __init__(
         self,
-        inputs: Inputs | AbstractProblem,
+        inputs: Inputs | AbstractPosterior | AbstractProblem,
         strategy: AbstractStrategy | None = None,
         *,
         key: PRNGKeyArray,
@@ -256,7 +257,7 @@ class Learner:
                 loop.tell(self._request, batches[self._fed])
                 self._request, self._fed = loop.ask(), self._fed + 1
             if self._request is None and self._result is None:
-                self._result = loop.result(loop.ending)
+                self._result = loop.concluded()
         if self._request is None and (self._fed < len(batches) or state.batch is not None):
             return self._start_from_all()
         if self._request is not None and state.batch is None:
@@ -281,9 +282,9 @@ def _setting(inputs: object, kind: Kind | None, on_nan: OnNan | None) -> Setting
         if kind is not None or on_nan is not None:
             raise ValueError("A problem has its own kind and on_nan. Pass problem.inputs instead.")
         return Setting.of(inputs)
-    if not isinstance(inputs, Inputs):
+    if not isinstance(inputs, Inputs | AbstractPosterior):
         raise TypeError(f"inputs must be an Inputs or a problem, not {type(inputs).__name__}.")
     for name, value, names in (("kind", kind, Kind), ("on_nan", on_nan, OnNan)):
         if value not in (None, *get_args(names)):
             raise ValueError(f"{name} must be one of {get_args(names)}, not {value!r}.")
-    return Setting(inputs, kind or "deterministic", on_nan or "raise")
+    return Setting.on(inputs, kind or "deterministic", on_nan or "raise")

@@ -8,7 +8,8 @@ import numpy as np
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.status import Name
 from jaxrel.learning.design import ExperimentalDesign, Request, Runs
-from jaxrel.learning.points import Points
+from jaxrel.learning.points import Points, seed_of
+from jaxrel.learning.posterior import under_posterior
 from jaxrel.learning.result import History, Learned
 from jaxrel.learning.stopping import Findings, ending_of
 
@@ -58,6 +59,14 @@ class AbstractLoop(abc.ABC):
     def tell(self, request: Request, runs: Runs) -> None:
         """The runs may be at other points than those asked for, and may be more."""
         self.design.add(runs, request)
+
+    def concluded(self) -> Learned:
+        """The result, once the loop has ended."""
+        assert self.ending is not None
+        result, posterior = self.result(self.ending), self.design.posterior
+        return (
+            result if posterior is None else under_posterior(result, posterior, seed_of(self.rng))
+        )
 
     @property
     def room(self) -> int:

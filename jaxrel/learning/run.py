@@ -1,7 +1,9 @@
 """Learning with a simulator that the library can call."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress
@@ -78,8 +80,11 @@ def learn(
         raise TypeError("gradients=True needs a Problem: those of a random g are random too.")
     structure = problem.g.structure if isinstance(problem.g, System) else None
 
+    setting = Setting.of(problem)
+    problem = eqx.tree_at(lambda p: p.inputs, problem, setting.inputs)
+
     def new_design() -> ExperimentalDesign:
-        design = ExperimentalDesign(Setting.of(problem), as_generator(key), structure, gradients)
+        design = ExperimentalDesign(setting, as_generator(key), structure, gradients)
         design.give(None if x is None and y is None else design.checked(x, y))
         return design
 
@@ -101,8 +106,10 @@ def learn(
                     runs = simulator(request)
                 loop.tell(request, runs)
                 _progress.advance("calls", len(runs.y))
-            assert loop.ending is not None
-            result = loop.result(loop.ending)
+            result = loop.concluded()
+        if simulator.limit_state.has_models:
+            # The runs are of those models' fits, and every draw of them would need runs of its own.
+            result = dataclasses.replace(result, status=result.status.unless("unknown_fit", True))
         if moving is not None:
             result = with_derivative(result, moving, key)
     except BaseException as error:

@@ -21,6 +21,7 @@ from jaxrel.plot.common import (
     varied,
 )
 from jaxrel.problems import AbstractEmulatedLimitState, Problem
+from jaxrel.problems.posterior import as_inputs, prior_of
 from jaxrel.problems.standard import StandardLimitState
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.gp.model import GPModel
@@ -90,7 +91,7 @@ def failure_map(
     problem = emulated.problem() if isinstance(emulated, AbstractModel) else emulated
     if not isinstance(g := getattr(problem, "g", None), AbstractEmulatedLimitState):
         raise TypeError("This picture is of an emulator, or of its model.problem(...).")
-    plane = _Plane.of(problem.inputs, along, at)
+    plane = _Plane.of(as_inputs(problem.inputs), along, at)
     ax, table = plane.axes(ax), jax.tree.map(jax.numpy.asarray, plane.table)
     s = np.maximum(np.exp(plane.shaped(g.log_failure_probability(table))), _LEAST_S)
     norm = imported("matplotlib.colors", "plot").LogNorm(_LEAST_S, 1.0)
@@ -136,7 +137,7 @@ def limit_state(
         subject = subject.model
     if not isinstance(subject, AbstractModel | Problem):
         raise TypeError("This picture is of a result of learn, a fitted model or a Problem.")
-    plane = _Plane.of(subject.inputs, along, at, x)
+    plane = _Plane.of(as_inputs(subject.inputs), along, at, x)
     if isinstance(subject, Problem):
         g, edges = StandardLimitState.of(subject).at(plane.table, {}), []  # pyright: ignore
     else:
@@ -153,7 +154,7 @@ def limit_state(
         what = "the GP" if isinstance(subject, GPModel) else "the response"
         ax.plot([], [], "--", color=MODEL, linewidth=0.8, label=f"95% band of {what}")
     if x is not None:
-        a, b = (flat(x, subject.inputs)[label] for label in plane.labels)
+        a, b = (flat(x, prior_of(subject.inputs))[label] for label in plane.labels)
         failed = np.zeros(len(a), bool) if y is None else np.asarray(y) <= 0
         ax.plot(a[~failed], b[~failed], "o", color=DATA, ms=3.5, clip_on=False, label="runs")
         if failed.any():

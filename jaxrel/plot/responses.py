@@ -20,6 +20,7 @@ from jaxrel.plot.common import (
     require,
     varied,
 )
+from jaxrel.problems.posterior import as_inputs
 from jaxrel.surrogates import curves
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.runs import checked
@@ -63,7 +64,7 @@ def band(
         >>> print(ax.get_legend_handles_labels()[1])
         ['runs', '90% band', 'median']
     """
-    inputs = require(model, AbstractModel, _FITTED).inputs
+    inputs = as_inputs(require(model, AbstractModel, _FITTED).inputs)
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}.")
     table, response = checked(x, y, inputs.names)
@@ -129,7 +130,9 @@ def exceedance(
     require(model, AbstractModel, _FITTED)
     if thresholds is None:
         point_key, draw_key = jax.random.split(key)
-        draws = model(model.inputs.sample(_DRAWS, key=point_key)).sample((), key=draw_key)
+        draws = model(as_inputs(model.inputs).sample(_DRAWS, key=point_key)).sample(
+            (), key=draw_key
+        )
         middle, far = np.quantile(np.asarray(draws), [0.5, 1e-4 if below else 1 - 1e-4])
         thresholds = np.linspace(middle, far, 32)
     thresholds, ax = (

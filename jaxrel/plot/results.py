@@ -6,8 +6,8 @@ import numpy as np
 from jaxrel.analysis.importance.result import SobolIndices
 from jaxrel.analysis.passage.result import FirstPassage
 from jaxrel.analysis.sensitivity import Sensitivity
-from jaxrel.analysis.updating.posterior import Posterior
 from jaxrel.estimators.conditional import ConditionalPf
+from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.learning.result import Learned
 from jaxrel.plot.common import (
     DATA,

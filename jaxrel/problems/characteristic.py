@@ -18,6 +18,8 @@ from jaxrel.problems.emulated import AbstractEmulatedLimitState
 # A quantile is the mean of the ranks within this share of its tail, which steadies its gradient.
 _WINDOW = 0.25
 _LEAST_IN_TAIL = 10
+# An emulator has one latent variable, whose mean the trapezoidal rule gives in few nodes.
+_SCORES = np.linspace(-5.0, 5.0, 81)
 
 
 @final
@@ -55,6 +57,9 @@ class Characteristic(eqx.Module):
     def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
         if self.alpha is not None and isinstance(self.g, AbstractEmulatedLimitState):
             return self.g(x, {"z": as_float(scipy.special.ndtri(self.alpha))})
+        if isinstance(self.g, AbstractEmulatedLimitState):
+            values = jax.vmap(lambda z: self.g(x, {"z": z}))(as_float(_SCORES))
+            return jnp.sum(values * jax.nn.softmax(as_float(-0.5 * _SCORES**2)))
         values = self._draws(x)
         if self.alpha is None:
             return values.mean()

@@ -72,7 +72,8 @@ def _plain_function(node: Any) -> Any:
         0.0
     ).eqns
     shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, s.dtype), node.program.shapes)
-    return Traced(node.constants, Program(_rebuilt(node.program.jaxpr, copy), shapes))
+    program = Program(_rebuilt(node.program.jaxpr, copy), shapes)
+    return Traced(node.constants, program, tuple(map(_plain_function, node.varied)))
 
 
 def _rebuilt(value: Any, copy: Any) -> Any:

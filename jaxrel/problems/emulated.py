@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -13,7 +13,7 @@ from jaxrel.distributions import Inputs
 
 @final
 class Diagnosis(eqx.Module):
-    """Reasons to distrust a Pf from an emulator or a PCE, beyond what its interval shows.
+    """Reasons to distrust a Pf from a fitted model, beyond what its interval shows.
 
     Attributes:
         isolated: The share of Pf from inputs far from every run, even if within their ranges.
@@ -48,47 +48,37 @@ class FitError(eqx.Module):
         cov: The root-mean-square gap as a share of the model's Pf, or zero if that is zero.
         slack: Beside a Pf of zero or nearly so, the probability that the model cannot rule out.
         spread: If the error is not the same on both sides, what the interval follows.
+        findings: By the names of `CHECKS`, or as "rough_posterior", what each check has found:
+            whether it holds, or for what share of Pf.
     """
 
     cov: Float[Array, ""]
     slack: Float[Array, ""]
-    diagnosis: Diagnosis | None = None
     spread: Spread | None = None
+    findings: dict[str, Array] = eqx.field(default_factory=dict)
 
-    def having(self, **findings: Array) -> "FitError":
-        """With these fields of its diagnosis."""
-        assert self.diagnosis is not None
-        return dataclasses.replace(self, diagnosis=dataclasses.replace(self.diagnosis, **findings))
+    def having(self, findings: Mapping[str, Array]) -> "FitError":
+        """With these findings too."""
+        return dataclasses.replace(self, findings={**self.findings, **findings})
+
+
+class AbstractFitted(eqx.Module):
+    """A model that rests on a table of runs."""
+
+    @abc.abstractmethod
+    def _missing_levels(self) -> list[str]:
+        """In words, the values of its discrete inputs that no run has."""
 
 
 class AbstractFittedLimitState(eqx.Module):
-    """A `g` that rests on a table of runs."""
+    """A `g` that is such a model's margin. It reads nothing but its own arrays."""
+
+    # Whether it follows the variations of `realisations`, or else does not know its own error.
+    uncertain: ClassVar[bool] = False
 
     @abc.abstractmethod
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         """Whether each row of a table lies beyond the runs that the model was fitted to."""
-
-
-class AbstractUncertainLimitState(AbstractFittedLimitState):
-    """A fitted `g` that knows how far it may be from the simulator."""
-
-    @abc.abstractmethod
-    def unexplained(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        """Roughly, its mean squared error at a sample of the inputs, over its variance."""
-
-    @abc.abstractmethod
-    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
-        """The error of `pf`, which is its own, from points that it draws."""
-
-    @abc.abstractmethod
-    def fit_error_at(
-        self,
-        x: Mapping[str, Array],
-        log_weights: Float[Array, " n"],
-        pf: Float[Array, ""],
-        key: PRNGKeyArray,
-    ) -> FitError:
-        """The same from given points, whose weighted sums are means over the inputs."""
 
 
 class AbstractEmulatedLimitState(AbstractFittedLimitState):
@@ -105,6 +95,12 @@ class AbstractEmulatedLimitState(AbstractFittedLimitState):
     @abc.abstractmethod
     def log_failure_probability(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
         """log s(x) at each row of a table."""
+
+    def fit_error(
+        self, inputs: Inputs, pf: Float[Array, ""] | None, key: PRNGKeyArray
+    ) -> FitError | None:
+        """The error of its own Pf, if s(x) gives that. `pf` is None for an approximation."""
+        return None
 
     def fit_error_given(
         self,

@@ -1,6 +1,5 @@
 """The three kinds of problem, which differ in what the randomness inside `g` means."""
 
-import abc
 import inspect
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel.distributions import Inputs
 from jaxrel.problems.characteristic import Characteristic
+from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.problems.systems import System
 from jaxrel.simulators import BlackBox
 from jaxrel.simulators.structure import Rule, Structure
@@ -17,25 +17,11 @@ from jaxrel.simulators.structure import Rule, Structure
 OnNan = Literal["raise", "fail", "safe"]
 
 
-class AbstractPosterior(eqx.Module):
-    """Inputs after `update`. They have no map from standard normal space, so need their own method.
-
-    Attributes:
-        prior: The inputs before any update.
-    """
-
-    prior: Inputs
-
-    @abc.abstractmethod
-    def _method(self, method: Any) -> Any:
-        """What stands for `method`, on a problem that has the prior for its inputs."""
-
-
 class AbstractProblem(eqx.Module):
     """A limit state and its random inputs. Failure is `g <= 0`."""
 
     g: eqx.AbstractVar[Callable[..., Any]]
-    inputs: eqx.AbstractVar[Inputs]
+    inputs: eqx.AbstractVar[Inputs | AbstractPosterior]
     latent: eqx.AbstractVar[Inputs | None]
     on_nan: eqx.AbstractVar[OnNan]
 
@@ -49,7 +35,7 @@ class Problem(AbstractProblem):
 
     Args:
         g: `g(x)` for one point, in JAX. It reads `x["name"]` and returns one real number.
-        inputs: The distribution of `x`.
+        inputs: The distribution of `x`, or a posterior from `update`.
         on_nan: What a NaN from `g` counts as: an error (`"raise"`), `"fail"` or `"safe"`.
         system: With it, `g` returns a dict or an array of margins. The system fails if any does
             (`"series"`), if all do (`"parallel"`), or if all of one cut set do, as in
@@ -63,14 +49,14 @@ class Problem(AbstractProblem):
     """
 
     g: Callable[..., Any]
-    inputs: Inputs
+    inputs: Inputs | AbstractPosterior
     latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
     def __init__(
         self,
         g: Callable[..., Any],
-        inputs: Inputs,
+        inputs: Inputs | AbstractPosterior,
         *,
         on_nan: OnNan = "raise",
         system: Rule | None = None,
@@ -92,7 +78,7 @@ class StochasticProblem(AbstractProblem):
     Args:
         g: `g(x, z)` for one point if `latent` is given. Otherwise `g(x, key)`, which draws its
             random numbers from a JAX random key, as in `jax.random.normal(key)`.
-        inputs: The distribution of `x`.
+        inputs: The distribution of `x`, or a posterior from `update`.
         latent: The distribution of `z`, the random variables inside the simulator, as an `Inputs`.
             They are independent of `x`.
         on_nan: What a NaN from `g` counts as: an error (`"raise"`), `"fail"` or `"safe"`.
@@ -107,14 +93,14 @@ class StochasticProblem(AbstractProblem):
     """
 
     g: Callable[..., Any]
-    inputs: Inputs
+    inputs: Inputs | AbstractPosterior
     latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
     def __init__(
         self,
         g: Callable[..., Any],
-        inputs: Inputs,
+        inputs: Inputs | AbstractPosterior,
         latent: Inputs | None = None,
         *,
         on_nan: OnNan = "raise",
@@ -171,7 +157,7 @@ class NoisyProblem(AbstractProblem):
 
     Args:
         g: `g(x, key)` for one point, which draws its noise from a JAX random key.
-        inputs: The distribution of `x`.
+        inputs: The distribution of `x`, or a posterior from `update`.
         on_nan: What a NaN from `g` counts as: an error (`"raise"`), `"fail"` or `"safe"`.
 
     Example:
@@ -184,11 +170,13 @@ class NoisyProblem(AbstractProblem):
     """
 
     g: Callable[..., Any]
-    inputs: Inputs
+    inputs: Inputs | AbstractPosterior
     latent: Inputs | None
     on_nan: OnNan = eqx.field(static=True)
 
-    def __init__(self, g: Callable[..., Any], inputs: Inputs, *, on_nan: OnNan = "raise") -> None:
+    def __init__(
+        self, g: Callable[..., Any], inputs: Inputs | AbstractPosterior, *, on_nan: OnNan = "raise"
+    ) -> None:
         _check_call(g, "NoisyProblem", ("x", "key"), "For a noise-free g(x), use Problem.")
         self.g = g
         self.inputs = _checked_inputs(inputs, "inputs")
@@ -196,19 +184,13 @@ class NoisyProblem(AbstractProblem):
         self.on_nan = _checked_on_nan(on_nan)
 
 
-def check_problem(problem: object, *, updated: bool = False) -> None:
-    """Refuse anything that is not one of the three kinds; and a posterior, unless `updated`."""
+def check_problem(problem: object) -> None:
+    """Refuse anything that is not one of the three kinds."""
     if not isinstance(problem, AbstractProblem):
         raise TypeError(
             "problem must be a Problem, StochasticProblem or NoisyProblem, not "
             f"{type(problem).__name__}. A fitted model gives one with model.problem(), and a "
             "catalog entry holds one in entry.problem."
-        )
-    if isinstance(problem.inputs, AbstractPosterior) and not updated:
-        raise TypeError(
-            "This needs the inputs as distributions, and a posterior is known only by its samples. "
-            "estimate and optimize take it, and jax.grad goes through both update and estimate. "
-            "For an expensive g, fit a model of it and estimate model.problem(inputs=posterior)."
         )
 
 

@@ -1,6 +1,7 @@
 """A problem as estimators see it: a batched function of standard normal points."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec, TypeVar, final
@@ -17,12 +18,18 @@ from jaxrel.distributions import Inputs
 from jaxrel.distributions.foreign import as_distribution
 from jaxrel.distributions.inputs import Given
 from jaxrel.problems.arguments import as_margin
-from jaxrel.problems.characteristic import Characteristic
-from jaxrel.problems.emulated import AbstractEmulatedLimitState, AbstractFittedLimitState
+from jaxrel.problems.emulated import (
+    AbstractEmulatedLimitState,
+    AbstractFitted,
+    AbstractFittedLimitState,
+)
 from jaxrel.problems.kinds import AbstractProblem, OnNan, Problem, check_problem
+from jaxrel.problems.posterior import AbstractPosterior, as_inputs, prior_of
+from jaxrel.problems.realisations import MARK
 from jaxrel.problems.systems import Components, System
 from jaxrel.problems.tracing import Traced, traced_repeatably
 from jaxrel.simulators import BlackBox, journal, log
+from jaxrel.simulators.reachable import reachable
 
 Table = dict[str, Array]
 _P = ParamSpec("_P")
@@ -133,45 +140,62 @@ class _Resolved(eqx.Module):
 
 @final
 class StandardLimitState(eqx.Module):
-    """G(u). It holds all that the problem reads, so it is safe as an argument of `jit`.
+    """The target of every method: G(u), and under a posterior the weight of `u` too.
+
+    It holds all that the problem reads, so it is safe as an argument of `jit`.
 
     Attributes:
         g: The margin and the components at one of the `Points`.
-        fitted: The fitted model's limit state that `g` rests on, if there is one.
         keyed: Whether `g` draws from a PRNG key, so that G is not a function of `u` alone.
         opaque: Whether `g` calls a `BlackBox`.
+        hidden: Whether a black box calls a fitted model, whose error cannot be followed there.
         mesh: The devices over which the rows of a batch are split.
         gradient: Once it is asked for, `g` with its derivative in the physical variables.
+        posterior: If the target is weighted, the posterior whose prior the space has.
     """
 
     space: Space
     g: _Resolved
-    fitted: AbstractFittedLimitState | None
     keyed: bool = eqx.field(static=True)
     opaque: bool = eqx.field(static=True)
+    hidden: bool = eqx.field(static=True)
     on_nan: OnNan = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     gradient: Callable[..., Any] | None = None
+    posterior: AbstractPosterior | None = None
 
     @staticmethod
-    def of(problem: AbstractProblem, mesh: Mesh | None = None) -> "StandardLimitState":
-        """Trace the user's functions in a problem. A fitted model reads nothing but its arrays."""
+    def of(
+        problem: AbstractProblem, mesh: Mesh | None = None, *, weighted: bool = False
+    ) -> "StandardLimitState":
+        """Trace the user's functions in a problem. A fitted model reads nothing but its arrays.
+
+        A posterior is taken by its samples, unless the caller is going to use it `weighted`.
+        """
         check_problem(problem)
-        groups = [group for group in (problem.inputs, problem.latent) if group is not None]
+        posterior = problem.inputs if isinstance(problem.inputs, AbstractPosterior) else None
+        inputs = prior_of(problem.inputs) if weighted else as_inputs(problem.inputs)
+        groups = [group for group in (inputs, problem.latent) if group is not None]
         keyed = problem.latent is None and not isinstance(problem, Problem)
-        space = Space(
-            traced_inputs(problem.inputs), problem.latent and traced_inputs(problem.latent)
-        )
+        space = Space(traced_inputs(inputs), problem.latent and traced_inputs(problem.latent))
         g = _Pointwise(problem.g, tuple(group.names for group in groups), problem.on_nan)
         if not isinstance(problem.g, AbstractFittedLimitState):
             g = traced_repeatably("g", g, example(space, keyed))
-        inner = problem.g.g if isinstance(problem.g, Characteristic) else problem.g
-        fitted = inner if isinstance(inner, AbstractFittedLimitState) else None
         opaque = isinstance(g, Traced) and g.uses("black_box")
         if opaque and mesh is not None:
             raise ValueError("A black box runs on no device. Give it an executor, not a mesh.")
+        boxes = reachable(problem.g, BlackBox) if opaque else []
+        hidden = any(reachable(box.fn, AbstractFitted) for box in boxes)
+        if isinstance(g, Traced) and g.uses("pure_callback", "io_callback") and not g.uses(MARK):
+            hidden = hidden or bool(reachable(problem.g, AbstractFitted))
         g = _Resolved(g, problem.on_nan)
-        return StandardLimitState(space, g, fitted, keyed, opaque, problem.on_nan, mesh)
+        found = StandardLimitState(space, g, keyed, opaque, hidden, problem.on_nan, mesh)
+        if posterior is None or not weighted:
+            return found
+        opaque, hidden = (
+            any(getattr(t, k) for t in (found, *posterior._terms)) for k in ("opaque", "hidden")
+        )
+        return dataclasses.replace(found, opaque=opaque, hidden=hidden, posterior=posterior)
 
     @property
     def dim(self) -> int:
@@ -181,7 +205,33 @@ class StandardLimitState(eqx.Module):
     @property
     def model(self) -> Any:
         """The fitted limit state, if that is `g` itself."""
-        return self.fitted if isinstance(self.g.function, _Pointwise) else None
+        return self.g.function.g if isinstance(self.g.function, _Pointwise) else None
+
+    @property
+    def has_models(self) -> bool:
+        """Whether it calls a fitted model anywhere that knows its own error."""
+        return self.hidden or bool(self._fitted_parts())
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether it has the error of such a model, or that of a posterior's samples."""
+        return self.has_models or bool(self.space.inputs._atoms)
+
+    @property
+    def follows_its_models(self) -> bool:
+        """Whether every such model in it can be varied."""
+        # An input that a model gives would make a black box run again for every draw.
+        feeding = self.opaque and self._fitted_parts(self.space)
+        varied = all(getattr(part, "varied", True) for part in self._fitted_parts())
+        return varied and not self.hidden and not feeding
+
+    def _fitted_parts(
+        self, within: eqx.Module | None = None
+    ) -> list[Traced | AbstractFittedLimitState]:
+        kinds = (Traced, AbstractFittedLimitState)
+        parts = jax.tree.leaves(within or self, is_leaf=lambda node: isinstance(node, kinds))
+        parts = [part for part in parts if isinstance(part, kinds)]
+        return [p for p in parts if (p.uses(MARK) if isinstance(p, Traced) else p.uncertain)]
 
     @property
     def emulator(self) -> AbstractEmulatedLimitState | None:
@@ -189,12 +239,17 @@ class StandardLimitState(eqx.Module):
         return self.model if isinstance(self.model, AbstractEmulatedLimitState) else None
 
     @property
+    def averaged(self) -> bool:
+        """Whether Pf and the fit's error can be had from that alone."""
+        return self.emulator is not None and self.posterior is None and not self.space.inputs._atoms
+
+    @property
     def components(self) -> Components | None:
         """For a system, their shape and names."""
-        return None if self.model else self.g.function.program.shapes[1]
+        return self.g.function.program.shapes[1] if isinstance(self.g.function, Traced) else None
 
     def uses(self, *operations: str) -> bool:
-        return not self.model and self.g.function.uses(*operations)
+        return isinstance(self.g.function, Traced) and self.g.function.uses(*operations)
 
     def bound(self, function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
         """Compile a function that calls `g`, unless that would make a callback of a black box."""

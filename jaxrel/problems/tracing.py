@@ -4,6 +4,7 @@
 Here the function is traced at every call, and compiled code is found by the traced program itself.
 """
 
+import dataclasses
 import hashlib
 import random
 import weakref
@@ -19,6 +20,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxrel._compile import is_traced
+from jaxrel.problems import realisations
 from jaxrel.problems.solvers import failing_as_nan
 from jaxrel.simulators.reachable import reachable
 
@@ -48,7 +50,8 @@ class _Key:
         tokens = [self._token(list(getattr(jaxpr, "consts", ()))), jax.sharding.get_abstract_mesh()]
         tokens += [(named(v), v.aval) for v in (*inner.constvars, *inner.invars)]
         for eqn in inner.eqns:
-            self.operations.add(eqn.primitive.name)
+            name = eqn.primitive.name
+            self.operations.add(eqn.params["name"] if name == "name" else name)
             settings = [(name, value) for name, value in eqn.params.items() if name not in _RULES]
             variables = tuple(map(named, (*eqn.invars, *eqn.outvars)))
             tokens.append((eqn.primitive, variables, self._token(settings)))
@@ -100,19 +103,38 @@ class Program:
 
 @final
 class Traced(eqx.Module):
-    """A function that any `jit` may take as an argument. Its leaves are all that it reads."""
+    """A function that any `jit` may take as an argument. Its leaves are all that it reads.
+
+    Attributes:
+        varied: If it calls a fitted model, the same function for each kind of variation of that.
+    """
 
     constants: list[Any]
     program: Program = eqx.field(static=True)
+    varied: tuple["Traced", ...] = ()
 
     def __call__(self, *args: Any) -> Any:
-        values = jax.core.eval_jaxpr(
-            self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args)
-        )
+        with realisations.taken() as variation:
+            if variation is not None and self.varied:
+                return self.varied[realisations.KINDS.index(type(variation))](variation, *args)
+            if variation is not None and self.uses(realisations.MARK):
+                raise realisations.NotFollowedError
+            values = jax.core.eval_jaxpr(
+                self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args)
+            )
         return jax.tree.unflatten(self.program.structure, values)
 
     def uses(self, *operations: str) -> bool:
         return not self.program.key.operations.isdisjoint(operations)
+
+    def reaching(self, operation: str) -> set[int]:
+        """The leaves of its arguments that may reach such an operation."""
+        jaxpr, needed = self.program.jaxpr, set()
+        for eqn in reversed(jaxpr.eqns):
+            alone = jaxpr.replace(eqns=[eqn], outvars=[])
+            if needed.intersection(eqn.outvars) or operation in _Key(alone).operations:
+                needed.update(v for v in eqn.invars if not isinstance(v, Literal))
+        return {i for i, v in enumerate(jaxpr.invars[len(self.constants) :]) if v in needed}
 
 
 def traced(function: Callable[..., Any], *example: Any) -> Traced:
@@ -145,7 +167,25 @@ def traced_repeatably(name: str, function: Callable[..., Any], *example: Any) ->
         if before != _states(generators):
             raise TypeError(_HIDDEN_STATE.format(name))
         _repeatable.add(_contents(first))
-    return first
+    if not first.uses(realisations.MARK):
+        return first
+    return dataclasses.replace(first, varied=_varied(function, *example))
+
+
+def _varied(function: Callable[..., Any], *example: Any) -> tuple[Traced, ...]:
+    """There are none if the function cannot follow its models, which the result then says."""
+
+    def varied(variation: realisations.Variation, *args: Any) -> Any:
+        with realisations.selecting(variation):
+            return function(*args)
+
+    number = jax.ShapeDtypeStruct((), jnp.int32)
+    try:
+        found = tuple(traced(varied, kind._make([number]), *example) for kind in realisations.KINDS)
+    except (AttributeError, realisations.NotFollowedError):
+        return ()  # It reads a parameter that only the family of the fit itself has.
+    # A black box that takes a model's prediction would run again for every draw.
+    return () if 0 in found[0].reaching("black_box") else found
 
 
 def _differ(first: Traced, second: Traced) -> bool:

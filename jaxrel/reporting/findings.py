@@ -87,9 +87,6 @@ def warnings_of(result: Any) -> list[str]:
                 lines.append(f"The status is {name}{where}: {reasons.get(name, _INVALID)}")
     elif isinstance(status, str) and status != "ok":
         lines.append(f"The status is {status}. {reasons.get(status, '')}")
-    if isinstance(result, Estimate) and result.extrapolated is not None:
-        shares = (result.extrapolated, result.diagnosis.cut_off if result.diagnosis else 0.0)
-        lines += summary.cautions(result) * any(np.any(np.asarray(s) > 0.5) for s in shares)
     if isinstance(result, AbstractModel):
         lines += result._faults()
     lines += [line for part in _estimates_in(result) for line in warnings_of(part)]

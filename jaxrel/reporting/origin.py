@@ -15,9 +15,9 @@ from jaxrel import _html
 from jaxrel._checks import show
 from jaxrel._result import call_of
 from jaxrel.analysis.fragilities.result import Fragility
-from jaxrel.analysis.updating.posterior import Posterior
 from jaxrel.distributions import AbstractDistribution, Inputs, RandomField
 from jaxrel.estimators import Auto
+from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.emulated import AbstractFittedLimitState
@@ -134,7 +134,7 @@ def _limit_state(problem: AbstractProblem) -> list[str]:
     parts = [tag("h3", "Limit state")]
     if isinstance(g, AbstractFittedLimitState):
         model, threshold = getattr(g, "model", None), getattr(g, "threshold", None)
-        above = getattr(g, "above", None) or getattr(g, "sign", 1) < 0
+        above = getattr(g, "above", False)
         event = f"at or {'above' if above else 'below'} {show(threshold)}"
         event = "" if threshold is None else f" Failure is a response {event}."
         parts.append(tag("p", f"It is a model that was fitted to runs.{event}"))

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel._compile import is_traced
 from jaxrel.estimators import AbstractMethod
-from jaxrel.estimators.estimation import as_method
+from jaxrel.estimators.capabilities import as_method
 from jaxrel.io.archive import replacing
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key
@@ -68,7 +68,7 @@ def report(
         check_problem(problem)
     given = {
         "problem": problem,
-        "method": method and as_method(method, learning=True),
+        "method": method and as_method(method, "one Pf"),
         "key": key if key is None else as_key(key),
     }
     write(path, page_of(result, title, notes, given, figures))

@@ -12,11 +12,11 @@ from jaxrel.analysis.fragilities.result import Fragility
 from jaxrel.analysis.importance.result import SobolIndices
 from jaxrel.analysis.passage.result import FirstPassage
 from jaxrel.analysis.sensitivity import Sensitivity
-from jaxrel.analysis.updating.posterior import Posterior
 from jaxrel.distributions.fitting.result import MarginalFit
 from jaxrel.distributions.fitting.return_levels import ExtremesFit
 from jaxrel.estimators import Estimate
 from jaxrel.estimators.conditional import ConditionalPf
+from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.learning.result import Learned
 from jaxrel.plot import fits, fragilities, results
 from jaxrel.plot.common import MODEL, Axes, literal

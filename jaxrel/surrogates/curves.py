@@ -15,12 +15,15 @@ from jaxrel._signatures import needs_key
 from jaxrel.distributions import AbstractDistribution, Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.distributions.special import ndtri_exp
-from jaxrel.estimators import Estimate
+from jaxrel.estimators import Estimate, fit_error
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.method import voided
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.sampling.defensive import DefensiveSample
+from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.problems.arguments import as_count, as_key
+from jaxrel.problems.emulated import FitError
+from jaxrel.problems.posterior import AbstractPosterior, as_inputs
 from jaxrel.problems.standard import fresh_jit
 from jaxrel.surrogates.base import AbstractModel
 from jaxrel.surrogates.emulator import AbstractEmulator
@@ -47,7 +50,7 @@ def exceedance(
     thresholds: Values,
     *,
     key: PRNGKeyArray,
-    inputs: Inputs | None = None,
+    inputs: Inputs | AbstractPosterior | None = None,
     n: int = 2**15,
     below: bool = False,
 ) -> Estimate[Any]:
@@ -64,7 +67,7 @@ def exceedance(
         model: A fitted model, from `fit`.
         thresholds: One number or an array of them.
         key: A JAX random key, such as `jax.random.key(0)`.
-        inputs: Other distributions for the model's inputs.
+        inputs: Other distributions for the model's inputs, or a posterior.
         n: The least number of points to average over.
         below: Take the probability of a response at or below each threshold, as for a model of g.
 
@@ -78,10 +81,10 @@ def exceedance(
         >>> print(np.round(rel.exceedance(model, [4.0, 5.0], key=key).pf, 2))
         [0.16 0.02]
     """
-    inputs = _checked(model)._inputs(inputs)
+    model, inputs = _checked(model, inputs)
     thresholds = finite("thresholds", thresholds)
     result = _for_each(_Curve.at, model, inputs, thresholds, as_count(n, "n"), below, as_key(key))
-    warn_if_short(result, invalid=_NAN)
+    warn_if_short(result, invalid=_NAN, problem=model)
     return result
 
 
@@ -91,7 +94,7 @@ def return_level(
     probability: Values,
     *,
     key: PRNGKeyArray,
-    inputs: Inputs | None = None,
+    inputs: Inputs | AbstractPosterior | None = None,
     n: int = 2**15,
     below: bool = False,
 ) -> Float[Array, "..."]:
@@ -105,7 +108,7 @@ def return_level(
         probability: One probability or an array of them. For the 50-year level of a 10-minute
             maximum, it is 10 minutes over 50 years.
         key: A JAX random key, such as `jax.random.key(0)`.
-        inputs: Other distributions for the model's inputs.
+        inputs: Other distributions for the model's inputs, or a posterior.
         n: The least number of points to average over.
         below: Find the level that the response is at or below with that probability.
 
@@ -119,9 +122,9 @@ def return_level(
         >>> print(f"{rel.return_level(model, 1e-3, key=key):.1f}")  # 3 + 3.09
         6.1
     """
-    inputs, p = _checked(model)._inputs(inputs), _probability(probability)
+    (model, inputs), p = _checked(model, inputs), _probability(probability)
     levels, result = _for_each(_Curve.level, model, inputs, p, as_count(n, "n"), below, as_key(key))
-    warn_if_short(result, invalid=_NAN)
+    warn_if_short(result, invalid=_NAN, problem=model)
     return levels
 
 
@@ -131,7 +134,7 @@ def estimate_return_level(
     probability: Values,
     *,
     key: PRNGKeyArray,
-    inputs: Inputs | None = None,
+    inputs: Inputs | AbstractPosterior | None = None,
     n: int = 2**15,
     below: bool = False,
 ) -> ReturnLevel:
@@ -144,7 +147,7 @@ def estimate_return_level(
         model: A fitted model, from `fit`.
         probability: One probability of exceedance in one run, or an array of them.
         key: A JAX random key, such as `jax.random.key(0)`.
-        inputs: Other distributions for the model's inputs.
+        inputs: Other distributions for the model's inputs, or a posterior.
         n: The least number of points to average over.
         below: Find the level that the response is at or below with that probability.
 
@@ -159,16 +162,19 @@ def estimate_return_level(
         >>> print(f"{level.value:.1f}", level.std < 0.05)  # 3 + 3.09
         6.1 True
     """
-    inputs, p = _checked(model)._inputs(inputs), _probability(probability)
+    (model, inputs), p = _checked(model, inputs), _probability(probability)
     found = _for_each(_Curve.uncertain, model, inputs, p, as_count(n, "n"), below, as_key(key))
-    warn_if_short(found.exceedance, invalid=_NAN)
+    warn_if_short(found.exceedance, invalid=_NAN, problem=model)
     return found
 
 
-def _checked(model: object) -> AbstractModel:
+def _checked(
+    model: object, inputs: Inputs | AbstractPosterior | None
+) -> tuple[AbstractModel, Inputs]:
     if not isinstance(model, AbstractModel):
         raise TypeError(f"model must be what fit returns, got {type(model).__name__}.")
-    return model
+    inputs = model._inputs(inputs)
+    return model._expecting(inputs), as_inputs(inputs)
 
 
 def _probability(value: Values) -> Float[Array, "..."]:
@@ -197,13 +203,21 @@ class _Curve(eqx.Module):
         result, is_nan = self.sample.estimate(log_s, outside)
         result = voided(result, is_nan.any())
 
-        def error() -> Any:
+        def error() -> FitError:
             g: Any = self.model._problem(threshold, not self.below, self.inputs).g
+            x, log_weights = self.sample.flat()
             if isinstance(self.model, AbstractEmulator):
-                return g.fit_error_given(*self.sample.flat(), log_s.ravel(), result.pf)
-            return g.fit_error_at(*self.sample.flat(), result.pf, self.key)
+                found = g.fit_error_given(x, log_weights, log_s.ravel(), result.pf)
+            else:
+                found = fit_error.at_points(g, x, log_weights, result.pf)
+            if not self.inputs._atoms:
+                return found
+            failures = Sample(
+                self.sample.u.reshape(-1, self.inputs.dim), log_weights + log_s.ravel()
+            )
+            return fit_error.with_atoms(self.inputs, found, failures, result.pf)
 
-        return result.with_fit(rules.constant(error))._judged() if with_fit else result
+        return result.with_fit(rules.constant(error)) if with_fit else result
 
     def level(self, p: Float[Array, ""]) -> tuple[Float[Array, ""], Estimate[Any]]:
         """With the estimate at that level, which is there for its warnings."""

@@ -3,37 +3,40 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import filter_jit
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
+from jaxrel.distributions.inputs import Given
+from jaxrel.estimators.sampling.defensive import MIN_POINTS, DefensiveSample
 from jaxrel.estimators.sampling.population import towards
-from jaxrel.problems import StochasticProblem
-from jaxrel.problems.emulated import (
-    AbstractEmulatedLimitState,
-    AbstractUncertainLimitState,
-    FitError,
-)
-from jaxrel.surrogates.base import AbstractModel
+from jaxrel.problems import StochasticProblem, realisations
+from jaxrel.problems.emulated import AbstractEmulatedLimitState, FitError
+from jaxrel.problems.posterior import AbstractPosterior
+from jaxrel.problems.realisations import FAR, WHOLE, Draw, Probe, Variation
+from jaxrel.surrogates.base import AbstractModel, Matrix
 from jaxrel.surrogates.dependence import Dependence
+from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
 from jaxrel.surrogates.runs import Runs, checked
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.calibration import Calibration, HeldOut
 from jaxrel.surrogates.uncertainty.levels import Levels
 from jaxrel.surrogates.uncertainty.misfit import smooth_share
 from jaxrel.surrogates.uncertainty.observed import ObservedCurve
+from jaxrel.surrogates.uncertainty.pushed import Pushed
+from jaxrel.surrogates.uncertainty.support import Support
 from jaxrel.surrogates.warp import Warp
 
 _CHUNK = 512
 # So few values of an input cannot show the shape of a response between them.
 _FEW_LEVELS = 4
-# That bound is 9 / n for n runs, and a fit of some 14 coefficients is in error by 14 / n.
-_TERMS_A_BOUND = 1.5
 
 
 class AbstractEmulator(AbstractModel):
@@ -54,12 +57,41 @@ class AbstractEmulator(AbstractModel):
     levels: Levels | None = eqx.field(kw_only=True, default=None)
 
     @property
-    def _levels(self) -> Levels | None:
-        return self.levels
+    @abc.abstractmethod
+    def _draws(self) -> EnsemblePosterior | None:
+        """The other fits that its runs allow. A model from an early file may have none."""
+
+    @property
+    @abc.abstractmethod
+    def _support(self) -> Support:
+        """Where its runs lie."""
 
     @abc.abstractmethod
     def _fit_error(self, g: "EmulatedLimitState", points: effect.Points, pf: Array) -> FitError:
         """The error of a Pf of its own, from the weighted points that gave it."""
+
+    def _varied(self, x: Matrix, variation: Variation) -> AbstractDistribution:
+        draws, none = self._draws, jnp.zeros(())
+        if isinstance(variation, Probe) or draws is None:
+            response = self._response(x)
+        else:
+            response = draws.varied(x, variation)
+        if isinstance(variation, Draw):
+            return response
+        far = FAR * self.warp.spread
+        push = variation.push({"contradicted_here": far}) if isinstance(variation, Probe) else none
+        shift = self._push(x, variation, self._fit, self.warp.spread)
+        return Pushed(response, shift, self.observed, push)
+
+    @property
+    def _fit(self) -> Array:
+        """Numbers that tell it from other models."""
+        return self.warp.spread if self._draws is None else self._draws.location.coefficients
+
+    def _findings(self, x: Matrix) -> dict[str, Array]:
+        found = super()._findings(x) | {"miscalibrated": self.held_out.poor}
+        found["isolated"] = self._support.excludes(x)
+        return found if self.dependence is None else found | {"short_record": self.dependence.short}
 
     def _checked(self, runs: Runs, pit: Float[np.ndarray, " n"]) -> Self:
         """With its checks, from each run's probability as if it had been left out."""
@@ -112,10 +144,14 @@ class AbstractEmulator(AbstractModel):
         return Calibration.of(np.asarray(self(table).cdf(response), float), bands)
 
     def _problem(
-        self, threshold: Float[Array, ""], above: bool, inputs: Inputs
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs | AbstractPosterior
     ) -> StochasticProblem:
         latent = Inputs({"z": Normal(mean=0.0, std=1.0)})
-        g = EmulatedLimitState(self, threshold, jnp.asarray(_same(inputs, self.inputs)), above)
+        # Only inputs that may have been inferred from the runs are of use to the limit state.
+        own = self.inputs
+        plain = isinstance(own, Inputs) and all(isinstance(e, Given) for e in own.entries)
+        model = self if plain else dataclasses.replace(self, inputs=None)
+        g = EmulatedLimitState(model, threshold, jnp.asarray(plain and _same(inputs, own)), above)
         return StochasticProblem(g, inputs, latent=latent)
 
     def _faults(self) -> list[str]:
@@ -145,7 +181,7 @@ def _cdf(model: AbstractEmulator, x: Any, levels: Any) -> Float[Array, "levels n
     return model._response(x).cdf(levels[:, None])
 
 
-def _same(inputs: Inputs, others: Inputs) -> Array | bool:
+def _same(inputs: eqx.Module, others: eqx.Module) -> Array | bool:
     """Whether they have the same arrays, which under `jit` are not the same objects."""
     if inputs is others:
         return True
@@ -153,7 +189,7 @@ def _same(inputs: Inputs, others: Inputs) -> Array | bool:
 
 
 @final
-class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState):
+class EmulatedLimitState(AbstractEmulatedLimitState):
     """The margin between an emulator's response and a threshold.
 
     Attributes:
@@ -165,9 +201,44 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
     own_inputs: Bool[Array, ""]
     above: bool = eqx.field(static=True)
 
+    uncertain: ClassVar[bool] = True
+
     def __call__(self, x: Mapping[str, Array], z: Mapping[str, Array]) -> Float[Array, ""]:
-        margin = self._response(x).from_normal(z["z"]) - self.threshold
-        return -margin if self.above else margin
+        with realisations.taken() as variation:
+            model, matrix = self.model, realisations.marked(self.model.domain.matrix(x))
+            if variation is None:
+                y = model._response(matrix).from_normal(z["z"])
+            else:
+                # Here the threshold is known, and the runs are asked about that alone.
+                bare = dataclasses.replace(model, observed=None)
+                y = bare._varied(matrix, variation).from_normal(z["z"]) + self._observed(variation)
+        return self.threshold - y if self.above else y - self.threshold
+
+    def _observed(self, variation: Variation) -> Float[Array, ""]:
+        """How a variation moves the response for what the runs say of this threshold."""
+        model, observed = self.model, self.model.observed
+        if observed is None:
+            return jnp.zeros(())
+        own = self.own_inputs & observed.inferred
+        if isinstance(variation, Draw):
+            return (
+                own
+                * observed.level_error(self.threshold)
+                * variation.normals(observed.levels, 1)[0]
+            )
+        if not isinstance(variation, Probe):
+            return jnp.zeros(())
+        wrong = observed.wrong_at(self.threshold)
+        if isinstance(inputs := model.inputs, Inputs):
+
+            def disallowed() -> Bool[Array, ""]:
+                sample = DefensiveSample(inputs, MIN_POINTS, jax.random.key(0))
+                log_s = sample.map(lambda x: self.log_failure_probability(x))
+                pf = jnp.exp(sample.log_mean(log_s))
+                return ~observed.allows(self.threshold, self.above, pf)
+
+            wrong |= jax.lax.cond(own, disallowed, lambda: jnp.asarray(False))
+        return variation.push({"contradicted": FAR * model.warp.spread * wrong})
 
     def log_failure_probability(self, x: Mapping[str, Array]) -> Float[Array, " n"]:
         return self.log_tail(self._response(x))
@@ -175,26 +246,13 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
     def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
         return self.model._outside_data(x)
 
-    def unexplained(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        # The share that may lie beyond the last run is a few over the number of independent runs.
-        observed = self.model.observed
-        return jnp.zeros(()) if observed is None else _TERMS_A_BOUND * observed.bounds[1, 0]
-
-    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
+    def fit_error(self, inputs: Inputs, pf: Float[Array, ""] | None, key: PRNGKeyArray) -> FitError:
         found = towards(
             lambda u: self.log_failure_probability(inputs.from_normal(u)), inputs.dim, key
         )
+        pf = jnp.exp(logsumexp(found.log_weights + found.log_values)) if pf is None else pf
         x = inputs.from_normal(found.u)
         return self.fit_error_given(x, found.log_weights, found.log_values, pf)
-
-    def fit_error_at(
-        self,
-        x: Mapping[str, Array],
-        log_weights: Float[Array, " n"],
-        pf: Float[Array, ""],
-        key: PRNGKeyArray,
-    ) -> FitError:
-        return self.fit_error_given(x, log_weights, self.log_failure_probability(x), pf)
 
     def fit_error_given(
         self,
@@ -205,14 +263,13 @@ class EmulatedLimitState(AbstractEmulatedLimitState, AbstractUncertainLimitState
     ) -> FitError:
         model = self.model
         points = effect.Points(model.domain.matrix(x), log_weights, log_s)
-        error, findings = model._fit_error(self, points, pf), {"miscalibrated": model.held_out.poor}
-        if model.levels is not None:
-            findings["few_levels"] = model.levels.matter(points)
-        if model.observed is not None:
-            error = model.observed.applied(error, self.threshold, self.above, pf, self.own_inputs)
-        if model.dependence is not None:
-            findings["short_record"] = model.dependence.short
-        return error.having(**findings)
+        error, few = model._fit_error(self, points, pf), points.spread_out()
+        found = model._findings(few.x)
+        found.pop("unknown_fit", None)  # s(x) needs no draws.
+        error = error.having({k: v.any() if k in WHOLE else few.share(v) for k, v in found.items()})
+        if model.observed is None:
+            return error
+        return model.observed.applied(error, self.threshold, self.above, pf, self.own_inputs)
 
     def log_tail(self, response: AbstractDistribution) -> Float[Array, " n"]:
         """log s(x), for this response at each x."""

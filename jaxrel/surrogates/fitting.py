@@ -1,5 +1,6 @@
 """Fit any surrogate to a table of runs."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ from jaxrel import _progress, errors
 from jaxrel._signatures import missing_key, needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import require_aligned
+from jaxrel.estimators.capabilities import require_eager
+from jaxrel.problems.posterior import AbstractPosterior, as_inputs
 from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
 from jaxrel.surrogates.dependence import arranged
 from jaxrel.surrogates.runs import Runs, gather
@@ -22,7 +25,7 @@ def fit(
     y: Any,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Inputs | None = None,
+    inputs: Inputs | AbstractPosterior | None = None,
     times: Any = None,
     groups: Any = None,
 ) -> Any:
@@ -39,8 +42,9 @@ def fit(
         y: One response for each row.
         key: A JAX random key, such as `jax.random.key(0)`. It seeds what is random in the fit, such
             as the folds of a cross-validation. A `GP` and a `PCE` need none.
-        inputs: The distribution of the inputs in service, which the runs need not follow. Columns
-            of `x` that it does not name are ignored. By default it is inferred from all of `x`.
+        inputs: The distribution of the inputs in service, or a posterior, which the runs need not
+            follow. Columns of `x` that it does not name are ignored. By default it is inferred from
+            all of `x`.
         times: For a time series, a number or a date for each row. Intervals then allow for the
             dependence between rows. Pf is still the probability that one row fails.
         groups: The same for rows that depend on others with their label, such as a batch or a site.
@@ -60,18 +64,20 @@ def fit(
         raise TypeError(
             f"surrogate must be an instance such as Ensemble(), GP() or PCE(): {surrogate!r}."
         )
+    require_eager("fit", (x, y, inputs, key), "the model that it gives")
     if key is None and surrogate._random:
         raise missing_key("fit", "surrogate, x, y")
-    key, runs = jax.random.key(0) if key is None else key, gather(x, y, inputs)
+    key, runs = jax.random.key(0) if key is None else key, gather(x, y, as_inputs(inputs))
     for column in (times, groups):
         require_aligned(x, column)
-    return fitted(surrogate, runs._replace(arrangement=arranged(runs.y, times, groups)), key)
+    model = fitted(surrogate, runs._replace(arrangement=arranged(runs.y, times, groups)), key)
+    return model if inputs is None else dataclasses.replace(model, inputs=inputs)
 
 
 def fitted(surrogate: AbstractSurrogate, runs: Runs, key: PRNGKeyArray) -> Any:
     """`fit`, for runs that have been checked."""
     with _progress.showing("Fitting", "trials"):
-        model = surrogate._fit(runs, key)
+        model = surrogate._fit(runs, key)._expecting(runs.inputs)
     warn_of_faults(model, runs)
     return model
 

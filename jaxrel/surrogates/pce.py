@@ -1,22 +1,18 @@
 """Sparse polynomial chaos expansions of deterministic simulators."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, final
+from collections.abc import Sequence
+from typing import final
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import as_float, count
-from jaxrel.distributions import Constant, Inputs
-from jaxrel.distributions.special import log_ndtr
-from jaxrel.estimators.sampling.population import towards
-from jaxrel.problems import Problem
+from jaxrel.distributions import Constant
 from jaxrel.problems.arguments import as_generator
-from jaxrel.problems.emulated import AbstractUncertainLimitState, FitError
-from jaxrel.surrogates.base import AbstractModel, AbstractSurrogate
+from jaxrel.problems.realisations import Draw, Extreme, Variation, widening
+from jaxrel.surrogates.base import AbstractDeterministicModel, AbstractSurrogate, Matrix
 from jaxrel.surrogates.dependence import Dependence
 from jaxrel.surrogates.polynomials.basis import Basis, candidate_bases
 from jaxrel.surrogates.polynomials.expansion import Expansion, expansion
@@ -24,7 +20,7 @@ from jaxrel.surrogates.polynomials.likelihood import Term
 from jaxrel.surrogates.polynomials.regression import SparseFit, sparse_fit
 from jaxrel.surrogates.polynomials.stepwise import Rules, neighbours
 from jaxrel.surrogates.runs import Runs
-from jaxrel.surrogates.uncertainty import effect, jackknife
+from jaxrel.surrogates.uncertainty import jackknife
 from jaxrel.surrogates.uncertainty.evidence import Evidence
 from jaxrel.surrogates.uncertainty.laplace import laplace
 from jaxrel.surrogates.uncertainty.levels import Levels
@@ -33,14 +29,12 @@ from jaxrel.surrogates.uncertainty.record import FitUncertainty
 
 # How far past the range of the runs, as a share of it, an inexact expansion is followed.
 _MARGIN = 0.1
-# For its slope in the coefficients, failure is blurred over this share of its mean depth.
-_BLUR = 0.3
 # Of the response's standard deviation. If its last terms are no larger, a series has converged.
 _NEGLIGIBLE = 3e-3
 
 
 @final
-class PCEModel(AbstractModel):
+class PCEModel(AbstractDeterministicModel):
     """A fitted polynomial chaos expansion. `model(x)` is a `Constant`: read its `mean`.
 
     Attributes:
@@ -70,10 +64,6 @@ class PCEModel(AbstractModel):
     dependence: Dependence | None = None
 
     @property
-    def _levels(self) -> Levels | None:
-        return self.levels
-
-    @property
     def doubt(self) -> FitUncertainty:
         """Another name for `fit_uncertainty`."""
         return self.fit_uncertainty
@@ -81,78 +71,55 @@ class PCEModel(AbstractModel):
     def _faults(self) -> list[str]:
         return [] if self.dependence is None else self.dependence._faults()
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> Constant:
-        return Constant(self.expansion(x)[0])
+    def _response(self, x: Matrix) -> Constant:
+        return self._varied(x, None)
 
-    def _outside_data(self, x: Any) -> Bool[Array, " n"]:
-        # An expansion that fits its runs exactly has no limits, and is no guess beyond them.
-        return jnp.isfinite(self.expansion.polynomials.limits).any() & super()._outside_data(x)
+    def _varied(self, x: Matrix, variation: Variation | None) -> Constant:
+        return Constant(self._value(x, variation))
 
-    def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
-        return Problem(_Margin(self, threshold, above), inputs)
+    def _value(self, x: Matrix, variation: Variation | None) -> Float[Array, "*batch"]:
+        value, fit = self.expansion(x)[0], self.expansion.coefficients
+        if variation is None:
+            return value
+        if isinstance(variation, Draw):
+            loadings = self._loadings(x, value)
+            normals = variation.normals(fit, loadings.shape[-1])
+            return value + jnp.matmul(loadings, normals, precision="highest")
+        if isinstance(variation, Extreme):
+            value += jnp.linalg.norm(self._loadings(x, value), axis=-1) * widening(variation, fit)
+        return value + self._push(x, variation, fit, jnp.linalg.norm(fit))
+
+    def _loadings(self, x: Matrix, value: Float[Array, "*batch"]) -> Float[Array, "*batch k"]:
+        """The error at each point, as the factors of independent standard normal variables."""
+        rows, uncertainty = x.reshape(-1, x.shape[-1]), self.fit_uncertainty
+        terms = uncertainty.terms.basis(rows).T * uncertainty.terms.coefficients[:, 0]
+        own = jnp.matmul(terms, uncertainty.loadings, precision="highest")
+        own = self.residual_std * jnp.column_stack([own, self.misfit.at(value.ravel())])
+        if self.refits is not None:
+            # The jackknife measures the same error, and the choice of the terms. The larger holds.
+            more = jackknife.loadings(self.refits, rows)
+            known, whole = (jnp.sum(jax.lax.stop_gradient(a) ** 2, axis=1) for a in (own, more))
+            own = jnp.hstack([own, more * jnp.sqrt(jnp.fmax(1 - known / whole, 0.0))[:, None]])
+        return jnp.where(self._inexact, own, 0.0).reshape(*x.shape[:-1], -1)
+
+    @property
+    def _inexact(self) -> Bool[Array, ""]:
+        """An expansion that fits its runs exactly has no limits, and is no guess beyond them."""
+        return jnp.isfinite(self.expansion.polynomials.limits).any()
+
+    def _outside(self, x: Matrix) -> Bool[Array, "*batch"]:
+        return self._inexact & self.domain.excludes(x)
+
+    def _findings(self, x: Matrix) -> dict[str, Array]:
+        found = super()._findings(x)
+        found["isolated"] = self._inexact & self.fit_uncertainty.support.excludes(x)
+        return found if self.dependence is None else found | {"short_record": self.dependence.short}
 
     def __repr__(self) -> str:
         return (
             f"PCE model of {', '.join(self.domain.names)}: {self.n_terms} terms up to degree "
             f"{self.degree}, q-norm {self.q_norm:.2g}, leave-one-out error {self.loo_error:.2g}"
         )
-
-
-@final
-class _Margin(AbstractUncertainLimitState):
-    model: PCEModel
-    threshold: Float[Array, ""]
-    above: bool = eqx.field(static=True)
-
-    def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        return self._margin(self.model.domain.matrix(x))
-
-    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
-        return self.model._outside_data(x)
-
-    def unexplained(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        return self.model.loo_error
-
-    def fit_error(self, inputs: Inputs, pf: Float[Array, ""], key: PRNGKeyArray) -> FitError:
-        # Any function that falls with the margin leads the points to failure, as they temper it.
-        unit = 1e-3 * jnp.linalg.norm(self.model.expansion.coefficients[1:]) + 1e-30
-        found = towards(lambda u: log_ndtr(-self(inputs.from_normal(u)) / unit), inputs.dim, key)
-        return self.fit_error_at(inputs.from_normal(found.u), found.log_weights, pf, key)
-
-    def fit_error_at(
-        self,
-        x: Mapping[str, Array],
-        log_weights: Float[Array, " n"],
-        pf: Float[Array, ""],
-        key: PRNGKeyArray,
-    ) -> FitError:
-        model, matrix = self.model, self.model.domain.matrix(x)
-        margins = self._margin(matrix)
-        rarer = jnp.where(jnp.where(pf < 0.5, margins <= 0, margins > 0), jnp.exp(log_weights), 0.0)
-        depth = jnp.sum(jnp.where(rarer > 0, rarer * jnp.abs(margins), 0.0)) / rarer.sum()
-
-        def moved(x: Array, change: Array) -> Array:
-            return log_ndtr((model.residual_std * change[0] - self._margin(x)) / (_BLUR * depth))
-
-        points = effect.Points(matrix, log_weights, log_ndtr(-margins / (_BLUR * depth))).thinned()
-        # An exact expansion is no guess anywhere.
-        inexact = jnp.isfinite(model.expansion.polynomials.limits).any()
-        some, misfit = (pf > 0) & (depth > 0) & inexact, model.misfit.at(self.threshold)
-        error = effect.fit_error(model.fit_uncertainty, moved, points, some, misfit=misfit)
-        if model.refits is not None:
-            gradient = effect.slopes(model.fit_uncertainty, moved, points.x)[0] * points.shares
-            variance = jackknife.variance(model.refits, points.x, gradient / model.residual_std)
-            cov = jnp.where(some, jnp.maximum(error.cov, effect.as_cov(variance)), 0.0)
-            error = dataclasses.replace(error, cov=cov)
-        if model.levels is not None:
-            error = error.having(few_levels=model.levels.matter(points))
-        if model.dependence is not None:
-            error = error.having(short_record=model.dependence.short)
-        return error
-
-    def _margin(self, x: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
-        margin = self.model.expansion(x)[0] - self.threshold
-        return -margin if self.above else margin
 
 
 @final

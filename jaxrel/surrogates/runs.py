@@ -65,7 +65,7 @@ class Domain(eqx.Module):
         known = {name: concrete(column) for name, column in columns(x, self.names).items()}
         require_finite({name: column for name, column in known.items() if column is not None})
 
-    def excludes(self, x: Float[Array, "n dim"]) -> Bool[Array, " n"]:
+    def excludes(self, x: Float[Array, "*batch dim"]) -> Bool[Array, "*batch"]:
         """Whether each row has a component beyond its range."""
         rounding = 4 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
         return ((x < self.low - rounding) | (x > self.high + rounding)).any(axis=-1)

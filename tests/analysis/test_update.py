@@ -119,9 +119,10 @@ def test_what_cannot_take_a_posterior_says_so(posterior):
     problem = rel.Problem(RS.g, posterior)
     with pytest.raises(TypeError, match="Use Auto"):
         rel.estimate(problem, rel.FORM())
-    for verb in (rel.sobol_indices, rel.sensitivity, rel.learn):
-        with pytest.raises(TypeError, match="known only by its samples"):
-            verb(problem, key=KEY)
+    with pytest.raises(TypeError, match="Use Auto"):
+        rel.partial_factors(problem, {"R": 0.05})
+    with pytest.raises(TypeError, match="Use estimate"):
+        rel.contour(posterior, 1e-3)
     with pytest.raises(ValueError, match="Give log_likelihood"):
         rel.update(RS.inputs, key=KEY)
     with pytest.raises(rel.ReliabilityError, match="log_likelihood or survived returned NaN"):
@@ -130,12 +131,9 @@ def test_what_cannot_take_a_posterior_says_so(posterior):
 
 def test_samples_go_to_arviz_and_to_a_file(posterior, tmp_path):
     table = posterior.sample(100, key=KEY)
-    with pytest.warns(rel.ReliabilityWarning, match="Python functions"):
-        rel.save(tmp_path / "posterior", posterior)
+    rel.save(tmp_path / "posterior", posterior)
     loaded = rel.load(tmp_path / "posterior")
     assert np.array_equal(loaded.sample(100, key=KEY)["R"], table["R"])
-    with pytest.raises(ValueError, match="call update"):
-        rel.estimate(rel.Problem(RS.g, loaded), key=KEY)
     found = loaded.to_arviz()
     assert found.posterior["R"].std() < 0.5 * found.prior["R"].std()
 

@@ -192,6 +192,18 @@ def test_version_4_predicts_what_it_did():
     np.testing.assert_allclose(median, expected["median"], rtol=2**-52 * 1e11)
 
 
+def test_version_6_holds_a_posterior_that_serves_and_a_derivative():
+    found = rel.load(STORED.with_name("version_6") / "composed.jaxrel")
+    # R was N(5, 0.8), and was measured as 4.5 with an error of 0.5.
+    mean, std = 5 - 0.5 * 0.64 / 0.89, (0.64 * 0.25 / 0.89) ** 0.5
+    problem = rel.Problem(lambda x: x["R"] - 4.0, found["posterior"])
+    result = rel.estimate(problem, rel.MonteCarlo(n=100_000), key=jax.random.key(0))
+    assert abs(result.pf / jax.scipy.stats.norm.cdf(4.0, mean, std) - 1) < 3 * result.cov
+    assert found["derivative"].value["mean"] == pytest.approx(-4.4318e-3, rel=1e-4)
+    assert found["learned"].model({"R": 4.5, "S": 2.0}).mean == pytest.approx(2.5, abs=0.01)
+    assert found["field"]["R"].terms == 5 and found["model"]._missing_levels() == ["soil = 2"]
+
+
 def test_version_5_holds_a_posterior_and_what_decisions_rest_on():
     folder = STORED.with_name("version_5")
     found = rel.load(folder / "updating.jaxrel") | rel.load(folder / "decisions.jaxrel")

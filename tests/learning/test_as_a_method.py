@@ -38,7 +38,7 @@ def test_estimate_learns_a_noisy_problem():
 @pytest.mark.slow
 def test_pf_has_the_derivative_of_the_learned_model():
     pf, slope = jax.value_and_grad(lambda m: rel.estimate(rs(m), rel.SUR(), key=KEY).pf)(5.0)
-    assert pf == pytest.approx(rel.learn(rs(), key=KEY).pf, rel=1e-6)
+    assert pf == pytest.approx(float(rel.learn(rs(), key=KEY).pf), rel=1e-6)
     # Pf has a CoV of 3% at most, and the derivative of its logarithm one of 2%.
     assert slope == pytest.approx(-stats.norm.pdf(3), rel=3 * np.hypot(0.03, 0.02))
 

@@ -17,8 +17,8 @@ from jaxrel.analysis.optimization.bounds import flattened
 from jaxrel.analysis.optimization.situations import Result, Situation, Situations, governing
 from jaxrel.distributions.base import Values
 from jaxrel.estimators import FORM, AbstractMethod
-from jaxrel.estimators.estimation import as_method
-from jaxrel.estimators.outcome import warn_if_extrapolated
+from jaxrel.estimators.capabilities import as_method
+from jaxrel.estimators.outcome import warn_of_the_fit
 from jaxrel.problems import AbstractProblem
 
 # The gravest comes first.
@@ -186,7 +186,7 @@ def calibrate(
     )
     calibration._announce()
     for result in found.governing:
-        warn_if_extrapolated(result)
+        warn_of_the_fit(result)
     return calibration
 
 

@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxrel._checks import concrete, show
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.problems.kinds import AbstractProblem, check_problem
+from jaxrel.problems.posterior import prior_of, with_entries
 
 _Problem = TypeVar("_Problem", bound=AbstractProblem)
 
@@ -41,7 +42,7 @@ def turkstra(problem: _Problem, point_in_time: Mapping[str, Any]) -> dict[str, _
             "point_in_time must be a dict from each variable load to its distribution at an "
             f"arbitrary time, not {point_in_time!r}."
         )
-    maxima = problem.inputs
+    maxima = prior_of(problem.inputs)
     if unknown := [name for name in point_in_time if name not in maxima.names]:
         raise ValueError(f"point_in_time names {unknown}, but the inputs are {list(maxima)}.")
     usual = maxima.replace(point_in_time)
@@ -52,9 +53,10 @@ def turkstra(problem: _Problem, point_in_time: Mapping[str, Any]) -> dict[str, _
                 f"shape {usual.shapes[name]}."
             )
         _check_order(name, usual[name], maxima[name])
+    cases = {name: usual.replace({name: maxima[name]}) for name in point_in_time}
     return {
-        name: eqx.tree_at(lambda p: p.inputs, problem, usual.replace({name: maxima[name]}))
-        for name in point_in_time
+        name: eqx.tree_at(lambda p: p.inputs, problem, with_entries(problem.inputs, case, cases))
+        for name, case in cases.items()
     }
 
 

@@ -15,10 +15,12 @@ from jaxrel.analysis.codes import design_point
 from jaxrel.analysis.codes.results import LoadCaseFactors, PartialFactors
 from jaxrel.distributions import AbstractDistribution, RandomField
 from jaxrel.estimators import FORM, SORM, estimate
+from jaxrel.estimators.capabilities import as_method
 from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.estimation import check_estimable
 from jaxrel.estimators.methods.form import smooth
 from jaxrel.problems import AbstractProblem
+from jaxrel.problems.posterior import prior_of
 from jaxrel.problems.standard import StandardLimitState, Table
 
 # An influence below this is within the tolerance of the search, so its sign means nothing.
@@ -99,7 +101,8 @@ def partial_factors(
 def _entries(problem: AbstractProblem) -> dict[str, Any]:
     """Each variable's entry, by the name that it has in a design point."""
     check_estimable(problem)
-    inputs, latent = problem.inputs, problem.latent
+    as_method(FORM(), inputs=problem.inputs)
+    inputs, latent = prior_of(problem.inputs), problem.latent
     if names := inputs._discrete + (latent._discrete if latent else []):
         raise ValueError(
             f"Partial factors come from a design point, which the discrete inputs {names} do not "

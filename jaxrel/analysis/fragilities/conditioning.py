@@ -19,6 +19,7 @@ from jaxrel.distributions.copulas.rosenblatt import VineDependence
 from jaxrel.distributions.copulas.student import StudentDependence
 from jaxrel.distributions.special import log_ndtr, ndtri_exp
 from jaxrel.problems import AbstractProblem
+from jaxrel.problems.posterior import prior_of, with_entries
 from jaxrel.surrogates.emulator import EmulatedLimitState
 
 Scores = Float[Array, "*batch dim"]
@@ -31,7 +32,7 @@ _WAY_OUT = (
 
 def given(problem: AbstractProblem, name: str, level: Float[Array, ""]) -> AbstractProblem:
     """The problem in which the input `name` is known to equal `level`."""
-    inputs = problem.inputs
+    inputs = prior_of(problem.inputs)
     if not isinstance(name, str) or name not in inputs.names:
         raise ValueError(f"intensity must name one of the inputs {list(inputs)}, got {name!r}.")
     marginal: Any = inputs[name]
@@ -46,7 +47,10 @@ def given(problem: AbstractProblem, name: str, level: Float[Array, ""]) -> Abstr
             f"is not known. {_WAY_OUT}"
         )
     entries = {k: Constant(level) if k == name else inputs[k] for k in inputs}
-    conditional = Inputs(entries, _copula_given(inputs, name, level))
+    copula = _copula_given(inputs, name, level)
+    # Through a copula, the level changes the other inputs too.
+    changed = [name] if copula is inputs.copula else inputs.names
+    conditional = with_entries(problem.inputs, Inputs(entries, copula), changed)
     if isinstance(problem.g, EmulatedLimitState):
         # The share of the runs that fail says nothing of Pf at one intensity.
         problem = eqx.tree_at(lambda p: p.g.own_inputs, problem, jnp.asarray(False))

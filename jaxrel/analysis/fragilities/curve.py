@@ -20,12 +20,12 @@ from jaxrel.analysis.fragilities.total import CERTAIN
 from jaxrel.distributions.base import Values
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import AbstractMethod, Estimate
+from jaxrel.estimators.capabilities import as_method, target_of
 from jaxrel.estimators.derivatives import rules
-from jaxrel.estimators.estimation import as_method, check_estimable, quietly
+from jaxrel.estimators.estimation import check_estimable, quietly
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.status import SHORT
 from jaxrel.problems import AbstractProblem
-from jaxrel.problems.standard import StandardLimitState
 from jaxrel.surrogates.base import AbstractModel
 
 
@@ -69,7 +69,7 @@ def fragility(
     problem_of = _family(problem, intensity)
     keys = jax.random.split(method._key(key, "fragility", "problem, levels"), len(levels))
     check_estimable(first := problem_of(levels[0]))
-    if is_eager((StandardLimitState.of(first), method, levels, keys)):
+    if is_eager((target_of(first, method), method, levels, keys)):
         # All are built first, so that a level that is refused costs no run.
         problems = [first, *map(problem_of, levels[1:])]
         runs = map(functools.partial(_at, method), problems, levels, keys)

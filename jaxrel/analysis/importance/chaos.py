@@ -24,7 +24,7 @@ _WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 def serves(model: object, inputs: Inputs) -> bool:
     """Whether it is an expansion, of scalar components that are all independent."""
     plain = all(isinstance(e, Given) and not isinstance(e, RandomField) for e in inputs.entries)
-    return isinstance(model, PCEModel) and plain and inputs.dependence is None
+    return isinstance(model, PCEModel) and plain and not (inputs.dependence or inputs._updates)
 
 
 def from_coefficients(model: PCEModel, inputs: Inputs, masks: Bool[Array, "groups dim"]) -> Indices:

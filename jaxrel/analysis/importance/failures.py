@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._compile import jit, jit_with_static
 from jaxrel.analysis.importance.margin import Indices
-from jaxrel.estimators import FORM, SORM, AbstractMethod, Auto, Estimate
+from jaxrel.estimators import AbstractMethod, Auto, Estimate
+from jaxrel.estimators.capabilities import as_method
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.estimation import as_method
+from jaxrel.estimators.fit_error import with_fit_error
 from jaxrel.estimators.outcome import raise_if_invalid
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.sample import Sample
@@ -34,15 +35,11 @@ def failed_samples(
     limit_state: StandardLimitState, method: AbstractMethod | None, key: PRNGKeyArray, name: str
 ) -> tuple[Estimate[Any], Sample]:
     """An estimate with its samples. A derivative through them is refused."""
-    if isinstance(method, FORM | SORM):
-        raise TypeError(
-            f"{name} needs failed samples, which {type(method).__name__} has not. Use Auto() or "
-            "ImportanceSampling(); or read the importance factors in its result.details."
-        )
-    method = Auto(target_cov=0.01) if method is None else as_method(method)
+    method = Auto(target_cov=0.01) if method is None else method
+    method = as_method(method, "samples", name, limit_state.space.inputs)
     outcome, run = method._sampled(limit_state, key)
     raise_if_invalid(outcome, limit_state.space)
-    return outcome.result, run.failures
+    return with_fit_error(outcome.result, limit_state, key, None), run.failures
 
 
 def without_derivative(limit_state: StandardLimitState, name: str) -> StandardLimitState:

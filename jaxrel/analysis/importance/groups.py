@@ -61,7 +61,8 @@ class Groups(NamedTuple):
 
     def independent(self, inputs: Inputs) -> Any:
         """Whether each group is independent of the rest. If it is known not to be, raise."""
-        if inputs.dependence is None and all(isinstance(e, Given) for e in inputs.entries):
+        given = all(isinstance(entry, Given) for entry in inputs.entries)
+        if given and inputs.dependence is None and not inputs._updates:
             return np.True_
         masks = self.masks[:, : inputs.dim]
         probes = np.random.default_rng(0).normal(size=(2, _PROBES, inputs.dim))

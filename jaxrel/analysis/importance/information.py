@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel import _html
-from jaxrel._checks import concrete, positive
+from jaxrel._checks import as_float, concrete, positive
 from jaxrel._compile import bound
 from jaxrel._result import AbstractResult, Reasons
 from jaxrel._signatures import needs_key
@@ -21,6 +22,7 @@ from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.estimation import check_estimable
 from jaxrel.estimators.outcome import warn_if_short, with_outage
 from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.sampling.sobol import sobol_points
 from jaxrel.estimators.status import SHORT, Status
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_key
@@ -33,6 +35,8 @@ _FINE = (16, 256)
 _ENOUGH = 50
 # An error of this share of the value of perfect information is too large to rank by.
 _ROUGH = 0.1
+# The points whose ranks give the marginals of a posterior.
+_RANKED = 2**17
 _FEW = (
     "the failed samples are too few to show where a repair could be left out, as when it is very "
     "cheap or failure is likely. Lower target_cov."
@@ -153,6 +157,23 @@ def value_of_information(
     return found
 
 
+def _scores(inputs: Inputs, u: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
+    """The normal score of each input by its own marginal, which a posterior gives by its ranks."""
+
+    def in_prior(u: Array) -> Array:
+        u, dependence = inputs._in_prior(u), inputs.dependence
+        return u if dependence is None else inputs._through(dependence.correlate, u)
+
+    if inputs.dependence is None and all(len(a.coordinates) == 1 for a in inputs._atoms):
+        return u
+    if not inputs._updates:
+        return in_prior(u)
+    n = min(_RANKED, 2 ** (22 - inputs.dim.bit_length()))
+    ranked = jnp.sort(in_prior(sobol_points(jax.random.key(0), 0, n, inputs.dim)), axis=0)
+    ranks = as_float(scipy.special.ndtri((np.arange(n) + 0.5) / n))
+    return jax.vmap(jnp.interp, (1, 1, None), 1)(in_prior(u), ranked, ranks)
+
+
 def _valued(
     inputs: Inputs,
     names: tuple[str, ...],
@@ -161,9 +182,11 @@ def _valued(
     of_failure: Array,
     of_repair: Array,
 ) -> ValueOfInformation:
-    scores, risk = sample.u[:, : inputs.dim], of_failure * result.pf
-    if inputs.dependence is not None:
-        scores = inputs._through(inputs.dependence.correlate, scores)
+    scores, risk = _scores(inputs, sample.u[:, : inputs.dim]), of_failure * result.pf
+    if joined := [i for a in inputs._atoms if len(a.coordinates) > 1 for i in a.coordinates]:
+        # One input would tell which of a posterior's samples was picked, and so all the others. The
+        # parts are made by these numbers, and then share none of those samples.
+        sample = sample._replace(u=inputs._in_prior(sample.u[:, : inputs.dim])[:, np.array(joined)])
 
     def binned(scores: Array, fineness: int) -> Array:
         masses, widths = failures.histogram(scores, sample, result.pf, fineness)

@@ -16,14 +16,14 @@ from jaxrel.analysis.importance import chaos, failures
 from jaxrel.analysis.importance.groups import Groups
 from jaxrel.analysis.importance.margin import REPLICATES, Indices, pick_freeze
 from jaxrel.analysis.importance.result import SobolIndices
-from jaxrel.estimators import AbstractMethod
+from jaxrel.distributions.updates import Atoms
+from jaxrel.estimators import AbstractMethod, fit_error
 from jaxrel.estimators.budget import MAX_CALLS, as_target
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.estimation import check_estimable
 from jaxrel.estimators.outcome import warn_if_short
-from jaxrel.estimators.sampling.normal import normal_points
 from jaxrel.estimators.status import Status
 from jaxrel.problems import AbstractProblem
 from jaxrel.problems.arguments import as_count, as_key
@@ -33,7 +33,7 @@ from jaxrel.surrogates.base import AbstractModel
 
 # The points of one scrambling in a chunk. A black box's are too expensive to overshoot by many.
 _WIDTH, _BLACK_BOX_WIDTH, _DERIVATIVE_CHUNKS = 512, 32, 8
-_REDRAWN, _FIT_POINTS, _ROUGH = 4096, 1024, 0.05
+_REDRAWN, _ROUGH = 4096, 0.05
 _NO_VARIANCE = (
     "the margin is constant, or is infinite somewhere, so it has no variance to share out. With "
     'on_nan, use of="failure".'
@@ -99,6 +99,7 @@ def sobol_indices(
             limit_state = failures.without_derivative(limit_state, 'sobol_indices(of="failure")')
             result, indices, status, calls = _of_failure(limit_state, sets, key, method, n, total)
         log.raise_if_all_crashed()
+    status = status._overruled("outage", log.warn_of_outage(problem.on_nan))
     indices, status = _voided(indices, status, independent, of == "margin")
     if result is not None:
         warn_if_short(result)
@@ -154,9 +155,11 @@ def _of_margin(
                 limit_state, key, plan[:2], width=width, chunks=min(chunks, _DERIVATIVE_CHUNKS)
             )
             indices = indices._replace(values=indices.values + zero)
-    if limit_state.model is not None:
-        fixed = rules.held_constant((limit_state.model, limit_state.space))
-        indices, status = bound(_with_fit, *fixed)(indices, status, key)
+    if limit_state.has_models:
+        share, faults = fit_error.of_the_margin(limit_state, key)
+        indices, status = _with_fit(indices, share), status.or_else(faults)
+    for atoms in inputs._atoms:
+        indices, status = _with_atoms(indices, status, atoms)
     return indices, status, calls
 
 
@@ -201,15 +204,21 @@ def _moved_jvp(primals: Any, tangents: Any, *, width: int, chunks: int) -> tuple
     return _moved(*primals, width=width, chunks=chunks), change
 
 
-def _with_fit(g: Any, space: Space, indices: Indices, status: Status, key: PRNGKeyArray) -> Any:
+@jit
+def _with_fit(indices: Indices, share: Array) -> Indices:
     """An error of the model moves an index as far as it is correlated with that input's effect."""
-    x = space.inputs.from_normal(normal_points(key, _FIT_POINTS, space.inputs.dim))
-    share, values = g.unexplained(x), jax.lax.stop_gradient(jnp.clip(indices.values, 0, 1))
+    values = jax.lax.stop_gradient(jnp.clip(indices.values, 0, 1))
     errors = jnp.sqrt(indices.errors**2 + share**2 + share * values * (1 - values) / 4)
-    status = status.unless("beyond_data", (share > 0.25) | (g.outside_data(x).mean() > 0.5))
-    held_out = getattr(getattr(g, "model", None), "held_out", None)
-    status = status if held_out is None else status.unless("miscalibrated", held_out.poor)
-    return Indices(indices.values, errors), status
+    return Indices(indices.values, errors)
+
+
+@jit
+def _with_atoms(indices: Indices, status: Status, atoms: Atoms) -> tuple[Indices, Status]:
+    """A variance from a posterior's samples has about the error that it has for a normal one."""
+    values = jax.lax.stop_gradient(jnp.clip(indices.values, 0, 1))
+    error = values * (1 - values) * jnp.sqrt(2 * jnp.sum(atoms.weights**2))
+    status = status.unless("unknown_fit", atoms.fitted).unless("rough_posterior", ~atoms.sound)
+    return Indices(indices.values, jnp.hypot(indices.errors, error)), status
 
 
 def _of_failure(

@@ -18,8 +18,8 @@ from jaxrel.analysis.optimization.situations import Result, Situation, Situation
 from jaxrel.analysis.optimization.steps import Reading, descend
 from jaxrel.distributions.base import Values
 from jaxrel.estimators import AbstractMethod, Auto
-from jaxrel.estimators.estimation import as_method
-from jaxrel.estimators.outcome import warn_if_extrapolated
+from jaxrel.estimators.capabilities import as_method, require_eager
+from jaxrel.estimators.outcome import warn_of_the_fit
 from jaxrel.problems import AbstractProblem
 
 _SHORT = {
@@ -118,6 +118,7 @@ def optimize(
         >>> print(f"{best.design:.2f}", best.ok)
         5.80 True
     """
+    require_eager("optimize", (start, bounds, key), "estimate or derivative")
     method = Auto(target_cov=0.02) if method is None else as_method(method)
     search_key, check_key = jax.random.split(method._key(key, "optimize"))
     flat, low, high, unravel = flattened(start, bounds)
@@ -151,7 +152,7 @@ def optimize(
     best = Optimum(design, price(unit)[0], results, tuple(targets.tolist()), status, steps, calls)
     best._announce()
     for result in results:
-        warn_if_extrapolated(result)
+        warn_of_the_fit(result)
     return best
 
 

@@ -13,6 +13,7 @@ from jaxrel._checks import concrete, real, require, show
 from jaxrel._compile import is_traced
 from jaxrel._devices import as_mesh
 from jaxrel._signatures import needs_key
+from jaxrel.analysis.passage.fitted import with_evidence_error, with_fit_error
 from jaxrel.analysis.passage.horizons import Horizons
 from jaxrel.analysis.passage.ladder import climb
 from jaxrel.analysis.passage.result import FirstPassage
@@ -20,22 +21,22 @@ from jaxrel.analysis.passage.slopes import factors
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.base import Values
 from jaxrel.estimators import AbstractMethod, Auto, GradientSampling
+from jaxrel.estimators.capabilities import as_sampling_method, is_weighted, target_of
 from jaxrel.estimators.derivatives.gradients import with_gradient
 from jaxrel.estimators.derivatives.rules import held_constant
-from jaxrel.estimators.estimation import as_sampling_method
-from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.outcome import raise_if_invalid, warn_if_short, with_outage
 from jaxrel.estimators.status import SHORT
+from jaxrel.estimators.updating.failure import posterior_of
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.contexts import unmarked
 from jaxrel.problems.kinds import OnNan
-from jaxrel.problems.standard import StandardLimitState
+from jaxrel.problems.posterior import AbstractPosterior, as_inputs
 
 
 @needs_key
 def first_passage(
     g: Callable[..., Any],
-    inputs: Inputs,
+    inputs: Inputs | AbstractPosterior,
     method: AbstractMethod | None = None,
     *,
     key: PRNGKeyArray,
@@ -53,7 +54,8 @@ def first_passage(
 
     Args:
         g: `g(x)` returns one margin for each step. Failure is a margin of zero or less.
-        inputs: The distribution of `x`. A load process is a `RandomField` over the steps.
+        inputs: The distribution of `x`, or a posterior. A load process is a `RandomField` over the
+            steps.
         method: Any that draws points from a proposal. The default is `GradientSampling()` if `g`
             has a gradient, and else `Auto()`, which outside `jit` also takes over if that fails.
         key: A JAX random key, such as `jax.random.key(0)`.
@@ -79,12 +81,17 @@ def first_passage(
     least = real("least_pf", least_pf)
     message = f"least_pf must be a probability above 0, such as 1e-12, not {show(least)}."
     least = require((least.ndim == 0) & (least > 0) & (least < 1), least, message)
+    if method is not None:
+        method = as_sampling_method(method, "first_passage", inputs)
+    inputs = inputs if is_weighted(inputs, method or Auto()) else as_inputs(inputs)
     horizons = Horizons.of(g, inputs, on_nan, None if known is None else len(known))
     fixed = held_constant(horizons)
-    whole = StandardLimitState.of(fixed.problem(horizons.steps - 1), mesh)
-    chosen = _default(whole) if method is None else as_sampling_method(method, "first_passage")
+    whole, chosen = target_of(fixed.problem(horizons.steps - 1), method or Auto(), mesh)
+    plain = whole.posterior is None and not whole.space.inputs._atoms
+    if method is None and plain and with_gradient(whole).gradient is not None:
+        chosen = GradientSampling()
 
-    def climbed(method: AbstractSamplingMethod) -> Any:
+    def climbed(method: AbstractMethod) -> Any:
         settings = held_constant((method, least))
         return unmarked(climb, fixed, *settings, key, mesh, split=mesh is not None)
 
@@ -104,18 +111,26 @@ def first_passage(
         # Whatever voids one step voids them all.
         last = dataclasses.replace(result, status=jax.tree.map(lambda a: a[-1], result.status))
         raise_if_invalid(outcome._replace(result=last), whole.space)
+        if whole.posterior is not None:
+            result = with_evidence_error(result, posterior_of(whole))
+        if whole.uncertain:
+            result = unmarked(
+                with_fit_error,
+                result,
+                fixed,
+                held_constant(chosen),
+                key,
+                mesh,
+                split=mesh is not None,
+            )
     result = with_outage(result, log, on_nan)
-    warn_if_short(result, {name: why for name, why in SHORT.items() if name != "negligible"})
+    warn_if_short(result, {k: why for k, why in SHORT.items() if k != "negligible"}, problem=g)
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     if is_traced(horizons):
         own = jax.random.fold_in(key, horizons.steps)
         fields["pf"] = result.pf * factors(horizons, result.pf, held_constant(chosen), own, mesh)
     steps = np.arange(horizons.steps, dtype=float) if known is None else known
     return FirstPassage(**fields, _times=tuple(steps.tolist()))
-
-
-def _default(limit_state: StandardLimitState) -> AbstractSamplingMethod:
-    return Auto() if with_gradient(limit_state).gradient is None else GradientSampling()
 
 
 def _checked_times(times: Values | None) -> np.ndarray | None:

@@ -13,8 +13,9 @@ from jaxrel._checks import concrete
 from jaxrel._compile import is_eager
 from jaxrel.distributions import Inputs
 from jaxrel.problems.kinds import OnNan, Problem
+from jaxrel.problems.posterior import AbstractPosterior, prior_of
 from jaxrel.problems.standard import StandardLimitState, example
-from jaxrel.problems.tracing import traced
+from jaxrel.problems.tracing import traced_repeatably
 from jaxrel.simulators import BlackBox
 from jaxrel.simulators.batch import MOST_COMPONENTS
 
@@ -28,12 +29,14 @@ class Horizons(eqx.Module):
     """
 
     g: Any
-    inputs: Inputs
+    inputs: Inputs | AbstractPosterior
     steps: int = eqx.field(static=True)
     on_nan: OnNan = eqx.field(static=True)
 
     @staticmethod
-    def of(g: Callable[..., Any], inputs: Inputs, on_nan: OnNan, steps: int | None) -> "Horizons":
+    def of(
+        g: Callable[..., Any], inputs: Inputs | AbstractPosterior, on_nan: OnNan, steps: int | None
+    ) -> "Horizons":
         """`steps` is the number of the user's times, if there are any."""
         Problem(g, inputs, on_nan=on_nan)  # For its checks of these three.
         if isinstance(g, BlackBox):
@@ -45,9 +48,10 @@ class Horizons(eqx.Module):
         def margins(x: dict[str, Array]) -> Float[Array, " steps"]:
             return _checked(g({name: x[name] for name in inputs}), steps)
 
-        space = StandardLimitState.of(Problem(margins, inputs, system="series")).space
-        function = traced(margins, example(space, False).x)
-        return Horizons(function, space.inputs, function.program.shapes.shape[0], on_nan)
+        space = StandardLimitState.of(Problem(margins, prior_of(inputs), system="series")).space
+        function = traced_repeatably("g", margins, example(space, False).x)
+        inputs = inputs if isinstance(inputs, AbstractPosterior) else space.inputs
+        return Horizons(function, inputs, function.program.shapes.shape[0], on_nan)
 
     @property
     def opaque(self) -> bool:

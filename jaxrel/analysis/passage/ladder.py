@@ -16,13 +16,13 @@ from jaxrel._compile import is_eager, jit, jit_with_static
 from jaxrel.analysis.passage.horizons import Horizons
 from jaxrel.analysis.passage.result import PassageDetails
 from jaxrel.analysis.passage.window import EARLIER, Stage, Sums, stage
+from jaxrel.estimators.capabilities import target_of
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.drivers import drive, python_loop
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, voided
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.status import NAMES, Status
-from jaxrel.problems.standard import StandardLimitState
 
 # With no failure in n trials, the 95% interval reaches this over n.
 _NONE_SEEN = 3.69
@@ -62,7 +62,7 @@ def climb(
 
     def turn(ladder: _Ladder) -> _Ladder:
         last = ladder.last if not eager else np.asarray(ladder.last)
-        limit_state = StandardLimitState.of(horizons.problem(last), mesh)
+        limit_state = target_of(horizons.problem(last), method, mesh)[0]
         limit_state = method._prepared(limit_state)
         own, spent = _handed_over(key, ladder.last, ladder.calls)
         found = drive(stage, limit_state, own, method, horizons.steps, ladder.last, spent, whole)

@@ -1,5 +1,6 @@
 """Pf over a service life, and the rate at which it grows."""
 
+import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -65,10 +66,12 @@ class FirstPassage(Estimate[PassageDetails]):
         Returns:
             An `Estimate` of the probability of having failed by then.
         """
-        parts = (self.pf, self.cov, self.status, self.error, self.details)
-        step = range(len(self._times))[step]
-        pf, cov, status, error, details = jax.tree.map(lambda a: a[..., step], parts)
-        return Estimate(pf, cov, status, self.calls, error, details)
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Estimate)}
+        shared, step = (
+            {k: fields.pop(k) for k in ("calls", "approximate")},
+            range(len(self._times))[step],
+        )
+        return Estimate(**jax.tree.map(lambda a: a[..., step], fields), **shared)
 
     def rate(self, period: float = 1.0) -> Rate:
         """The probability of failing in each period, given survival until then.
@@ -100,6 +103,8 @@ class FirstPassage(Estimate[PassageDetails]):
         cov = jnp.where(failed > 0, jnp.linalg.norm(relative, axis=-2), jnp.inf)
         # The error of the share that survives counts once few do.
         cov = jnp.hypot(cov, (1 - survived) / survived * self.cov[..., (passed[:-1] > 0).sum(1)])
+        if self.fit_cov is not None:
+            cov = jnp.hypot(cov, self.fit_cov[..., (passed[1:] > 0).sum(1)])
         return Rate(edges[1:], jnp.where(survived > failed, failed / survived, 1.0), cov)
 
     def __repr__(self) -> str:
@@ -108,10 +113,13 @@ class FirstPassage(Estimate[PassageDetails]):
         steps, known = len(self._times), jax.tree.map(np.asarray, self)
         lines = [f"First passage over {steps:,} steps, of which {np.sum(self.ok):,} are ok:"]
         for step in np.unique(np.linspace(0, steps - 1, _SHOWN).round().astype(int)):
-            line = repr(known.at_step(step)).replace(" (coefficient of variation)", "")
+            line = (
+                repr(known.at_step(step)).splitlines()[0].replace(" (coefficient of variation)", "")
+            )
             line = line.replace(f" {self.n_calls:,} calls,", "")
             lines.append(f"  by {self._times[step]:g}: {line}")
-        return "\n".join([*lines, f"{self.n_calls:,} calls in all."])
+        notes = repr(known.at_step(-1)).splitlines()[1:]
+        return "\n".join([*lines, f"{self.n_calls:,} calls in all.", *notes])
 
     def _repr_html_(self) -> None:
         """The text, which names the times, serves a notebook too."""

@@ -51,7 +51,7 @@ def _backward(
     def added(total: Any, step: Any) -> Any:
         def log_pf(moving: Horizons) -> Array:
             problem = eqx.combine(moving, rest).problem(step)
-            return jnp.log(quietly(problem, method, key, mesh).pf)
+            return jnp.log(quietly(problem, method, key, mesh, fit=False).pf)
 
         def add(old: Array, slope: Array) -> Array:
             return old + jnp.where(weights[step] != 0, weights[step] * slope, 0).astype(old.dtype)

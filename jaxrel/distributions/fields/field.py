@@ -49,7 +49,8 @@ class RandomField(eqx.Module):
         kernel: A tinygp kernel, which gives the correlation of the normal scores.
         points: Times or places, of shape `(n,)` or `(n, dimensions)`.
         marginal: The distribution at each point, with one set of parameters or with `n`. The
-            default is normal, with a mean of zero and the kernel's own variance.
+            default is normal, with a mean of zero and the kernel's own variance. For the
+            `predictive` distribution of a fit, all points share one draw of its parameters.
         variance: The share of its variance that the terms must hold at every point.
         terms: Instead, their number. It is needed if the kernel's parameters are arguments of a
             function under `jax.jit` or `jax.vmap`.
@@ -100,18 +101,20 @@ class RandomField(eqx.Module):
 
     @property
     def terms(self) -> int:
-        """The number of standard normal coordinates."""
-        return self.loadings.shape[1]
+        """The number of standard normal coordinates, with those of a marginal's parameters."""
+        return self.loadings.shape[1] + self.marginal._shared
 
     def from_normal(self, u: Values) -> Float[Array, "*batch n"]:
         """The field for standard normal terms `u`, of shape `(..., terms)`."""
-        u = _ending_in("u", u, self.terms)
-        return self.marginal.from_normal(jnp.matmul(u, self.loadings.T, precision="highest"))
+        u, shared = jnp.split(_ending_in("u", u, self.terms), self.loadings.shape[1:], axis=-1)
+        scores = jnp.matmul(u, self.loadings.T, precision="highest")
+        return self.marginal._from_normal_given(shared, scores)
 
     def to_normal(self, x: Values) -> Float[Array, "*batch terms"]:
         """The terms whose normal scores are nearest to those of `x`, by least squares."""
         scores = self.marginal.to_normal(_ending_in("x", x, *self.shape))
-        return jnp.matmul(scores, _inverse(self.loadings).T, precision="highest")
+        u = jnp.matmul(scores, _inverse(self.loadings).T, precision="highest")
+        return jnp.concatenate([u, jnp.zeros((*u.shape[:-1], self.marginal._shared))], axis=-1)
 
     @needs_key
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n points"]:

@@ -15,8 +15,9 @@ from jaxrel._result import AbstractResult, Reasons
 from jaxrel.distributions.base import AbstractDistribution
 from jaxrel.distributions.fitting import likelihood
 from jaxrel.distributions.fitting.families import FAMILIES, Change, Family
+from jaxrel.distributions.fitting.predictive import Predictive
 from jaxrel.distributions.foreign.generic import listed, stacked
-from jaxrel.distributions.marginals.tabulated import Axis, tabulate
+from jaxrel.distributions.marginals.tabulated import Axis, Tabulated, tabulate
 
 _SHOWN = 5
 
@@ -96,7 +97,12 @@ class MarginalFit(AbstractResult[bool], eqx.Module):
         Use it as the input, so that Pf knows how small the sample was. For a normal variable it is
         Student's t. It takes the family as known.
         """
-        return _predictive(*self._key)
+        table = _predictive(*self._key)
+        if not isinstance(table, Tabulated):
+            return table
+        setup, points, weights = _posterior(*self._key)
+        with jax.core.eval_context():
+            return Predictive.of(table, self.distribution, setup.change, points, weights)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """The posterior interval of each parameter, which holds for a small sample too.

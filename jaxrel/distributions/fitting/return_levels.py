@@ -13,6 +13,7 @@ from jaxrel._checks import concrete, positive, require, show
 from jaxrel._result import AbstractResult, Reasons
 from jaxrel.distributions.base import AbstractDistribution, Values
 from jaxrel.distributions.fitting import forms, likelihood
+from jaxrel.distributions.fitting.predictive import Predictive
 from jaxrel.distributions.fitting.records import Record, years_in_words
 from jaxrel.distributions.fitting.result import MarginalFit
 from jaxrel.distributions.foreign.generic import stacked
@@ -143,7 +144,7 @@ class ExtremesFit(AbstractResult[bool], eqx.Module):
         name = f"the predictive distribution of the maximum in {float(years):g} years"
         with jax.core.eval_context(), np.errstate(all="ignore"):
             table = tabulate(log_density, Axis(None, None, centre, width), name, panels=192)
-            return stacked([table], ())
+            return Predictive(stacked([table], ()), best)
 
     def _tail(self, found: dict[str, Any]) -> tuple[Any, Any, Any]:
         return found.get("loc", self.threshold), found["scale"], found.get("shape", 0.0)

@@ -18,7 +18,7 @@ from jaxrel._checks import concrete
 from jaxrel._compile import jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.drivers import Driver, drive
-from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator
+from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator, own_fit_error
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import defensive
 from jaxrel.estimators.sampling.exploration import explore
@@ -95,7 +95,7 @@ class Auto(AbstractSamplingMethod):
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         sampled = super()._solve
-        if limit_state.emulator is None or self.budget.max_calls < 2 * defensive.MIN_POINTS:
+        if not limit_state.averaged or self.budget.max_calls < 2 * defensive.MIN_POINTS:
             return sampled(limit_state, key)
         first = drive(_averaged, limit_state, key, self.budget, fused=True)
         if self.modest and limit_state.space.inputs.dim <= _FEW_INPUTS:
@@ -103,7 +103,9 @@ class Auto(AbstractSamplingMethod):
             return first
 
         def second() -> Outcome:
-            result, nans, differentiable, _ = sampled(limit_state, key)
+            result, nans, differentiable, *_ = sampled(limit_state, key)
+            if (fit := own_fit_error(limit_state, result, key)) is not None:
+                result = result.with_fit(fit)
             result = dataclasses.replace(result, calls=result.calls.add(first.result.n_calls))
             return Outcome(result, nans, differentiable)
 

@@ -99,7 +99,7 @@ class MonteCarlo(AbstractSamplingMethod):
         return Guide.plain(driver.dim, Plan.of(self.budget, _SMALL_CHUNK, 1.0))
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
-        if limit_state.emulator is None:
+        if not limit_state.averaged:
             return super()._solve(limit_state, key)
         return drive(MonteCarlo._average, limit_state, key, self, fused=True)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -19,6 +20,8 @@ from jaxrel.estimators.sampling.moments import Moments
 from jaxrel.estimators.sampling.proposal import AbstractProposal, proposed
 from jaxrel.estimators.sampling.sample import Sample, extended
 from jaxrel.estimators.status import Status
+from jaxrel.problems.posterior import AbstractPosterior
+from jaxrel.problems.standard import Points
 
 # From a mask of the draws that count: points whose weights, where they fail, have the mean Pf.
 Draw = Callable[[Any], Sample]
@@ -104,13 +107,26 @@ def average(driver: Driver, draw: Draw, plan: Plan, chunk: int = CHUNK) -> Run:
 
 
 def from_proposal(driver: Driver, proposal: AbstractProposal) -> Draw:
-    """Importance sampling: a point weighs its normal density over the proposal's."""
+    """Importance sampling: a point weighs its normal density over the proposal's.
+
+    On a weighted target it weighs the posterior's density over the proposal's.
+    """
+    limit_state = driver.limit_state
 
     def draw(mask: Array) -> Sample:
         sample = proposed(proposal, driver.draw(len(mask)))
+        if limit_state.posterior is not None:
+            points = driver.located(sample.u, sample.seeds, mask, ~mask)
+            weights = limit_state.bound(_log_weights, limit_state.posterior)(points)
+            driver.refuse(sample.u, mask & jnp.isnan(weights))
+            sample = sample._replace(log_weights=sample.log_weights + weights)
         return sample.having(driver.evaluate(sample.u, sample.seeds, mask))
 
     return draw
+
+
+def _log_weights(posterior: AbstractPosterior, points: Points) -> Float[Array, " n"]:
+    return jnp.where(points.fill == 0, jax.vmap(posterior._log_weight)(points), -jnp.inf)
 
 
 @jit

@@ -106,13 +106,13 @@ class EmulatorLoop(AbstractLoop):
             ending = "undefined_runs"
         elif self.model.held_out.poor:
             ending = "miscalibrated"
-        elif ending == "ok" and not found.ok:
-            ending = NAMES[int(found.status.code)] if found.status._sampled else "few_samples"
         elif ending not in ("no_failure", "unfinished"):
             # The last estimate is finer than those that guided the loop, and has the last word.
-            short = "few_samples" if ending == "ok" else ending
-            spent = cov > plan.target_cov and ending != "ok"
-            ending = short if spent or float(found.sampling_cov) > plan.target_cov else "ok"
+            sampled = found.status._sampled and float(found.sampling_cov) <= plan.target_cov
+            if sampled and (ending == "ok" or cov <= plan.target_cov):
+                ending = NAMES[int(found.status.code)]
+            elif ending == "ok":
+                ending = "few_samples"
         pf = float(np.clip(pf + change, 0.0, 1.0))
         assert found.fit_cov is not None
         last = Row(design.calls, pf, cov, float(found.fit_cov), float(found.sampling_cov))

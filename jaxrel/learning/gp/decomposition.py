@@ -11,15 +11,18 @@ from jaxrel._signatures import needs_key
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators import AbstractMethod
-from jaxrel.estimators.estimation import as_sampling_method
+from jaxrel.estimators.capabilities import as_sampling_method
 from jaxrel.learning.gp.assessment import Assessment, Variance
 from jaxrel.learning.gp.predictor import Predictor
 from jaxrel.learning.gp.sampler import Sampler
 from jaxrel.learning.points import Points, blocks
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
+from jaxrel.problems.posterior import as_inputs
 from jaxrel.problems.standard import fresh_jit
-from jaxrel.surrogates.gp.margin import Margin
+from jaxrel.surrogates.gp.model import GPModel
+from jaxrel.surrogates.gp.transform import transformed
+from jaxrel.surrogates.margin import Margin
 
 
 @final
@@ -98,19 +101,20 @@ def variance_decomposition(
         0.04
     """
     g = getattr(problem, "g", None)
-    if not isinstance(g, Margin):
+    if not (isinstance(g, Margin) and isinstance(model := g.model, GPModel)):
         raise TypeError("problem must be model.problem() of a model from fit(GP(), ...) or learn.")
-    inputs, rng = problem.inputs, as_generator(key)
+    inputs, rng = as_inputs(problem.inputs), as_generator(key)
     sampler = Sampler(as_sampling_method(method, "variance_decomposition"), inputs.dim, rng)
 
     def locate(u: Points) -> Points:
-        parts = blocks(u, g.posterior.design.z.dtype)
-        z = np.concatenate([_located(g, inputs, part) for part in parts])[: len(u)]
+        parts = blocks(u, model.posterior.design.z.dtype)
+        z = np.concatenate([_located(model, inputs, part) for part in parts])[: len(u)]
         if np.isnan(z).any():
             raise ReliabilityError("an input was NaN. Check the parameters of its distribution.")
         return z
 
-    predictor = Predictor(g.posterior, locate, inputs.dim, threshold=float(g.level), sign=g.sign)
+    level, sign = float(transformed(model.transform, g.threshold)), -1.0 if g.above else 1.0
+    predictor = Predictor(model.posterior, locate, inputs.dim, threshold=level, sign=sign)
     found = Assessment(predictor, sampler.draw(predictor, None), rng)
     while (excess := found.sampling.value / (sampler.target_cov or np.inf) ** 2) > 1:
         sample = sampler.refine(predictor, found.sample, 1.1 * excess)
@@ -126,5 +130,5 @@ def variance_decomposition(
 
 
 @fresh_jit
-def _located(g: Margin, inputs: Inputs, u: Points) -> Array:
-    return g.located(inputs.from_normal(u))
+def _located(model: GPModel, inputs: Inputs, u: Points) -> Array:
+    return model._located(model.domain.matrix(inputs.from_normal(u)))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrel._checks import as_float
+from jaxrel.distributions import RandomField
 from jaxrel.distributions.score import any_steps
 from jaxrel.learning.design import ExperimentalDesign
 from jaxrel.learning.gp.predictor import AbstractPredictor, Part, Predictor, SystemPredictor
@@ -45,7 +46,11 @@ class Fits:
         self.exact = self.exact and surrogate.noise == "auto"
         # In normal scores, a discrete input makes a staircase of a smooth response.
         stepping = surrogate.space == "auto" and any_steps(design.inputs)
-        physical = surrogate.space == "physical" or stepping
+        # A field's values do not tell the parameters of its marginal from its terms.
+        shared = any(
+            e.marginal._shared for e in design.inputs.entries if isinstance(e, RandomField)
+        )
+        physical = surrogate.space == "physical" or stepping or shared
         self.physical = Coordinates.of(design.typical, design.layout, None) if physical else None
         noiseless = self.exact or not (isinstance(surrogate.noise, str) or surrogate.noise.any())
         plain = noiseless and not physical and is_differentiable(surrogate.kernel)

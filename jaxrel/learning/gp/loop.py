@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._checks import as_float
+from jaxrel.estimators.capabilities import as_sampling_method
 from jaxrel.estimators.counters import Count
-from jaxrel.estimators.estimation import as_sampling_method
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.parts import Parts, parts_of

@@ -1,7 +1,6 @@
 """A sampling method at work on a surrogate that keeps changing."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -63,9 +62,6 @@ class _WidenedDriver(PythonDriver):
 class Sampler:
     """Draws from a method's proposal, and keeps the points for as long as they serve.
 
-    Args:
-        log_weight: For a weighted target, the log of its density over the inputs' at each point.
-
     Attributes:
         target_cov: The sampling error that the method asks for, if it names one.
         stale: Whether the sample was shaped by an earlier surrogate.
@@ -73,14 +69,8 @@ class Sampler:
 
     proposal: AbstractProposal
 
-    def __init__(
-        self,
-        method: AbstractSamplingMethod,
-        dim: int,
-        rng: np.random.Generator,
-        log_weight: Callable[[Points], Values] | None = None,
-    ) -> None:
-        self.method, self.log_weight, budget = method, log_weight, method.budget
+    def __init__(self, method: AbstractSamplingMethod, dim: int, rng: np.random.Generator) -> None:
+        self.method, budget = method, method.budget
         self.driver = _WidenedDriver(dim, rng)
         self.target_cov = None if budget.target_cov is None else float(budget.target_cov)
         self.limit = budget.n or min(_MAX_NUMBERS // max(dim, 6), budget.max_calls)
@@ -131,8 +121,6 @@ class Sampler:
     def _fresh(self, predictor: AbstractPredictor, n: int) -> Sample:
         chunks = [proposed(self.proposal, self.driver.draw(CHUNK))[:2] for _ in range(0, n, CHUNK)]
         u, log_weights = (np.concatenate(a, dtype=float)[:n] for a in zip(*chunks, strict=True))
-        if self.log_weight is not None:
-            log_weights += self.log_weight(u)
         return Sample.of(predictor, u, np.exp(log_weights) / n)
 
     def _predicted(self, predictor: AbstractPredictor, earlier: Sample) -> Sample:

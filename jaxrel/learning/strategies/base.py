@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from jaxrel._checks import count
 from jaxrel.estimators import AbstractMethod, Estimate
+from jaxrel.estimators.capabilities import as_sampling_method
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.estimation import as_sampling_method
 from jaxrel.estimators.result import Run
 from jaxrel.learning.criteria.pointwise import AbstractCriterion
 from jaxrel.learning.points import Points

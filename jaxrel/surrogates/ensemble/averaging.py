@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._compile import filter_jit
 from jaxrel._minimise import minimise
+from jaxrel.estimators.sampling import kernel
 from jaxrel.surrogates.ensemble.counts import EDGES, INNER, SIDE, Counts
 from jaxrel.surrogates.ensemble.distribution import GRID
 from jaxrel.surrogates.ensemble.families import SCORES, Members, members
@@ -128,7 +129,7 @@ def _draw(
     def one(member: Members, mode: Array, root: Array, noise: tuple[Array, Array]) -> Any:
         def move(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[Any, None]:
             (v, loss), (normal, uniform, size) = state, turn
-            trial = jnp.sqrt(1 - size**2) * v + size * normal
+            trial = kernel.stepped(v, size, normal)
             found = _loss(member, mode + dot(root, trial), counts) - 0.5 * jnp.sum(trial**2)
             taken = jnp.log(uniform) < loss - found
             return (jnp.where(taken, trial, v), jnp.where(taken, found, loss)), None

@@ -35,15 +35,21 @@ class EnsembleModel(AbstractEmulator):
     weights: Float[Array, " families"]
     names: tuple[str, ...] = eqx.field(static=True)
 
+    @property
+    def _draws(self) -> EnsemblePosterior:
+        return self.posterior
+
+    @property
+    def _support(self) -> Support:
+        return self.support
+
     def _response(self, x: Float[Array, "*batch dim"]) -> Warped:
         return self.posterior.response(x)
 
     def _fit_error(self, g: EmulatedLimitState, points: effect.Points, pf: Array) -> FitError:
         few, none = points.spread_out(), as_float(0.0)
-        error = FitError(none, none, effect.diagnosis(self.support, few, pf > 0))
-        return effect.covering(
-            error, self.posterior.log_interval(few, g.threshold, g.above), few, pf
-        )
+        ends = self.posterior.log_interval(few, g.threshold, g.above)
+        return effect.covering(FitError(none, none), ends, few, pf)
 
     def __repr__(self) -> str:
         names, weights = self.names, np.asarray(self.weights)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
 from jaxrel.distributions.special import log_ndtr
+from jaxrel.problems.realisations import Draw, Extreme
 from jaxrel.surrogates.ensemble.distribution import Tabulated
 from jaxrel.surrogates.ensemble.features import dot
 from jaxrel.surrogates.ensemble.regression import Regression
@@ -19,6 +20,8 @@ from jaxrel.surrogates.warp import Warp, Warped
 
 # In log Pf: the most by which the highest draws are taken to lie above their median, for widening.
 _FURTHEST = 4.0
+# An extreme has the outermost tail of all draws, so its location need be only so far out.
+_WIDENING = 2.0
 
 
 @final
@@ -62,6 +65,30 @@ class EnsemblePosterior(eqx.Module):
         parts = self._at(x.reshape(-1, x.shape[-1]))[0]
         location, log_scale, stratum = (part.reshape(x.shape[:-1]) for part in parts)
         return Warped(self._tabulated(location, log_scale, stratum, self.shape.table), self.warp)
+
+    def varied(self, x: Float[Array, "*batch dim"], variation: Draw | Extreme) -> Warped:
+        """The same for one of the draws, moved as much further as `wider` says, or for an edge."""
+        (location, log_scale, stratum), bases = self._at(x.reshape(-1, x.shape[-1]))
+        fit, shape = self.location.coefficients, self.shape
+        shifts, factors = (jnp.asarray(a) for a in (self.location.changes, self.log_scale.changes))
+        tables = jnp.asarray(shape.draws)
+        if isinstance(variation, Draw):
+            k, gain = variation.place(fit, len(tables)), 1 + self.wider.mean()
+            location += gain * dot(shifts[:, k], bases[0])
+            log_scale += gain * dot(factors[:, k], bases[1])
+            # Far out, a draw with a bounded tail has scores without bound, which need no widening.
+            gap = tables[k] - shape.table
+            table = jax.lax.cummax(tables[k] + (gain - 1) * jnp.clip(gap, -1, 1), axis=1)
+        else:
+            sign = variation.sign(fit)
+            location += _WIDENING * sign * dot(shifts.T, bases[0]).std(axis=0)
+            log_scale += dot(factors.T, bases[1]).std(axis=0)
+            table = jnp.where(sign > 0, tables.min(axis=0), tables.max(axis=0))
+        log_scale = jnp.clip(log_scale, self.limits[0], self.limits[1] + 1)
+        location, log_scale, stratum = (
+            a.reshape(x.shape[:-1]) for a in (location, log_scale, stratum)
+        )
+        return Warped(self._tabulated(location, log_scale, stratum, table), self.warp)
 
     def log_interval(self, points: Points, threshold: Array, above: bool) -> Float[Array, " 2"]:
         """The 95% interval of log Pf, from points that reach wherever a draw may fail."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import as_float, count
 from jaxrel.distributions import GLD, Inputs
 from jaxrel.problems import StochasticProblem
+from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.surrogates.glam.density import NORMAL_SCALE, LambdaDensity, LambdaFamily, limited
 from jaxrel.surrogates.glam.two_step import fit_in_two_steps
 from jaxrel.surrogates.polynomials.emulator import (
@@ -75,7 +76,7 @@ class GLaMModel(AbstractPolynomialEmulator):
         return self._family.distribution(self._parameters(x), self.warp.centre, self.warp.spread)
 
     def _problem(
-        self, threshold: Float[Array, ""], above: bool, inputs: Inputs
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs | AbstractPosterior
     ) -> StochasticProblem:
         # A warp with no bend changes nothing, so all fits can share one compiled program.
         warped = dataclasses.replace(self, warped=True)

@@ -19,12 +19,15 @@ from jaxrel._signatures import needs_key
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_key
-from jaxrel.surrogates.base import AbstractModel, compiled_response
+from jaxrel.problems.posterior import AbstractPosterior
+from jaxrel.problems.realisations import Draw, Extreme, Variation, widening
+from jaxrel.surrogates.base import AbstractDeterministicModel, Matrix
 from jaxrel.surrogates.gp import trajectories
 from jaxrel.surrogates.gp.coordinates import Coordinates
-from jaxrel.surrogates.gp.margin import Margin
+from jaxrel.surrogates.gp.errors import off_plateau, plateaus, standard_error
 from jaxrel.surrogates.gp.posterior import Posterior, jitter
 from jaxrel.surrogates.gp.transform import ResponseTransform, restored, transformed
+from jaxrel.surrogates.uncertainty.levels import Levels
 from jaxrel.surrogates.warp import Warped
 
 # From this many rows on, a prediction is worth compiling for a design without its padding.
@@ -57,7 +60,7 @@ class LeaveOneOut(eqx.Module):
 
 
 @final
-class GPModel(AbstractModel):
+class GPModel(AbstractDeterministicModel):
     """A fitted Gaussian process (GP). `model(x)` is the distribution of the noise-free response.
 
     Attributes:
@@ -66,6 +69,7 @@ class GPModel(AbstractModel):
         coordinates: The map from the inputs to those coordinates.
         noise_std: The standard deviation of a run's noise; or of each run's, if so given.
         converged: Whether the search found the maximum of the likelihood.
+        levels: The values of the inputs that have few of them in the runs.
     """
 
     posterior: Posterior
@@ -73,6 +77,7 @@ class GPModel(AbstractModel):
     coordinates: Coordinates
     noise_std: Float[Array, "..."]
     converged: Bool[Array, ""] | None = None
+    levels: Levels | None = None
 
     @property
     def gaussian_process(self) -> tinygp.GaussianProcess:
@@ -124,12 +129,14 @@ class GPModel(AbstractModel):
         Returns:
             Its distribution at the point, or at each row. The `std` is the GP's own error.
         """
-        self.domain.check(x)
-        model, matrix, used = self, self.domain.matrix(x), concrete(self.posterior.design.used)
-        if used is not None and matrix.size >= _MANY_ROWS * matrix.shape[-1]:
-            posterior = self.posterior.trimmed(-(-int(used.sum()) // 8) * 8)
-            model = dataclasses.replace(self, posterior=posterior)
-        return compiled_response(model, matrix)
+        return super().__call__(x)
+
+    def _for_rows(self, x: Matrix) -> "GPModel":
+        used = concrete(self.posterior.design.used)
+        if used is None or x.size < _MANY_ROWS * x.shape[-1]:
+            return self
+        posterior = self.posterior.trimmed(-(-int(used.sum()) // 8) * 8)
+        return dataclasses.replace(self, posterior=posterior)
 
     @needs_key
     def trajectories(
@@ -194,24 +201,62 @@ class GPModel(AbstractModel):
     def _faults(self) -> list[str]:
         return unconverged(self.converged)
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
-        z = self.coordinates(x, self.domain).reshape(-1, x.shape[-1])
-        mean, std = (a.reshape(x.shape[:-1]) for a in self.posterior.moments(z))
+    def _response(self, x: Matrix) -> AbstractDistribution:
+        return self._varied(x, None)
+
+    def _varied(self, x: Matrix, variation: Variation | None) -> AbstractDistribution:
+        mean, std = self._moments(x, variation)
         distribution = Normal(mean=mean, std=std)
         return distribution if self.transform is None else Warped(distribution, self.transform)
 
-    def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
-        g = self._margin(threshold, -1.0 if above else 1.0)
-        if g.clipped():
+    def _value(self, x: Matrix, variation: Variation | None) -> Float[Array, "*batch"]:
+        if variation is None:
+            mean = self.posterior.mean(self._located(x)).reshape(x.shape[:-1])
+        else:
+            mean = self._moments(x, variation)[0]
+        return restored(self.transform, mean)
+
+    def _located(self, x: Matrix) -> Float[Array, "n dim"]:
+        z = self.coordinates(x, self.domain)
+        return z.reshape(-1, z.shape[-1])
+
+    def _moments(self, x: Matrix, variation: Variation | None) -> tuple[Array, Array]:
+        """Those of the response as the GP has it."""
+        posterior, z, fit = self.posterior, self._located(x), self.posterior.factors.weights
+        mean, std = posterior.moments(z)
+        if isinstance(variation, Draw):
+            mean += std * standard_error(posterior, z, variation)
+        elif isinstance(variation, Extreme):
+            mean += std * widening(variation, fit)
+        elif variation is not None:
+            mean += variation.push({"clipped": off_plateau(posterior, mean, std)})
+        mean, std = mean.reshape(x.shape[:-1]), std.reshape(x.shape[:-1])
+        if variation is not None:
+            # The inverse of a transform is an exponential, which a longer push would overflow.
+            scale = posterior.design.scale if self.transform is None else self.transform.knee / 20
+            mean += self._push(x, variation, fit, scale)
+        return mean, std
+
+    def _outside(self, x: Matrix) -> Bool[Array, "*batch"]:
+        # The GP's variance answers for distance from the runs, but not for an input that is fixed.
+        fixed = self.domain.low == self.domain.high
+        return self.domain.excludes(jnp.where(fixed, x, self.domain.low))
+
+    def _findings(self, x: Matrix) -> dict[str, Array]:
+        found = super()._findings(x)
+        found.pop("few_levels", None)
+        return found if self.converged is None else found | {"unconverged": ~self.converged}
+
+    def _problem(
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs | AbstractPosterior
+    ) -> Problem:
+        if concrete(_on_plateau(self.posterior, self.transform, threshold, above)):
             errors.warn(
                 "Several runs equal the threshold and none passes it, as when a response is "
                 "clipped or a flag. A GP counts only about half of such a region as failure. Fit "
                 "the unclipped response, or move the threshold into the safe values."
             )
-        return Problem(g, inputs)
-
-    def _margin(self, level: Float[Array, ""], sign: float) -> Margin:
-        return Margin(self.posterior, self.transform, self.coordinates, self.domain, level, sign)
+        return super()._problem(threshold, above, inputs)
 
     def __repr__(self) -> str:
         noise = np.asarray(self.noise_std)
@@ -222,6 +267,15 @@ class GPModel(AbstractModel):
             f"GP model of {', '.join(self.domain.names)}: {self.posterior.trend} trend, "
             f"{told}\n{self.leave_one_out()}"
         )
+
+
+@filter_jit
+def _on_plateau(
+    posterior: Posterior, transform: ResponseTransform | None, threshold: Array, above: bool
+) -> Bool[Array, ""]:
+    level, design = transformed(transform, threshold), posterior.design
+    rounding = 16 * jnp.finfo(level.dtype).eps * (design.scale + abs(level) + abs(design.centre))
+    return jnp.abs(plateaus(posterior)[int(above)] - level) <= rounding
 
 
 @filter_jit

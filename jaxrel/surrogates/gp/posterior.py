@@ -164,12 +164,13 @@ class Posterior(eqx.Module):
         self, z: Float[Array, "m dim"], mesh: Mesh | None = None
     ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The mean and the standard deviation, in chunks, so that memory is bounded."""
-        size = chunk_size(CHUNK)
+        # With these arrays as constants of a program, XLA's CPU fusions in jax 0.10 give garbage.
+        held, size = jax.lax.optimization_barrier(self), chunk_size(CHUNK)
         if len(z) <= size:
-            return self._moments(spread(z, mesh))
+            return held._moments(spread(z, mesh))
         chunks = math.ceil(len(z) / size)
         padded = jnp.pad(z, ((0, chunks * size - len(z)), (0, 0))).reshape(chunks, size, -1)
-        mean, std = jax.lax.map(lambda part: self._moments(spread(part, mesh)), padded)
+        mean, std = jax.lax.map(lambda part: held._moments(spread(part, mesh)), padded)
         return mean.ravel()[: len(z)], std.ravel()[: len(z)]
 
     def correlation(

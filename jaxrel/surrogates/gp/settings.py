@@ -23,6 +23,7 @@ from jaxrel.surrogates.gp.transform import ResponseTransform, likeliest
 from jaxrel.surrogates.gp.trend import PolynomialTrend, TrendName
 from jaxrel.surrogates.pce import PCE
 from jaxrel.surrogates.runs import Runs
+from jaxrel.surrogates.uncertainty.levels import Levels
 
 Space = Literal["auto", "physical", "normal"]
 
@@ -97,7 +98,7 @@ class GP(AbstractSurrogate):
                 "A GP takes its noise as independent, so it has no use for times or groups. Use "
                 "Ensemble() or PCE(), or make the time an input."
             )
-        normal = runs.inputs if self.space == "normal" else None
+        normal = runs.inputs._before_updates if self.space == "normal" else None
         coordinates = Coordinates.of(runs.x, runs.domain, normal)
         z, noise = coordinates.known(runs.x, runs.domain), self.noise_of(len(runs.y))
         if normal is not None:
@@ -122,6 +123,7 @@ class GP(AbstractSurrogate):
             coordinates,
             as_float(spread),
             jnp.asarray(fitted.converged),
+            Levels.of(runs.x, 1),
         )
 
     def train(

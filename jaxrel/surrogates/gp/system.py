@@ -1,6 +1,6 @@
 """A Gaussian process for each margin of a system."""
 
-from collections.abc import Mapping
+import dataclasses
 from typing import Any, final
 
 import equinox as eqx
@@ -9,14 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel.distributions import AbstractDistribution, Inputs, Normal
 from jaxrel.problems import Problem
+from jaxrel.problems.posterior import AbstractPosterior
+from jaxrel.problems.realisations import Variation
 from jaxrel.simulators.structure import Name, Structure
-from jaxrel.surrogates.base import AbstractModel
-from jaxrel.surrogates.gp.margin import WIDENING, AbstractMargin, Margin
+from jaxrel.surrogates.base import AbstractDeterministicModel, Matrix
 from jaxrel.surrogates.gp.model import GPModel
 
 
 @final
-class SystemModel(AbstractModel):
+class SystemModel(AbstractDeterministicModel):
     """What `learn` fits to a system. `model(x)` is a normal approximation of the system's margin.
 
     Attributes:
@@ -31,56 +32,30 @@ class SystemModel(AbstractModel):
     def components(self) -> dict[Name, GPModel]:
         return dict(zip(self.names, self.models, strict=True))
 
-    def _response(self, x: Float[Array, "*batch dim"]) -> AbstractDistribution:
+    def _response(self, x: Matrix) -> AbstractDistribution:
+        return self._varied(x, None)
+
+    def _varied(self, x: Matrix, variation: Variation | None) -> AbstractDistribution:
         scores = jnp.array([-1.0, 0.0, 1.0]).reshape(3, *[1] * (x.ndim - 1))
-        each = jnp.stack([model._response(x).from_normal(scores) for model in self.models], -1)
-        low, median, high = Structure(self.rule).assess(self.names, each, jnp)[0]
+        each = [model._varied(x, variation).from_normal(scores) for model in self.models]
+        low, median, high = self._combined(each)
         return Normal(mean=median, std=jnp.maximum(high - low, jnp.finfo(high.dtype).tiny) / 2)
 
-    def _problem(self, threshold: Float[Array, ""], above: bool, inputs: Inputs) -> Problem:
-        margins = tuple(model._margin(threshold, 1.0) for model in self.models)
-        sign = -1.0 if above else 1.0
-        return Problem(_SystemMargin(margins, self.names, Structure(self.rule), sign), inputs)
+    def _value(self, x: Matrix, variation: Variation | None) -> Float[Array, "*batch"]:
+        return self._combined([model._value(x, variation) for model in self.models])
+
+    def _combined(self, values: list[Array]) -> Array:
+        return Structure(self.rule).assess(self.names, jnp.stack(values, -1), jnp)[0]
+
+    def _outside(self, x: Matrix) -> Bool[Array, "*batch"]:
+        return self.models[0]._outside(x)
+
+    def _problem(
+        self, threshold: Float[Array, ""], above: bool, inputs: Inputs | AbstractPosterior
+    ) -> Problem:
+        models = tuple(dataclasses.replace(model, inputs=None) for model in self.models)
+        bare = dataclasses.replace(self, models=models)
+        return AbstractDeterministicModel._problem(bare, threshold, above, inputs)
 
     def __repr__(self) -> str:
         return "\n".join(f"{name}: {model}" for name, model in self.components.items())
-
-
-@final
-class _SystemMargin(AbstractMargin):
-    """At each point, the component that decides the system's state stands for its uncertainty."""
-
-    margins: tuple[Margin, ...]
-    names: tuple[Name, ...] = eqx.field(static=True)
-    structure: Structure = eqx.field(static=True)
-    sign: float = eqx.field(static=True)
-
-    def __call__(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        return self._combined([margin(x) for margin in self.margins])
-
-    def located(self, x: Mapping[str, Array]) -> Float[Array, "*batch dim"]:
-        return self.margins[0].located(x)
-
-    def outside_data(self, x: Mapping[str, Array]) -> Bool[Array, " n"]:
-        return self.margins[0].outside_data(x)
-
-    def gap(self, z: Float[Array, "n dim"]) -> Float[Array, " n"]:
-        return self._combined([margin.gap(z) for margin in self.margins])
-
-    def correlation(self, z: Float[Array, "n dim"], nodes: int) -> Float[Array, "n nodes"]:
-        gaps = [margin.gap(z) for margin in self.margins]
-        apart = jnp.abs(jnp.stack(gaps) - self.sign * self._combined(gaps))
-        own = apart.argmin(axis=0) == jnp.arange(len(gaps))[:, None]
-        each = jnp.stack([margin.correlation(z, nodes) for margin in self.margins])
-        return jnp.sum(each * own[:, :, None] * own[:, None, :nodes], axis=0)
-
-    def widened(self, x: Mapping[str, Array]) -> Float[Array, ""]:
-        def own(margin: Margin) -> Array:
-            mean, std = margin.posterior.moments(margin.located(x)[None])
-            value = mean[0] - margin.level - self.sign * WIDENING * std[0]
-            return value / margin.posterior.design.scale
-
-        return self._combined([own(margin) for margin in self.margins])
-
-    def _combined(self, values: list[Array]) -> Array:
-        return self.sign * self.structure.assess(self.names, jnp.stack(values, -1), jnp)[0]

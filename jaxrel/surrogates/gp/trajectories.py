@@ -8,7 +8,7 @@ expanded, on nodes whose sign is uncertain, and each point gets back the varianc
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrel._devices import chunk_size, gathered, spread
 from jaxrel.distributions.fields.expansion import modes
@@ -66,17 +66,3 @@ def _nodes(gap: Float[Array, " m"], count: int, key: PRNGKeyArray) -> Int[Array,
     uncertain = jax.nn.softmax(-(jnp.minimum(gap, 2 * SURE_BEYOND) ** 2) / 4)
     chances = jnp.log(0.8 * uncertain + 0.2 / len(gap))
     return jax.lax.top_k(chances + jax.random.gumbel(key, gap.shape, gap.dtype), count)[1]
-
-
-def loadings_of(correlation: Float[Array, "m k"]) -> Float[Array, "m k"]:
-    """The loadings of points, from their correlations with the first `k`, which are the nodes."""
-    return dot(correlation, modes(correlation[: correlation.shape[1]]))
-
-
-def failures(
-    loadings: Float[Array, "m k"], gap: Float[Array, " m"], n: int, key: PRNGKeyArray
-) -> Bool[Array, "m n"]:
-    """Whether points fail on `n` trajectories. `gap` is their mean margin over its deviation."""
-    m, k = loadings.shape
-    normals = normal_points(key, n, k + m).T.astype(loadings.dtype)
-    return gap[:, None] + standard_paths(loadings, normals[:k], normals[k:]) <= 0

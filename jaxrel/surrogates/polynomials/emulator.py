@@ -6,12 +6,13 @@ import functools
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._minimise import unconverged
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.problems.emulated import FitError
-from jaxrel.surrogates.base import AbstractSurrogate
+from jaxrel.surrogates.base import AbstractSurrogate, Matrix
 from jaxrel.surrogates.emulator import AbstractEmulator, EmulatedLimitState
 from jaxrel.surrogates.ensemble.fitting import fit_ensemble
 from jaxrel.surrogates.ensemble.posterior import EnsemblePosterior
@@ -19,6 +20,7 @@ from jaxrel.surrogates.runs import Runs, require_scatter
 from jaxrel.surrogates.uncertainty import effect
 from jaxrel.surrogates.uncertainty.nuts import Chains
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
+from jaxrel.surrogates.uncertainty.support import Support
 from jaxrel.surrogates.warp import Warp, Warped
 
 Parameters = Float[Array, "k *batch"]
@@ -70,6 +72,20 @@ class AbstractPolynomialEmulator(AbstractEmulator):
     def _parameters(self, x: Float[Array, "*batch dim"]) -> Parameters:
         """Those of the response at each point."""
 
+    @property
+    def _draws(self) -> EnsemblePosterior | None:
+        return self.rivals
+
+    @property
+    def _support(self) -> Support:
+        return self.fit_uncertainty.support
+
+    def _findings(self, x: Matrix) -> dict[str, Array]:
+        unconverged = jnp.asarray(self.converged is not None and ~self.converged)
+        unconverged |= self.chains is not None and self.chains._poor
+        more = {"unconverged": unconverged, "unknown_fit": jnp.asarray(self.rivals is None)}
+        return super()._findings(x) | more
+
     def _moved(self, g: EmulatedLimitState, x: Float[Array, "n dim"], change: Parameters) -> Array:
         """log s(x) after a change of the parameters at each row."""
         return g.log_tail(self._family.response(self.warp, self._parameters(x), change))
@@ -77,7 +93,8 @@ class AbstractPolynomialEmulator(AbstractEmulator):
     def _fit_error(self, g: EmulatedLimitState, points: effect.Points, pf: Array) -> FitError:
         few, moved = points.thinned(), functools.partial(self._moved, g)
         cut_off = self._family.cut_off(self._parameters(few.x), few.log_s, g.above)
-        error = effect.fit_error(self.fit_uncertainty, moved, few, pf > 0, cut_off)
+        error = effect.fit_error(self.fit_uncertainty, moved, few, pf > 0)
+        error = error.having({"cut_off": few.share(cut_off)})
         if self.rivals is None:
             return error
         few = points.spread_out()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxrel.estimators.sampling.sample import systematic
-from jaxrel.problems.emulated import Diagnosis, FitError, Spread
+from jaxrel.problems.emulated import FitError, Spread
 from jaxrel.surrogates.uncertainty.record import FitUncertainty
-from jaxrel.surrogates.uncertainty.support import Support
 
 # log s(x) at the rows of a matrix, after a change in the parameters of the response at each.
 Moved = Callable[[Float[Array, "n dim"], Float[Array, "k n"]], Float[Array, " n"]]
@@ -55,6 +54,10 @@ class Points(NamedTuple):
         """Of Pf."""
         return jax.nn.softmax(self.log_weights + self.log_s)
 
+    def share(self, part: Array | float) -> Float[Array, ""]:
+        """That of Pf, of which this part counts at each row."""
+        return jnp.nan_to_num(jnp.sum(self.shares * part))
+
 
 def slopes(
     uncertainty: FitUncertainty, moved: Moved, x: Float[Array, "n dim"]
@@ -79,20 +82,10 @@ def as_cov(variance: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def fit_error(
-    uncertainty: FitUncertainty,
-    moved: Moved,
-    points: Points,
-    some: Bool[Array, ""],
-    cut_off: Array | float = 0.0,
-    misfit: Array | None = None,
+    uncertainty: FitUncertainty, moved: Moved, points: Points, some: Bool[Array, ""]
 ) -> FitError:
-    """From thinned points. Unless there is `some` Pf, the error has no meaning.
-
-    `misfit` is a further error of the first parameter, which is the same at every point.
-    """
+    """From thinned points. Unless there is `some` Pf, the error has no meaning."""
     variance = jnp.sum(effects(uncertainty, moved, points) ** 2)
-    if misfit is not None:
-        variance += (misfit * slopes(uncertainty, moved, points.x)[0] @ points.shares) ** 2
     if uncertainty.draws is not None:
         basis = uncertainty.terms.basis(points.x)
 
@@ -102,17 +95,7 @@ def fit_error(
 
         gaps = jax.lax.map(log_pf, uncertainty.draws) - logsumexp(points.log_weights + points.log_s)
         variance += jnp.mean(gaps**2)
-    found = diagnosis(uncertainty.support, points, some, cut_off)
-    return FitError(jnp.where(some, as_cov(variance), 0.0), jnp.zeros(()), found)
-
-
-def diagnosis(support: Support, points: Points, some: Array, cut_off: Any = 0.0) -> Diagnosis:
-    """The shares of Pf that come from far from the runs, and from an opened tail."""
-    isolated, cut_off = (
-        jnp.where(some, jnp.nan_to_num(jnp.sum(points.shares * share)), 0.0)
-        for share in (support.excludes(points.x), cut_off)
-    )
-    return Diagnosis(isolated, cut_off, jnp.asarray(False))
+    return FitError(jnp.where(some, as_cov(variance), 0.0), jnp.zeros(()))
 
 
 def covering(error: FitError, log_ends: Float[Array, " 2"], points: Points, pf: Array) -> FitError:

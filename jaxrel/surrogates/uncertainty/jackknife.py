@@ -5,7 +5,6 @@ chosen on the same runs, and with few runs or a kink other runs would choose oth
 jackknife (Quenouille, 1956) repeats the choice without each fold of the runs.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -33,8 +32,8 @@ def refits(runs: Runs, basis: Basis, fit: SparseFit, rng: np.random.Generator) -
     return expansion(basis.polynomials, indices, coefficients, 0 * indices[:, 0])
 
 
-def variance(refits: Expansion, x: Float[Array, "n dim"], gradient: Float[Array, " n"]) -> Array:
-    """Of a quantity that has this gradient in the response at some points."""
-    values = refits(x)
-    effects = jnp.matmul(values - values.mean(axis=0), gradient, precision="highest")
-    return (len(values) - 1) * jnp.mean(effects**2)
+def loadings(refits: Expansion, x: Float[Array, "n dim"]) -> Float[Array, "n folds"]:
+    """The error at each point, as the factors of independent standard normal variables."""
+    values = refits(x).T
+    folds = values.shape[1]
+    return (values - values.mean(axis=1, keepdims=True)) * ((folds - 1) / folds) ** 0.5

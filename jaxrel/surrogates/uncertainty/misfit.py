@@ -39,7 +39,7 @@ class Misfit(eqx.Module):
             stds.append(np.sqrt(max(offset, smooth * np.mean(near**2))))
         return Misfit(as_float(levels), as_float(stds))
 
-    def at(self, level: Float[Array, ""]) -> Float[Array, ""]:
+    def at(self, level: Float[Array, " n"]) -> Float[Array, " n"]:
         return jnp.interp(level, self.levels, self.stds)
 
 

@@ -35,7 +35,11 @@ class Chains(eqx.Module):
     @property
     def ok(self) -> bool:
         """Whether R-hat is at most 1.05, and at most 1% of the transitions diverged."""
-        return bool(self.r_hat <= _MAX_R_HAT and self.divergences <= _MAX_DIVERGENT * self.n_draws)
+        return not self._poor
+
+    @property
+    def _poor(self) -> Array:
+        return ~((self.r_hat <= _MAX_R_HAT) & (self.divergences <= _MAX_DIVERGENT * self.n_draws))
 
     def _faults(self) -> list[str]:
         return [

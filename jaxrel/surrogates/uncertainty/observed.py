@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import as_float
 from jaxrel.problems.emulated import FitError
@@ -14,6 +14,8 @@ from jaxrel.surrogates.runs import Runs
 from jaxrel.surrogates.uncertainty import effect
 
 _NODES = 20
+# The curve's slope is taken over so many levels, since neighbours lie a single run apart.
+_CHORD = 8
 # A gap must be both this unlikely by chance, and this large a factor.
 _CHANCE, _FACTOR = 1e-3, 1.25
 # So many tied responses make a step, if the curve falls by this factor there.
@@ -58,6 +60,28 @@ class ObservedCurve(eqx.Module):
             jnp.asarray(not runs.declared),
         )
 
+    def wrong_at(self, level: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
+        """Whether the runs contradict the model's curve there."""
+        return self.contradicted[self._stretch(level)]
+
+    def allows(self, threshold: Array, above: bool, pf: Array) -> Bool[Array, ""]:
+        """Whether such a share of the runs' population may lie beyond the threshold."""
+        least, most = self._bounds(threshold, above)
+        return (least <= pf) & (pf <= most)
+
+    def level_error(self, threshold: Float[Array, ""]) -> Float[Array, ""]:
+        """The change of a threshold that moves Pf as much as the luck of the runs' inputs does."""
+        k = self._stretch(threshold)
+        first = jnp.where(k > _NODES, _NODES, 0)
+        low = jnp.clip(k - _CHORD // 2, first, first + _NODES - 1 - _CHORD)
+        ends = jnp.stack([low, low + _CHORD])
+        rise = jnp.diff(jnp.log(self.bounds[1, ends + (k > _NODES)]))[0]
+        return jnp.nan_to_num(
+            jnp.sqrt(self.variances[k]) * jnp.diff(self.levels[ends])[0] / rise,
+            posinf=0.0,
+            neginf=0.0,
+        )
+
     def applied(
         self, error: FitError, threshold: Array, above: bool, pf: Array, own: Array
     ) -> FitError:
@@ -66,16 +90,21 @@ class ObservedCurve(eqx.Module):
         Under the model's `own` inferred inputs, Pf is a share of the runs' population. Their
         count then bounds it, and the luck of their inputs adds to its error.
         """
-        k, own = jnp.sum(self.levels < threshold), own & self.inferred & (pf > 0)
-        direct = (k > _NODES) == above
-        least, most = jnp.where(direct, self.bounds[:, k], 1 - self.bounds[::-1, k])
-        inside = (least <= pf) & (pf <= most)
-        variance = self.variances[k] * jnp.where(direct, 1.0, jnp.fmin(1 / pf - 1, 1.0)) ** 2
+        k, own = self._stretch(threshold), own & self.inferred & (pf > 0)
+        (least, most), inside = self._bounds(threshold, above), self.allows(threshold, above, pf)
+        odds = jnp.where((k > _NODES) == above, 1.0, jnp.fmin(1 / pf - 1, 1.0))
         reach = jnp.log(jnp.stack([pf / least, most / pf]))
         # A Pf near a bound must not seem sure for that.
         reach = jnp.where(own & inside, jnp.maximum(reach, reach.sum().clip(max=4) / 4), jnp.inf)
-        error = effect.added(error, jnp.where(own, variance, 0.0), reach)
-        return error.having(contradicted=self.contradicted[k] | (own & ~inside))
+        error = effect.added(error, jnp.where(own, self.variances[k] * odds**2, 0.0), reach)
+        return error.having({"contradicted": self.contradicted[k] | (own & ~inside)})
+
+    def _stretch(self, level: Float[Array, "*batch"]) -> Int[Array, "*batch"]:
+        return jnp.sum(self.levels < level[..., None], axis=-1)
+
+    def _bounds(self, threshold: Array, above: bool) -> Float[Array, " 2"]:
+        k = self._stretch(threshold)
+        return jnp.where((k > _NODES) == above, self.bounds[:, k], 1 - self.bounds[::-1, k])
 
 
 def _tail(runs: Runs, y: np.ndarray, levels: np.ndarray, s: np.ndarray) -> np.ndarray:

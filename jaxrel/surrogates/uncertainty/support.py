@@ -42,8 +42,8 @@ class Support(eqx.Module):
         radius = np.hypot(np.sqrt(max(gaps.max(), 0.0)), usual)
         return Support(*map(as_float, (centre, gain, rows[chosen], radius)))
 
-    def excludes(self, x: Float[Array, "n dim"]) -> Bool[Array, " n"]:
+    def excludes(self, x: Float[Array, "*batch dim"]) -> Bool[Array, "*batch"]:
         """Whether each row lies outside every ball."""
         z = (x - self.centre) * self.gain
         gaps = jnp.sum(self.landmarks**2, axis=1) - 2 * z @ self.landmarks.T
-        return gaps.min(axis=1) + jnp.sum(z * z, axis=1) > self.radius**2
+        return gaps.min(axis=-1) + jnp.sum(z * z, axis=-1) > self.radius**2

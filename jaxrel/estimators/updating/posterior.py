@@ -1,10 +1,13 @@
 """`update`, and the posterior that it gives."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, final
 
+import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -12,33 +15,43 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel import _html
 from jaxrel._checks import as_float, concrete, count, filled
-from jaxrel._compile import jit, jit_with_static
+from jaxrel._compile import is_traced, jit, jit_with_static
 from jaxrel._extras import imported
 from jaxrel._result import Reasons
 from jaxrel._signatures import needs_key
-from jaxrel.analysis.updating import derivative
-from jaxrel.analysis.updating.annealing import HEADROOM, Annealer
-from jaxrel.analysis.updating.evidence import Evidence, Particles
-from jaxrel.analysis.updating.failure import UnderPosterior
-from jaxrel.analysis.updating.tempering import Tempered, particles_for, temper
-from jaxrel.distributions import Inputs
+from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.copulas.base import component_labels
-from jaxrel.estimators import Auto, MonteCarlo
+from jaxrel.distributions.updates import Atoms
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.interval import tail_of
 from jaxrel.estimators.result import AbstractCountedResult, Run
+from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.estimators.sampling.proposal import proposed
 from jaxrel.estimators.sampling.sample import Sample, systematic
 from jaxrel.estimators.status import INVALID, SHORT, Status
+from jaxrel.estimators.updating import derivative
+from jaxrel.estimators.updating.annealing import HEADROOM, Annealer
+from jaxrel.estimators.updating.blocks import Blocks, blocks_of, one_block
+from jaxrel.estimators.updating.evidence import Evidence, Particles
+from jaxrel.estimators.updating.tempering import Tempered, particles_for, temper
 from jaxrel.problems.arguments import as_key
-from jaxrel.problems.kinds import AbstractPosterior
+from jaxrel.problems.posterior import AbstractPosterior, as_inputs
+from jaxrel.problems.standard import Points, StandardLimitState
 from jaxrel.problems.undefined import describe
 
 Observation = Callable[..., Any] | Sequence[Callable[..., Any]] | None
 
 _LEAST_CALLS, _MOST_ROWS = 512, 20
+# A verb that takes the posterior by its samples gets so many, or fewer if they have many numbers.
+# They resolve a probability of 1e-3 in an informed input to about 2%.
+_MOST_ATOMS, _LEAST_ATOMS, _MOST_NUMBERS, _BATCH = 2**17, 2**13, 2**20, 2**12
+_BY_SAMPLES = (
+    "This takes the posterior by its samples, which have no derivative in the evidence or the "
+    "prior. Differentiate estimate(Problem(g, posterior)).pf with Auto(), or call derivative."
+)
 _NAN = "log_likelihood or survived returned NaN. Truncate the inputs to where it is defined."
 _CONSTANT = (
     "A posterior's samples have no derivative. Differentiate its log_evidence, or "
@@ -48,10 +61,10 @@ _CONSTANT = (
 
 @final
 class Posterior(AbstractCountedResult, AbstractPosterior):
-    """The inputs given the evidence. `Problem(g, posterior)` and `update` take it.
+    """The inputs given the evidence. Pass it wherever `Inputs` are taken.
 
     Attributes:
-        prior: The inputs before any update.
+        prior: The inputs before any update; or after those of a posterior that was loaded.
         log_evidence: The log of the mean likelihood under the prior, counting zero where a load
             would not have been survived. It covers all updates since the prior.
         log_evidence_error: Its standard error, which is about the CoV of the evidence.
@@ -67,6 +80,8 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
     _samples: Sample
     _annealer: Annealer | None
     _evidence: Evidence | None = None
+    _atoms: tuple[Atoms, ...] | None = None
+    _informed: Blocks | None = eqx.field(static=True, default=None)
 
     _lead: ClassVar[str] = "The posterior falls short: "
 
@@ -107,23 +122,79 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
         }
         return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
 
-    def _method(self, method: Any) -> UnderPosterior:
-        self._observed()
-        if not isinstance(method, Auto | MonteCarlo):
-            raise TypeError(
-                f"{type(method).__name__} needs the inputs as distributions, and a posterior is "
-                "known only by its samples. Use Auto(), the default, which reaches rare events."
-            )
-        return UnderPosterior(self, method.budget, isinstance(method, Auto))
+    @property
+    def _terms(self) -> tuple[StandardLimitState, ...]:
+        return () if self._evidence is None else self._evidence.terms
 
     def _observed(self) -> Evidence:
-        if self._evidence is None:
-            raise ValueError(
-                "A file cannot hold log_likelihood and survived, so a loaded posterior has only "
-                "its samples and its evidence. For more, call update(posterior.prior, ...) again."
-            )
-        self._evidence.check_unchanged()
+        assert self._evidence is not None
         return self._evidence
+
+    def _log_weight(self, point: Points) -> Float[Array, ""]:
+        return self._observed().log_likelihood(point) - self.log_evidence
+
+    def _proposed(self, drawn: Draws) -> Sample:
+        """Points that cover it, with the prior's weights. Their latent variables are as drawn."""
+        assert self._annealer is not None
+        own = proposed(self._annealer.mixture, drawn._replace(u=drawn.u[:, : self.dim]))
+        return own._replace(u=drawn.u.at[:, : self.dim].set(own.u))
+
+    def _redrawn(self, key: PRNGKeyArray, n: int, widened: bool = False) -> Sample:
+        """Fresh weighted samples."""
+        evidence, annealer = self._observed(), self._annealer
+        assert annealer is not None
+        annealer = annealer._replace(mixture=annealer.mixture.widened()) if widened else annealer
+        carrier = evidence.carrier(evidence.terms[0])
+        return drive(_drawn, carrier, key, evidence, annealer, n // _BATCH)
+
+    def _blocks(self) -> Blocks:
+        if self._atoms is not None:
+            return tuple(atoms.coordinates for atoms in self._atoms)
+        return one_block(self.prior) if self._informed is None else self._informed
+
+    def _replaced(self, prior: Inputs, names: Iterable[str]) -> "Posterior":
+        informed = [place for block in self._blocks() for place in block]
+        for name in names:
+            # The evidence may read a constant, and no coordinate would show it.
+            unseen = isinstance(self.prior[name], Constant) or self.prior._informed(name)
+            if unseen or np.isin(self.prior._coordinates[name], informed).any():
+                raise ValueError(
+                    f"The evidence may say something of {name!r}, so that cannot be changed in the "
+                    "posterior. Change it in the prior, and call update on that."
+                )
+        return self._with_prior(prior)
+
+    def _with_prior(self, prior: Inputs) -> "Posterior":
+        prior = prior._with_updates(self.prior._updates or ())
+        evidence = None if self._evidence is None else self._evidence.under(prior)
+        return dataclasses.replace(self, prior=prior, _evidence=evidence)
+
+    def _as_inputs(self) -> Inputs:
+        atoms = self._stored()._atoms or ()
+        # The derivative of the evidence is that of all which the samples cannot follow.
+        if is_traced(moving := rules.refusing(self.log_evidence, _BY_SAMPLES)):
+            atoms = [dataclasses.replace(a, points=a.points + 0 * moving) for a in atoms]
+        return self.prior._with_updates([*(self.prior._updates or ()), *atoms])
+
+    def _stored(self) -> "Posterior":
+        """With the samples by which it is known where its evidence is not at hand."""
+        if self._atoms is not None:
+            return self
+        blocks, fixed = self._blocks(), rules.held_constant(self)
+        with contextlib.nullcontext() if is_traced(fixed) else jax.core.eval_context():
+            samples, terms = fixed._samples, fixed._terms
+            if terms and not any(term.opaque for term in terms):
+                n = (
+                    2
+                    ** (_MOST_NUMBERS // max(sum(map(len, blocks)), self.dim // 8, 1)).bit_length()
+                    // 2
+                )
+                samples = fixed._redrawn(
+                    jax.random.key(0), min(max(n, _LEAST_ATOMS), _MOST_ATOMS), True
+                )
+            fitted = any(term.has_models for term in terms)
+            atoms = tuple(_atoms(samples, fixed.ok, fitted, block) for block in blocks)
+        return dataclasses.replace(self, _atoms=atoms)
 
     def _reasons(self) -> Reasons:
         return {name: why.replace("Pf", "the evidence") for name, why in SHORT.items()}
@@ -194,8 +265,11 @@ def update(
             f"inputs must be an Inputs or a posterior, not {type(inputs).__name__}. A problem has "
             "them as problem.inputs."
         )
-    again = isinstance(inputs, Posterior)
-    prior, known = (inputs.prior, inputs._observed()) if again else (inputs, Evidence())
+    if isinstance(inputs, Posterior) and inputs._evidence is not None:
+        prior, known = inputs.prior, inputs._evidence
+        known.check_unchanged()
+    else:
+        prior, known = as_inputs(inputs), Evidence()
     evidence, key = known.added(prior, log_likelihood, survived), as_key(key)
     budget = Budget(None, target_cov, max_calls)
     count("max_calls", budget.max_calls, _LEAST_CALLS)
@@ -215,9 +289,14 @@ def update(
         for factor in derivative.factors(evidence, None, posterior._samples, key):
             log_evidence += jnp.log(factor.value)
     evidence = dataclasses.replace(evidence, seen=seen)
-    return dataclasses.replace(
+    found = dataclasses.replace(
         posterior, prior=prior, log_evidence=log_evidence, _evidence=evidence
     )
+    if carrier.opaque or is_traced(posterior):
+        return found
+    # They cannot be found once the posterior is an argument of `jit`.
+    with jax.core.eval_context():
+        return dataclasses.replace(found, _informed=blocks_of(fixed, prior, posterior._samples))
 
 
 def _sampled(driver: Driver, evidence: Evidence, budget: Budget) -> tuple[Posterior, Particles]:
@@ -237,6 +316,18 @@ def _sampled(driver: Driver, evidence: Evidence, budget: Budget) -> tuple[Poster
     run = annealer.integral(driver, target, n, budget, log_mean + HEADROOM, ~lost)
     is_nan = driver.counters.nans.any if isinstance(driver, LaxDriver) else np.False_
     return _posterior(run, state, annealer, log_mean, (is_nan, lost), driver.count)
+
+
+def _drawn(driver: Driver, evidence: Evidence, annealer: Annealer, batches: int) -> Sample:
+    target, mask = evidence.target(driver, False), np.ones(_BATCH, bool)
+    drawn = driver.repeat(lambda _: (None, annealer.draw(driver, target, mask, 0.0)), None, batches)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), drawn[1])
+
+
+@jit_with_static(2, 3)
+def _atoms(samples: Sample, sound: Array, fitted: bool, block: tuple[int, ...]) -> Atoms:
+    samples = samples.take(jnp.argsort(samples.log_weights == -jnp.inf, stable=True))
+    return Atoms.of(samples.u, samples.weights, sound, fitted, block)
 
 
 @jit

@@ -14,15 +14,15 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
-from jaxrel.analysis.updating.evidence import Particles, Target
-from jaxrel.analysis.updating.gaussians import Gaussians
-from jaxrel.analysis.updating.tempering import Goal, Trial, accept, propose
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling.proposal import proposed
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import Plan, average
+from jaxrel.estimators.updating.evidence import Particles, Target
+from jaxrel.estimators.updating.gaussians import Gaussians
+from jaxrel.estimators.updating.tempering import Goal, Trial, accept, propose
 
 # The steps grow fourfold until this share of a pilot's draws is effective.
 _EFFECTIVE, _GROWTH, _MAX_STEPS = 0.05, 4, 256
@@ -68,9 +68,13 @@ class Annealer(NamedTuple):
         self, driver: Driver, target: Target, n: int, budget: Budget, log_unit: Array, hopeful: Any
     ) -> Run:
         """In units of exp(`log_unit`), from batches of `n`; from few, unless it is `hopeful`."""
-        plan = Plan.of(budget, _LEAST_DRAWS, 0.0)
+        plan = plan_of(budget)
         plan = plan._replace(cost=self.steps, most=jnp.where(hopeful, plan.most, _LEAST_DRAWS))
         return average(driver, lambda mask: self.draw(driver, target, mask, log_unit), plan, n)
+
+
+def plan_of(budget: Budget) -> Plan:
+    return Plan.of(budget, _LEAST_DRAWS, 0.0)
 
 
 def _power(index: Array, steps: Array) -> Array:

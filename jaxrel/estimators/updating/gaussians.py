@@ -21,6 +21,7 @@ from jaxrel.estimators.sampling.proposal import AbstractProposal, picked
 # A tail may be far heavier than a normal one, but not than the prior's. So each component has
 # copies with these multiples of its variances, up to the prior's, and these shares.
 _WIDER, _WIDER_SHARES = np.array([1.0, 4.0, 25.0, 1e30]), np.array([0.8, 0.12, 0.04, 0.04])
+_TAIL_SHARES = np.array([0.35, 0.4, 0.2, 0.05])
 # The share that is spread evenly over the components, whatever the particles say.
 _DEFENCE = 0.1
 _LEAST_EFFECTIVE, _LEAST_SHARE = 3.0, 0.02
@@ -41,6 +42,11 @@ class Gaussians(AbstractProposal):
 
     def log_weight(self, u: Float[Array, "n dim"]) -> Float[Array, " n"]:
         return -logsumexp(self.log_parts(u, self.local(u)), axis=0)
+
+    def widened(self) -> "Gaussians":
+        """With more of its points in the tails."""
+        shares = self.shares.sum(axis=1, keepdims=True) * jnp.asarray(_TAIL_SHARES, float)
+        return Gaussians(shares, self.means, self.axes, self.stds)
 
     def local(self, u: Float[Array, "n dim"]) -> Float[Array, "k n dim"]:
         """The points along each component's axes."""

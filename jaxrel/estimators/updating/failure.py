@@ -6,7 +6,7 @@ that has next to no posterior probability but always fails.
 """
 
 import dataclasses
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax
@@ -15,28 +15,33 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel._checks import filled
-from jaxrel._compile import bound, jit, jit_with_static
-from jaxrel.analysis.updating import derivative
-from jaxrel.analysis.updating.annealing import HEADROOM, Annealer
-from jaxrel.analysis.updating.evidence import Evidence, Particles, Target
-from jaxrel.analysis.updating.gaussians import fit_gaussians, joined
-from jaxrel.analysis.updating.tempering import Tempered, particles_for, temper
+from jaxrel._compile import is_traced, jit, jit_with_static
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.interval import ErrorModel
-from jaxrel.estimators.method import AbstractMethod, Outcome
+from jaxrel.estimators.method import AbstractSamplingMethod, Outcome
 from jaxrel.estimators.result import Estimate, Run
 from jaxrel.estimators.sampling.chains import search
+from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.normal import Draws
-from jaxrel.estimators.sampling.proposal import proposed
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK
 from jaxrel.estimators.status import Status
-from jaxrel.problems.emulated import FitError
-from jaxrel.problems.standard import Space, StandardLimitState
+from jaxrel.estimators.updating import derivative
+from jaxrel.estimators.updating.annealing import HEADROOM, Annealer, plan_of
+from jaxrel.estimators.updating.evidence import Particles, Target
+from jaxrel.estimators.updating.gaussians import fit_gaussians, joined
+from jaxrel.estimators.updating.posterior import Posterior
+from jaxrel.estimators.updating.tempering import Tempered, particles_for, temper
+from jaxrel.problems.standard import StandardLimitState
 
-_FIT_POINTS = 8192
+# Fresh points of the posterior, for the derivative of its evidence.
+_EVIDENCE_POINTS = 8192
+
+
+def posterior_of(limit_state: StandardLimitState) -> Posterior:
+    return cast(Posterior, limit_state.posterior)
 
 
 @final
@@ -53,30 +58,47 @@ class UpdatedDetails(eqx.Module):
 
 
 @final
-class UnderPosterior(AbstractMethod):
-    """What `Auto` stands for under a posterior; or `MonteCarlo`, which has no `searches`."""
+class Tempering(AbstractSamplingMethod):
+    """What `Auto` does on a weighted target; or `MonteCarlo`, which has no `searches`."""
 
-    posterior: Any
     budget: Budget
     searches: bool = eqx.field(static=True)
 
+    @staticmethod
+    def like(method: AbstractSamplingMethod) -> "Tempering":
+        return (
+            method if isinstance(method, Tempering) else Tempering(method.budget, not method._plain)
+        )
+
+    def adapt(self, driver: Driver) -> Guide:
+        spent = posterior_of(driver.limit_state).log_evidence_error
+        return Guide.of(self._annealer(driver)[0].mixture, plan_of(_left(self.budget, spent)))
+
     def run(self, driver: Driver) -> Run:
-        posterior, n = self.posterior, particles_for(driver.dim, self.budget.max_calls)
-        target = posterior._evidence.target(driver, True)
-        drawn = driver.draw(n)
-        u = _from_posterior(posterior._samples, drawn)
+        posterior, n = posterior_of(driver.limit_state), self._particles(driver)
+        target = posterior._observed().target(driver, True)
         budget = _left(self.budget, posterior.log_evidence_error)
+        annealer, found, margins = self._annealer(driver)
         if self.searches:
-            start = target(u, drawn.seeds, np.ones(n, bool))
-            annealer, found = self._searched(driver, target, start)
-            annealer, margins = annealer.tuned(driver, target, n, budget.max_calls)[0], start.values
-        else:
-            annealer = posterior._annealer._replace(mixture=fit_gaussians(u, filled(n, 1)))
-            found, margins = np.True_, None
+            annealer = annealer.tuned(driver, target, n, budget.max_calls)[0]
         run = annealer.integral(driver, target, n, budget, posterior.log_evidence + HEADROOM, found)
         trials = filled((), n) if self.searches else run.extra
         summary = dataclasses.replace(posterior, prior=None, _evidence=None)
         return run._replace(result=_updated(run.result, summary, self.budget, trials, margins))
+
+    def _particles(self, driver: Driver) -> int:
+        return particles_for(driver.dim, self.budget.max_calls)
+
+    def _annealer(self, driver: Driver) -> tuple[Annealer, Array | np.bool_, Array | None]:
+        """The proposal, whether it was found, and the margins at points of the posterior."""
+        posterior, drawn = posterior_of(driver.limit_state), driver.draw(self._particles(driver))
+        u, own = _from_posterior(posterior._samples, drawn), posterior._annealer
+        if not self.searches:
+            assert own is not None
+            return own._replace(mixture=fit_gaussians(u, filled(len(u), 1))), np.True_, None
+        target = posterior._observed().target(driver, True)
+        start = target(u, drawn.seeds, np.ones(len(u), bool))
+        return *self._searched(driver, target, start), start.values
 
     def _searched(self, driver: Driver, target: Target, start: Particles) -> tuple[Annealer, Array]:
         """The proposal, and whether either search has arrived."""
@@ -98,34 +120,20 @@ class UnderPosterior(AbstractMethod):
         share, found = _share(first, second)
         return Annealer(joined(mixture, other, share), first.log_step, filled((), 1)), found
 
-    def _carrier(self, limit_state: StandardLimitState) -> StandardLimitState:
-        return self.posterior._evidence.carrier(limit_state)
-
-    def _fit_error(self, driver: Driver, run: Run) -> FitError:
-        """From points on both sides of the boundary, with the posterior's weights."""
-        evidence: Evidence = self.posterior._evidence
-        limit_state, mixture = driver.limit_state, self.posterior._annealer.mixture
-        own = type(driver)(
-            evidence.carrier(evidence.terms[0]), jax.random.fold_in(driver.key, 1), False
-        )
-        around = fit_gaussians(*_inputs_of(run.failures, own.dim))
-        points = proposed(joined(around, mixture, filled((), 0.7)), own.draw(_FIT_POINTS))
-        found = evidence.target(own, False)(points.u, None, np.ones(_FIT_POINTS, bool))
-        log_weights = points.log_weights - self.posterior.log_evidence
-        error = bound(_fit_error, limit_state.model, limit_state.space)
-        return error(found, log_weights, run.result.pf, driver.key)
-
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:
         # The user may well pass the key that made the posterior.
-        key, posterior = jax.random.fold_in(key, 2**31 - 3), self.posterior
-        outcome, run = self._sampled(limit_state, key)
-        for factor in derivative.factors(posterior._evidence, limit_state, run.failures, key):
+        key, posterior = jax.random.fold_in(key, 2**31 - 3), posterior_of(limit_state)
+        (outcome, run), evidence = self._sampled(limit_state, key), posterior._observed()
+        g = dataclasses.replace(limit_state, posterior=None)
+        for factor in derivative.factors(evidence, g, run.failures, key):
             outcome = outcome.times(factor)
-        # This is one, with the derivative of the evidence.
-        one = jnp.exp(held_constant(posterior.log_evidence) - posterior.log_evidence)
-        return outcome._replace(
-            result=dataclasses.replace(outcome.result, pf=outcome.result.pf * one)
-        )
+        if is_traced(eqx.filter(evidence.terms, eqx.is_inexact_array)):
+            # From points of its own, so that independent estimates show all of this error.
+            key = jax.random.fold_in(key, 1)
+            samples = held_constant(posterior)._redrawn(key, _EVIDENCE_POINTS)
+            for factor in derivative.factors(evidence, None, samples, key):
+                outcome = outcome.times(factor._replace(value=1 / factor.value))
+        return outcome
 
 
 @jit
@@ -157,7 +165,7 @@ def _left(budget: Budget, spent: Array) -> Budget:
 
 @jit
 def _updated(
-    result: Estimate[Any], posterior: Any, budget: Budget, trials: Array, values: Any
+    result: Estimate[Any], posterior: Posterior, budget: Budget, trials: Array, values: Any
 ) -> Estimate[Any]:
     """From the integral in its unit, and from the `values` at so many `trials` of the posterior."""
     spent, pf = posterior.log_evidence_error, jnp.minimum(result.pf * np.exp(HEADROOM).item(), 1)
@@ -179,16 +187,3 @@ def _updated(
     error = ErrorModel(trials=trials, dof=jnp.nan_to_num(dof, nan=jnp.inf))
     details = UpdatedDetails(result.details.effective_failures, spent)
     return Estimate(pf, cov, status, result.calls, error, details)
-
-
-@jit_with_static(1)
-def _inputs_of(failures: Sample, dim: int) -> tuple[Array, Array]:
-    return failures.resampled(4096).u[:, :dim], jnp.ones(4096)
-
-
-def _fit_error(
-    g: Any, space: Space, found: Particles, log_weights: Array, pf: Array, key: PRNGKeyArray
-) -> FitError:
-    log_weights += found.log_likelihood - jnp.log(len(log_weights))
-    log_weights = jnp.where((found.values <= 0).all(axis=1), log_weights, -jnp.inf)
-    return g.fit_error_at(space.inputs.from_normal(found.u), log_weights, pf, key)

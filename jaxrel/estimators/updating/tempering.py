@@ -17,15 +17,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
-from jaxrel.analysis.updating.evidence import Particles, Target
-from jaxrel.analysis.updating.gaussians import Gaussians, evened, fit_gaussians
 from jaxrel.distributions.special import log_ndtr
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling import kernel
 from jaxrel.estimators.sampling.adaptive import level_of
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import picked
 from jaxrel.estimators.sampling.sample import systematic
 from jaxrel.estimators.sampling.subset import LOG_LEAST, converging
+from jaxrel.estimators.updating.evidence import Particles, Target
+from jaxrel.estimators.updating.gaussians import Gaussians, evened, fit_gaussians
 
 # The share of the particles that a level keeps, and that a rise of the power leaves effective.
 _KEPT, _EFFECTIVE = 0.25, 0.35
@@ -210,7 +211,7 @@ def propose(mixture: Gaussians, now: Particles, log_step: Array, moves: Any, dra
     size = jnp.where(fresh, 1.0, jnp.where(reseeded, 0.0, step))
     kept, stds = jnp.sqrt(1 - size**2), mixture.stds.reshape(-1, dim)[chosen]
     old = local[chosen // mixture.shares.shape[1], jnp.arange(n)]
-    u = mixture.placed(chosen, kept[:, None] * old + size[:, None] * stds * drawn.u)
+    u = mixture.placed(chosen, kernel.stepped(old, size, stds * drawn.u))
     if seeds is not None:
         seeds = jnp.where((fresh | reseeded)[:, None], drawn.seeds, seeds)
     log_weights = jnp.stack([-logsumexp(parts, axis=0), mixture.log_weight(u)])
@@ -222,7 +223,7 @@ def accept(now: Particles, goal: Goal, trial: Trial, found: Particles) -> tuple[
     gain = jnp.where(goal.power > 0, goal.power * (found.log_likelihood - now.log_likelihood), 0.0)
     gain += goal.base * (trial.log_weights[1] - trial.log_weights[0])
     taken = (trial.log_uniform < gain) & (found.values <= goal.limits).all(axis=1)
-    return jax.tree.map(lambda new, old: jnp.where(taken, new.T, old.T).T, found, now), taken
+    return kernel.taken(taken, found, now), taken
 
 
 @jit

@@ -19,7 +19,14 @@ from jaxrel.estimators.drivers import Driver, PythonDriver
 from jaxrel.estimators.sampling.normal import draws
 from jaxrel.problems.emulated import AbstractFittedLimitState
 from jaxrel.problems.kinds import Problem
-from jaxrel.problems.standard import Space, StandardLimitState, located, margins
+from jaxrel.problems.standard import (
+    Points,
+    Space,
+    StandardLimitState,
+    located,
+    margins,
+    traced_inputs,
+)
 from jaxrel.simulators import BlackBox
 
 _RETURNS = {
@@ -111,6 +118,21 @@ class Evidence(eqx.Module):
         """The limit state to drive with, which counts as a black box if any term is one."""
         opaque = any(term.opaque for term in (limit_state, *self.terms))
         return dataclasses.replace(limit_state, opaque=opaque)
+
+    def log_likelihood(self, point: Points) -> Float[Array, ""]:
+        """At one point, where it is -inf if a load would not have been survived."""
+        point = point._replace(z={}, seeds=None)
+        total = sum((term.g(point)[0] for term in self.likelihoods), jnp.zeros(()))
+        for term in self.survivals:
+            margin = term.g(point)[0]
+            total += jnp.where(margin <= 0, -jnp.inf, 0 * jnp.sign(margin))
+        return total
+
+    def under(self, prior: Inputs) -> "Evidence":
+        """The same functions, of other inputs."""
+        space = Space(traced_inputs(prior), None)
+        terms, n = [dataclasses.replace(t, space=space) for t in self.terms], len(self.likelihoods)
+        return Evidence(tuple(terms[:n]), tuple(terms[n:]))
 
     def target(self, driver: Driver, failing: bool) -> Target:
         """A function of points, seeds and a mask. With `failing`, the driver's g must fail too."""

@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import concrete
 from jaxrel._compile import is_traced, jit, jit_with_static
-from jaxrel.analysis.updating.evidence import Evidence
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.derivatives import noise, rules, score
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of, with_gradient
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.updating.evidence import Evidence
 from jaxrel.problems.standard import Space, StandardLimitState
 
 _SAMPLES, _BLACK_BOX_SAMPLES, _SAMPLES_A_FIELD = 8192, 1024, 12
