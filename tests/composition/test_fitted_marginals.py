@@ -37,6 +37,7 @@ def test_the_points_of_a_field_share_one_draw_of_the_parameters(truncated):
     assert found.pf == pytest.approx(integrate.quad(given, 0, np.inf)[0], rel=3 * float(found.cov))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, n",
     [(rel.Normal, 6), (rel.Weibull, 10), (rel.Exponential, 10), (rel.Gamma, 10), (rel.GEV, 60)],
@@ -62,6 +63,7 @@ def test_sensitivity_lists_the_parameters_of_the_fit():
     np.testing.assert_allclose([found["mean"], found["std"]], exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_predictive_distribution_inside_another_follows_its_fit_too():
     predictive = rel.fit_marginal(TESTS, rel.Normal).predictive
     slopes = [

@@ -200,6 +200,7 @@ def test_a_contradicted_ensemble_stays_so():
         assert rel.estimate(*case, key=KEY).status == "contradicted"
 
 
+@pytest.mark.slow
 @quiet
 def test_a_clipped_response_is_not_ok_under_jit():
     x = INPUTS.latin_hypercube(60, key=KEY)
@@ -213,6 +214,7 @@ def test_a_clipped_response_is_not_ok_under_jit():
     assert safe.ok and covers(safe, stats.norm.sf(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, False])
 def test_a_level_that_no_run_has_is_named(declared):
     inputs = rel.Inputs(

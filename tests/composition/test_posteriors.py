@@ -61,6 +61,7 @@ def test_a_loaded_posterior_keeps_the_edge_of_a_proof_load(tmp_path):
     assert posterior.sample(4000, key=KEY)["R"].min() > 4
 
 
+@pytest.mark.slow
 def test_a_pf_beyond_the_samples_of_a_loaded_posterior_is_not_ok(tmp_path):
     survivor = loaded(rel.update(PRIOR, key=KEY, survived=lambda x: x["R"] - 2.0), tmp_path)
     for limit in (9.6, 12.0):
