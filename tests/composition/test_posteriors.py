@@ -205,3 +205,10 @@ def test_saving_runs_no_black_box_and_a_constant_of_the_evidence_gets_no_slope(t
     rows.clear()
     problem = rel.Problem(lambda x: g(x) - 1.5, loaded(posterior, tmp_path))
     assert not rows and "L" not in rel.sensitivity(problem, key=KEY, repeats=2).derivative
+
+
+@pytest.mark.slow
+def test_samples_of_several_inputs_give_no_slope_in_g(tmp_path):
+    posterior = loaded(updated((1.0, 0.5), 5.5), tmp_path)
+    with pytest.raises(rel.ReliabilityError, match="used by its samples of several"):
+        rel.derivative(lambda load: rel.Problem(lambda x: g(x) - load, posterior), 0.0, key=KEY)
