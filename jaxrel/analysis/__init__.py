@@ -11,7 +11,7 @@ from jaxrel.analysis.importance.sobol import sobol_indices
 from jaxrel.analysis.optimization.optimize import optimize
 from jaxrel.analysis.passage.first_passage import first_passage
 from jaxrel.analysis.sensitivity import sensitivity
-from jaxrel.estimators.updating.posterior import update
+from jaxrel.estimators.updating.update import update
 
 __all__ = [
     "calibrate",

@@ -236,7 +236,7 @@ def repeated(
         lambda at: target_of(problem_of(at), method)[0], at, limit_state, found
     )
     spreads = [
-        fitted.spread(slope, first, found.ratios, change)
+        fitted.spread(slope, first, found.ratios, change, found.of_samples)
         for slope, change in zip(jax.tree.leaves(value), jax.tree.leaves(changes), strict=True)
     ]
     fit = jax.tree.unflatten(jax.tree.structure(value), [error for error, _ in spreads])

@@ -23,7 +23,7 @@ from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.method import own_fit_error
 from jaxrel.estimators.methods.auto import Auto
-from jaxrel.estimators.result import Estimate, faults_of
+from jaxrel.estimators.result import _MEANINGLESS, Estimate, faults_of
 from jaxrel.estimators.sampling.guide import integrate
 from jaxrel.estimators.sampling.proposal import AbstractProposal, Mixture, proposed
 from jaxrel.estimators.sampling.sample import Sample, systematic
@@ -76,12 +76,14 @@ class Realised(NamedTuple):
         sample: Their weighted sums are means over the inputs. Its margins are those of the fit.
         ratios: The Pf of each draw over that of the fit.
         calls: Those of a black box.
+        of_samples: The part of the squared CoV that comes from a posterior's samples.
     """
 
     error: FitError
     sample: Sample | None = None
     ratios: Float[Array, " draws"] | None = None
     calls: Float[Array, ""] | int = 0
+    of_samples: Float[Array, ""] | float = 0.0
 
 
 def with_fit_error(
@@ -193,9 +195,11 @@ def _realised(
         evidence = _log_evidence(likely, varied(Draw, likely), varied(None, likely))
     error, ratios = _spread(sample.log_weights, probes, draws, evidence, pf)
     sample = _at_the_fit(sample, probes)
-    if limit_state.space.inputs._atoms:
-        error = bound(with_atoms, limit_state.space.inputs)(error, sample if opaque else whole, pf)
-    return Realised(error, sample, ratios, driver.calls * opaque)
+    found = Realised(error, sample, ratios, driver.calls * opaque)
+    if not limit_state.space.inputs._atoms:
+        return found
+    both = bound(with_atoms, limit_state.space.inputs)(error, sample if opaque else whole, pf)
+    return found._replace(error=both, of_samples=jnp.fmax(both.cov**2 - error.cov**2, 0.0))
 
 
 def at_points(
@@ -244,6 +248,31 @@ def _unexplained(probes: Array, draws: Array) -> tuple[Array, Status]:
     found = found.having(dict.fromkeys(("clipped", "contradicted", "contradicted_here"), 0 * share))
     # An error of half the standard deviation leaves little of the model.
     return share, faults_of(found, ~(share <= 0.25))
+
+
+def of_the_evidence(limit_state: StandardLimitState, key: PRNGKeyArray) -> tuple[Array, Status]:
+    """The standard error that the models give its posterior's log evidence, and their faults."""
+    if limit_state.opaque or not limit_state.follows_its_models:
+        return jnp.zeros(()), Status.first_of(("unknown_fit", True))
+    return drive(_of_the_evidence, limit_state, key)
+
+
+def _of_the_evidence(driver: Driver) -> tuple[Array, Status]:
+    limit_state = driver.limit_state
+    sample = _per_point(posterior_of(limit_state)._proposed(driver.draw(_KEPT)))
+    probes, draws = (
+        limit_state.bound(_varied, limit_state, kind)(sample.u, None)[1] for kind in (Probe, Draw)
+    )
+    return _evidence_spread(sample.log_weights, probes, draws)
+
+
+@jit
+def _evidence_spread(log_weights: Array, probes: Array, draws: Array) -> tuple[Array, Status]:
+    """It is that of a Pf where all fails, scaled down so that no draw passes one."""
+    failing, scale = ((-jnp.ones_like(a), a) for a in (probes, draws)), jnp.exp(-_MAX_STD)
+    found = _spread(log_weights - _MAX_STD, next(failing), next(failing), 0.0, scale)[0]
+    stds = jnp.nan_to_num(jnp.stack(jax.tree.leaves(found.spread)), nan=jnp.inf)
+    return stds.max(), faults_of(found, stds.sum() > _MEANINGLESS)
 
 
 def _varied(limit_state: StandardLimitState, kind: Kind, u: Array, seeds: Array | None) -> Values:

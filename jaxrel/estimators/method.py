@@ -27,6 +27,7 @@ from jaxrel.estimators.sampling.guide import Guide, integrate
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average
 from jaxrel.estimators.status import NAMES, Status
+from jaxrel.estimators.updating.derivative import under_samples
 from jaxrel.problems.arguments import as_key
 from jaxrel.problems.emulated import AbstractEmulatedLimitState, AbstractFittedLimitState, FitError
 from jaxrel.problems.kinds import AbstractProblem
@@ -196,9 +197,9 @@ class AbstractMethod(eqx.Module):
     ) -> Outcome:
         """With the derivative that the failed samples give."""
         if limit_state.space.inputs._atoms:
-            factors, limit_state = score.under_samples(limit_state, key, run.failures)
-            outcome = functools.reduce(Outcome.times, factors, outcome)
-        elif score.is_needed(limit_state):
+            factors = under_samples(limit_state, run.failures, key)
+            return functools.reduce(Outcome.times, factors, outcome)
+        if score.is_needed(limit_state):
             scored, limit_state = (score.holding(limit_state, held) for held in (False, True))
             outcome = outcome.times(rules.factor(score.mean_score, scored, key, run.failures))
         evidence = (run.failures, run.result.pf, run.result.calls)

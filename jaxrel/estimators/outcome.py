@@ -19,10 +19,6 @@ _E = TypeVar("_E", bound=Estimate[Any])
 
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
 _MISSING = "no run of the model has {}, so even the interval may be wrong. Add runs there."
-_BY_SAMPLES = (
-    "the derivative of Pf cannot be found: this posterior is used by its samples of several "
-    "inputs, between which g jumps. Call update again, and use its result with Auto()."
-)
 _NO_DERIVATIVE = (
     "the derivative of Pf cannot be found: g jumps or has no finite gradient where it changes "
     "sign, or failure turns on its key alone. Make g continuous there. For a discrete event, "
@@ -46,9 +42,7 @@ def raise_if_invalid(outcome: Outcome, space: Space) -> None:
             INVALID[name].format(point=point, cause=list(CAUSES.values())[cause])
         )
     if concrete(differentiable) is not None and not differentiable:
-        joined = any(len(atoms.coordinates) > 1 for atoms in space.inputs._atoms)
-        cause = _BY_SAMPLES if joined else _NO_DERIVATIVE
-        raise ReliabilityError(_NO_FAILURE if name == "no_failure" else cause)
+        raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
 
 
 def with_outage(result: _E, log: Log, on_nan: str) -> _E:

@@ -31,12 +31,13 @@ def under_posterior(
     assert found.fit_cov is not None and learned.fit_cov is not None
     # The loop has tested its fits against later runs, and may know them to be too sure.
     least = jnp.where(learned.pf > 0, learned.fit_cov, 0.0)
-    fit_cov, std = jnp.fmax(found.fit_cov, least), jnp.sqrt(jnp.log1p(least**2))
+    fit_cov = jnp.fmax(found.fit_cov, least)
+    stds = jnp.where(learned.pf > 0, jnp.stack(learned._fit_stds()), 0.0)
     fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(Estimate)}
     fields |= {
         "cov": jnp.hypot(found.sampling_cov, fit_cov),
         "fit_cov": fit_cov,
-        "fit_spread": Spread(*(jnp.fmax(own, std) for own in found._fit_stds())),
+        "fit_spread": Spread(*jnp.fmax(jnp.stack(found._fit_stds()), stds)),
         "error": eqx.tree_at(
             lambda e: e.slack, found.error, found.error.slack + learned.error.slack
         ),

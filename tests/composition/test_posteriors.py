@@ -138,6 +138,9 @@ def test_a_model_in_the_likelihood_has_its_error():
     )
     found, (mean, std) = rel.estimate(rel.Problem(g, posterior), key=KEY), exact((1.0, 0.0), 4.5)
     assert found.ok and found.fit_cov > 0.2 and near(found, stats.norm.sf(mean / std))
+    exact_evidence = stats.norm.logpdf(4.5, MEANS[0], np.hypot(STDS[0], NOISE))
+    assert posterior.ok and posterior.log_evidence_error > 3 * found.details.posterior_cov
+    assert abs(posterior.log_evidence - exact_evidence) < 3 * posterior.log_evidence_error
     with pytest.warns(rel.ReliabilityWarning, match="lacks the error of a fitted model"):
         rel.estimate(rel.Problem(g, posterior), rel.SubsetSimulation(), key=KEY)
 
@@ -208,7 +211,27 @@ def test_saving_runs_no_black_box_and_a_constant_of_the_evidence_gets_no_slope(t
 
 
 @pytest.mark.slow
-def test_samples_of_several_inputs_give_no_slope_in_g(tmp_path):
-    posterior = loaded(updated((1.0, 0.5), 5.5), tmp_path)
-    with pytest.raises(rel.ReliabilityError, match="used by its samples of several"):
-        rel.derivative(lambda load: rel.Problem(lambda x: g(x) - load, posterior), 0.0, key=KEY)
+@pytest.mark.parametrize(
+    "row, measured", [((1.0, 0.0), 4.5), ((1.0, 0.5), 5.5)], ids=["one", "two"]
+)
+def test_a_loaded_posterior_gives_the_slope_in_g(row, measured, tmp_path):
+    posterior, (mean, std) = loaded(updated(row, measured), tmp_path), exact(row, measured)
+    for load in (0.0, 1.0):
+        found = rel.derivative(lambda t: rel.Problem(lambda x: g(x) - t, posterior), load, key=KEY)
+        slope = stats.norm.pdf(load, mean, std)
+        assert found.ok and abs(found.value - slope) < 3 * found.standard_error
+    # Thousands of the posterior's samples fail under the last load, and a few hundred under none.
+    assert found.standard_error < 0.1 * slope
+
+
+@pytest.mark.slow
+def test_the_slope_holds_where_failure_turns_on_the_informed_input_alone(tmp_path):
+    posterior = loaded(updated((1.0, 0.0), 4.5), tmp_path)
+    mean, std = exact((1.0, 0.0), 4.5)
+    mean, std = mean + MEANS[1], np.sqrt(std**2 - STDS[1] ** 2)
+    for load in (3.3, 3.4, 3.5, 3.6):
+        found = rel.derivative(
+            lambda load: rel.Problem(lambda x: x["R"] - load, posterior), load, key=KEY
+        )
+        slope = stats.norm.pdf(load, mean, std)
+        assert abs(found.value - slope) < 3 * found.standard_error < 0.5 * slope

@@ -66,6 +66,6 @@ def _interpolated(
 
 def with_evidence_error(result: Estimate[Any], posterior: Posterior) -> Estimate[Any]:
     """Every step shares the error of the evidence by which it was divided."""
-    status = result.status.unless("rough_posterior", ~posterior.ok)
-    cov = jnp.hypot(result.cov, posterior.log_evidence_error)
+    status = result.status.unless("rough_posterior", ~posterior.status._sampled)
+    cov = jnp.hypot(result.cov, posterior._sampling_error)
     return dataclasses.replace(result, cov=cov, status=status)

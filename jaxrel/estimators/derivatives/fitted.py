@@ -22,6 +22,7 @@ from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.fit_error import Realised
 from jaxrel.estimators.result import Estimate
 from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.updating.derivative import KERNEL_VARIANCE
 from jaxrel.problems.emulated import Spread
 from jaxrel.problems.realisations import DRAWS, Draw, selecting
 from jaxrel.problems.standard import StandardLimitState
@@ -87,17 +88,20 @@ def spread(
     result: Estimate[Any],
     ratios: Float[Array, " draws"] | None,
     change: Float[Array, "draws *shape"],
+    of_samples: Float[Array, ""] | float,
 ) -> tuple[Float[Array, "*shape"], Spread]:
     """The standard error of a derivative, and what its interval follows on each side.
 
     It covers the draws, and is no narrower than that of Pf, which may allow for more than they do.
+    It rests on fewer of a posterior's samples than Pf does: on those near the limit state.
     """
     ratios = jnp.ones(DRAWS) if ratios is None else ratios
     gaps = ((value + result.pf * change).T * ratios).T - value
     low, high = jnp.quantile(gaps, jnp.asarray([0.025, 0.975], float), axis=0)
-    down, up = result._fit_stds()
+    more = KERNEL_VARIANCE * of_samples
+    down, up = (jnp.sqrt(std**2 + jnp.log1p(more)) for std in result._fit_stds())
     scaled = value * jnp.expm1(-1.96 * down), value * jnp.expm1(jnp.fmin(1.96 * up, 40.0))
     below, above = jnp.minimum(low, jnp.minimum(*scaled)), jnp.maximum(high, jnp.maximum(*scaled))
     own = jnp.sqrt(jnp.mean(jnp.clip(gaps, 2 * below, 2 * above) ** 2, axis=0))
-    error = jnp.maximum(own, jnp.abs(value) * jnp.asarray(result.fit_cov))
+    error = jnp.maximum(own, jnp.abs(value) * jnp.sqrt(jnp.asarray(result.fit_cov) ** 2 + more))
     return error, Spread(-below / 1.96, above / 1.96)

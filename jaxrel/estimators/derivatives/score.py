@@ -11,25 +11,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from jaxrel._compile import bound
-from jaxrel.distributions import Inputs
 from jaxrel.distributions.score import any_steps, held, log_density
-from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import Moving
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.sampling.normal import normal_points
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.problems.standard import Space, StandardLimitState
 
 _LEAST_PIVOT = 3e-3
-# Their mean score is then known to 1% of its scatter.
-_POSTERIOR_POINTS = 16_384
-_MOVES_A_BOUND = (
-    "A posterior's samples do not show how it changes with this parameter of its prior. Call "
-    "update inside the function that is differentiated, and estimate with Auto()."
-)
 
 
 def is_needed(limit_state: StandardLimitState) -> bool:
@@ -49,44 +40,6 @@ def holding(limit_state: StandardLimitState, scored: bool) -> StandardLimitState
     )
     assert inputs is not None
     return dataclasses.replace(limit_state, space=Space(inputs, latent))
-
-
-def under_samples(
-    limit_state: StandardLimitState, key: PRNGKeyArray, failures: Sample
-) -> tuple[list[rules.Factor], StandardLimitState]:
-    """For a posterior that is known by its samples, the factors that carry the prior's score.
-
-    It is the mean over the failures less that over the posterior, and so needs no likelihood. The
-    limit state that comes back has only the derivatives that are left.
-    """
-    inputs, latent = limit_state.space.inputs, limit_state.space.latent
-    plain = dataclasses.replace(
-        limit_state, space=Space(inputs._before_updates, latent), opaque=True
-    )
-    scored, rest = holding(plain, False), holding(plain, True).space
-    scored = dataclasses.replace(scored, g=rules.held_constant(scored.g))
-    everywhere = Sample(
-        normal_points(key, _POSTERIOR_POINTS, limit_state.dim), jnp.zeros(_POSTERIOR_POINTS)
-    )
-    among, overall = (
-        rules.factor(mean_score, scored, key, bound(_in_prior, rules.held_constant(inputs))(sample))
-        for sample in (failures, everywhere)
-    )
-    pairs = zip(inputs, rest.inputs.entries, strict=True)
-    entries = tuple(
-        rules.refusing(e, _MOVES_A_BOUND) if inputs._informed(k) else e for k, e in pairs
-    )
-    left = eqx.tree_at(lambda i: i.entries, rest.inputs, entries)._with_updates(
-        inputs._updates or ()
-    )
-    factors = [among, overall._replace(value=1 / overall.value)]
-    return factors, dataclasses.replace(limit_state, space=Space(left, rest.latent))
-
-
-def _in_prior(inputs: Inputs, sample: Sample) -> Sample:
-    return sample._replace(
-        u=sample.u.at[:, : inputs.dim].set(inputs._in_prior(sample.u[:, : inputs.dim]))
-    )
 
 
 def mean_score(driver: Driver, moving: Moving, failures: Sample) -> tuple[Any, Any]:

@@ -16,11 +16,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._checks import concrete
-from jaxrel._compile import is_traced, jit, jit_with_static
+from jaxrel._compile import bound, is_traced, jit, jit_with_static
+from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.estimators.derivatives import noise, rules, score
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of, with_gradient
 from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.sampling.normal import normal_points
 from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.estimators.updating.evidence import Evidence
 from jaxrel.problems.standard import Space, StandardLimitState
@@ -30,6 +32,14 @@ _SAMPLES, _BLACK_BOX_SAMPLES, _SAMPLES_A_FIELD = 8192, 1024, 12
 _BANDWIDTH, _BAND_SHARE = 0.6, 0.4
 # Random weights that measure the noise, and its limit, in standard deviations of the prior.
 _PROBES, _NOISE = 4, 0.12
+# A posterior's mean score is then known to 1% of its scatter.
+_POSTERIOR_POINTS = 16_384
+# The variance of the kernel's mean over that of a count of the same samples, less one.
+KERNEL_VARIANCE = 4.8 / _BAND_SHARE - 1
+_MOVES_A_BOUND = (
+    "A posterior's samples do not show how it changes with this parameter of its prior. Call "
+    "update inside the function that is differentiated, and estimate with Auto()."
+)
 _UNSOUND = (
     "the derivative under this posterior cannot be found. Either g, log_likelihood or survived "
     "jumps or has no finite gradient: make them continuous, with survived a margin such as "
@@ -51,25 +61,61 @@ def factors(
     terms = (*evidence.terms, *([] if g is None else [g]))
     if not is_traced(eqx.filter(terms, eqx.is_inexact_array)):
         return []
-    # The score of the prior serves all that it can, since a sharp likelihood adds no noise to it.
-    scored = score.holding(dataclasses.replace(terms[-1], opaque=True), False)
-    still = dataclasses.replace(scored, g=rules.held_constant(scored.g))
-    found = [rules.factor(score.mean_score, still, key, samples)]
+    # The map to a posterior's samples has no useful gradient, so all is done in the prior's space.
+    space, found = terms[-1].space, [_mean_score(terms[-1], samples, key)]
+    samples, plain = _in_prior(space, samples), tuple(map(_of_the_prior, terms))
     signs = (0,) * len(evidence.likelihoods) + (-1,) * len(evidence.survivals) + (1,)
     for index, term in enumerate(terms):
-        space = score.holding(dataclasses.replace(term, opaque=True), True).space
-        data = (terms, signs[: len(terms)], index, samples)
-        moving = evidence.carrier(dataclasses.replace(term, space=space))
-        found.append(rules.factor(_pathwise, moving, key, data))
+        data = (plain, signs[: len(terms)], index, _free(space), samples)
+        found.append(rules.factor(_pathwise, evidence.carrier(_unscored(term)), key, data))
     sound = (concrete(factor.sound) for factor in found)
     if any(known is not None and not known for known in sound) and samples.used:
         raise ReliabilityError(_UNSOUND)
     return found
 
 
+def under_samples(g: StandardLimitState, failures: Sample, key: PRNGKeyArray) -> list[rules.Factor]:
+    """The same for Pf under a posterior that is known by its samples, and has no likelihood."""
+    points = Sample(normal_points(key, _POSTERIOR_POINTS, g.dim), jnp.zeros(_POSTERIOR_POINTS))
+    overall = _mean_score(g, points, key)
+    return [*factors(Evidence(), g, failures, key), overall._replace(value=1 / overall.value)]
+
+
+def _mean_score(term: StandardLimitState, samples: Sample, key: PRNGKeyArray) -> rules.Factor:
+    """The score of the prior serves all that it can, since a sharp likelihood adds no noise."""
+    scored = score.holding(dataclasses.replace(_of_the_prior(term), opaque=True), False)
+    still = dataclasses.replace(scored, g=rules.held_constant(scored.g))
+    return rules.factor(score.mean_score, still, key, _in_prior(term.space, samples))
+
+
+def _unscored(term: StandardLimitState) -> StandardLimitState:
+    """With the derivatives that the score leaves."""
+    inputs, plain = term.space.inputs, _of_the_prior(term)
+    space = score.holding(dataclasses.replace(plain, opaque=True), True).space
+    pairs = zip(inputs, space.inputs.entries, strict=True)
+    entries = (rules.refusing(e, _MOVES_A_BOUND) if inputs._informed(k) else e for k, e in pairs)
+    space = eqx.tree_at(lambda s: s.inputs.entries, space, tuple(entries))
+    return dataclasses.replace(plain, space=space)
+
+
+def _of_the_prior(term: StandardLimitState) -> StandardLimitState:
+    return dataclasses.replace(
+        term, space=Space(term.space.inputs._before_updates, term.space.latent)
+    )
+
+
+def _in_prior(space: Space, sample: Sample) -> Sample:
+    inputs = rules.held_constant(space.inputs)
+    return sample._replace(u=bound(_updated, inputs)(sample.u)) if inputs._updates else sample
+
+
+def _updated(inputs: Inputs, u: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
+    return u.at[:, : inputs.dim].set(inputs._in_prior(u[:, : inputs.dim]))
+
+
 def _pathwise(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
     """The part that comes through one term, whose sign is 0 for a likelihood."""
-    terms, signs, index, samples = data
+    terms, signs, index, free, samples = data
     n = _BLACK_BOX_SAMPLES if any(term.opaque for term in terms) else _SAMPLES
     points, effective = _even(samples, n)
     slopes = []
@@ -80,7 +126,7 @@ def _pathwise(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
         if term is terms[-1]:
             driver.charge(own.calls)
     found = [(slope.values, slope.gradients) for slope in slopes]
-    probes, free = driver.draw(n * _PROBES).normal, _free(terms[-1].space)
+    probes = driver.draw(n * _PROBES).normal
     weights, probes, sound = _weights(points.u, effective, found, probes, signs, free, index)
 
     def gradient(weights: Array) -> list[Array]:
@@ -112,14 +158,15 @@ def _even(samples: Sample, n: int) -> tuple[Sample, Array]:
 
 
 def _free(space: Space) -> tuple[int, ...]:
-    """The coordinates along which no input jumps."""
+    """The coordinates along which no input jumps, and whose density is known."""
     free, start = [], 0
     for group in filter(None, (space.inputs, space.latent)):
         discrete = group._discrete
         if not discrete or not (group.copula or any(callable(group[k]) for k in discrete)):
             free += [start + i for k in group if k not in discrete for i in group._coordinates[k]]
         start += group.dim
-    return tuple(map(int, free))
+    informed = {i for update in space.inputs._updates or () for i in update.coordinates}
+    return tuple(int(i) for i in free if i not in informed)
 
 
 @jit_with_static(4, 5, 6)

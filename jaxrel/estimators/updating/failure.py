@@ -71,20 +71,21 @@ class Tempering(AbstractSamplingMethod):
         )
 
     def adapt(self, driver: Driver) -> Guide:
-        spent = posterior_of(driver.limit_state).log_evidence_error
+        spent = posterior_of(driver.limit_state)._sampling_error
         return Guide.of(self._annealer(driver)[0].mixture, plan_of(_left(self.budget, spent)))
 
     def run(self, driver: Driver) -> Run:
         posterior, n = posterior_of(driver.limit_state), self._particles(driver)
         target = posterior._observed().target(driver, True)
-        budget = _left(self.budget, posterior.log_evidence_error)
+        budget = _left(self.budget, posterior._sampling_error)
         annealer, found, margins = self._annealer(driver)
         if self.searches:
             annealer = annealer.tuned(driver, target, n, budget.max_calls)[0]
         run = annealer.integral(driver, target, n, budget, posterior.log_evidence + HEADROOM, found)
+        result = _unless_cut_short(run.result, found)
         trials = filled((), n) if self.searches else run.extra
         summary = dataclasses.replace(posterior, prior=None, _evidence=None)
-        return run._replace(result=_updated(run.result, summary, self.budget, trials, margins))
+        return run._replace(result=_updated(result, summary, self.budget, trials, margins))
 
     def _particles(self, driver: Driver) -> int:
         return particles_for(driver.dim, self.budget.max_calls)
@@ -155,6 +156,14 @@ def _share(first: Tempered, second: Tempered) -> tuple[Array, Array]:
 
 
 @jit
+def _unless_cut_short(result: Estimate[Any], arrived: Array) -> Estimate[Any]:
+    """If no search has arrived, the failures that were drawn may be the least of them."""
+    short = ~arrived & (result.pf > 0)
+    status = result.status._overruled("search_cut_short", short)
+    return dataclasses.replace(result, status=status, cov=jnp.where(short, jnp.inf, result.cov))
+
+
+@jit
 def _left(budget: Budget, spent: Array) -> Budget:
     """What the posterior's error leaves of the target."""
     if budget.target_cov is None:
@@ -168,7 +177,7 @@ def _updated(
     result: Estimate[Any], posterior: Posterior, budget: Budget, trials: Array, values: Any
 ) -> Estimate[Any]:
     """From the integral in its unit, and from the `values` at so many `trials` of the posterior."""
-    spent, pf = posterior.log_evidence_error, jnp.minimum(result.pf * np.exp(HEADROOM).item(), 1)
+    spent, pf = posterior._sampling_error, jnp.minimum(result.pf * np.exp(HEADROOM).item(), 1)
     cov = jnp.hypot(result.cov, spent)
     dof = cov**4 / (result.cov**4 / result.error.dof + spent**4 / posterior._dof)
     # The trials are picked from samples, and so are not quite independent.
@@ -181,7 +190,7 @@ def _updated(
         pf, cov = jnp.where(better, share, pf), jnp.where(better, own, cov)
         counted |= better
     short = budget.target_cov is not None and cov > 1.001 * budget.target_cov
-    status = result.status.unless("rough_posterior", ~posterior.ok | short)
+    status = result.status.unless("rough_posterior", ~posterior.status._sampled | short)
     status = Status(jnp.where(posterior.status.invalid, posterior.status.code, status.code))
     trials = jnp.where(counted, trials, 0.0)
     error = ErrorModel(trials=trials, dof=jnp.nan_to_num(dof, nan=jnp.inf))

@@ -1,8 +1,8 @@
-"""`update`, and the posterior that it gives."""
+"""The posterior that `update` gives."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -14,37 +14,31 @@ import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrel import _html
-from jaxrel._checks import as_float, concrete, count, filled
-from jaxrel._compile import is_traced, jit, jit_with_static
+from jaxrel._checks import as_float, concrete, count
+from jaxrel._compile import is_traced, jit_with_static
 from jaxrel._extras import imported
 from jaxrel._result import Reasons
 from jaxrel._signatures import needs_key
 from jaxrel.distributions import Constant, Inputs
 from jaxrel.distributions.copulas.base import component_labels
 from jaxrel.distributions.updates import Atoms
-from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
-from jaxrel.estimators.drivers import Driver, LaxDriver, drive
+from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.interval import tail_of
-from jaxrel.estimators.result import AbstractCountedResult, Run
+from jaxrel.estimators.result import AbstractCountedResult
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import proposed
 from jaxrel.estimators.sampling.sample import Sample, systematic
-from jaxrel.estimators.status import INVALID, SHORT, Status
-from jaxrel.estimators.updating import derivative
-from jaxrel.estimators.updating.annealing import HEADROOM, Annealer
-from jaxrel.estimators.updating.blocks import Blocks, blocks_of, one_block
-from jaxrel.estimators.updating.evidence import Evidence, Particles
-from jaxrel.estimators.updating.tempering import Tempered, particles_for, temper
+from jaxrel.estimators.status import SHORT, Status
+from jaxrel.estimators.updating.annealing import Annealer
+from jaxrel.estimators.updating.blocks import Blocks, one_block
+from jaxrel.estimators.updating.evidence import Evidence
 from jaxrel.problems.arguments import as_key
-from jaxrel.problems.posterior import AbstractPosterior, as_inputs
+from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.problems.standard import Points, StandardLimitState
-from jaxrel.problems.undefined import describe
 
-Observation = Callable[..., Any] | Sequence[Callable[..., Any]] | None
-
-_LEAST_CALLS, _MOST_ROWS = 512, 20
+_MOST_ROWS = 20
 # A verb that takes the posterior by its samples gets so many, or fewer if they have many numbers.
 # They resolve a probability of 1e-3 in an informed input to about 2%.
 _MOST_ATOMS, _LEAST_ATOMS, _MOST_NUMBERS, _BATCH = 2**17, 2**13, 2**20, 2**12
@@ -52,7 +46,6 @@ _BY_SAMPLES = (
     "This takes the posterior by its samples, which have no derivative in the evidence or the "
     "prior. Differentiate estimate(Problem(g, posterior)).pf with Auto(), or call derivative."
 )
-_NAN = "log_likelihood or survived returned NaN. Truncate the inputs to where it is defined."
 _CONSTANT = (
     "A posterior's samples have no derivative. Differentiate its log_evidence, or "
     "estimate(Problem(g, posterior)).pf."
@@ -67,7 +60,8 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
         prior: The inputs before any update; or after those of a posterior that was loaded.
         log_evidence: The log of the mean likelihood under the prior, counting zero where a load
             would not have been survived. It covers all updates since the prior.
-        log_evidence_error: Its standard error, which is about the CoV of the evidence.
+        log_evidence_error: Its standard error, which is about the CoV of the evidence. It includes
+            the error of any fitted model that the evidence calls.
         status: How the run ended, as in an `Estimate`.
         calls: The exact counter behind `n_calls`, which counts those of the last update.
     """
@@ -82,6 +76,7 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
     _evidence: Evidence | None = None
     _atoms: tuple[Atoms, ...] | None = None
     _informed: Blocks | None = eqx.field(static=True, default=None)
+    _without_fit: Float[Array, "*batch"] | None = None
 
     _lead: ClassVar[str] = "The posterior falls short: "
 
@@ -121,6 +116,11 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
             for name, source in (("posterior", self), ("prior", self.prior))
         }
         return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
+
+    @property
+    def _sampling_error(self) -> Float[Array, "*batch"]:
+        """The part of `log_evidence_error` that a Pf inherits. It varies the models for itself."""
+        return self.log_evidence_error if self._without_fit is None else self._without_fit
 
     @property
     def _terms(self) -> tuple[StandardLimitState, ...]:
@@ -220,104 +220,6 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
         return title, rows[: _MOST_ROWS + 1] + [("...",)] * (len(rows) > _MOST_ROWS + 1)
 
 
-@needs_key
-def update(
-    inputs: Inputs | Posterior,
-    *,
-    key: PRNGKeyArray,
-    log_likelihood: Observation = None,
-    survived: Observation = None,
-    target_cov: float = 0.02,
-    max_calls: int = MAX_CALLS,
-) -> Posterior:
-    """The inputs after measurements, a proof load or past service (Straub and Papaioannou, 2015).
-
-    Tempered sequential Monte Carlo (Del Moral et al., 2006) finds the posterior's modes, and
-    importance sampling then gives its evidence and its samples. It needs no gradient. Evidence that
-    the prior makes impossible is a `ReliabilityError`.
-
-    Args:
-        inputs: The prior; or a posterior, to which this evidence is added.
-        key: A JAX random key, such as `jax.random.key(0)`.
-        log_likelihood: `log_likelihood(x)` is the log density of the measurements at one point. It
-            may be a `BlackBox`, call one or a fitted model, or be a list of such functions.
-        survived: `survived(x)` is a margin that is known to have been above zero, such as the
-            capacity less a proof load; or a list of them. A past load is one more input.
-        target_cov: The coefficient of variation (CoV) to reach in the evidence. It is part of the
-            CoV of every Pf under the posterior.
-        max_calls: The most points at which to evaluate the functions.
-
-    Returns:
-        A `Posterior`, with `log_evidence` and `sample`. `estimate(Problem(g, posterior))` gives the
-        updated Pf, which is differentiable in the measurements and in the proof load.
-
-    Example:
-        >>> inputs = rel.Inputs(
-        ...     {"R": rel.Normal(mean=5.0, std=0.8), "S": rel.Normal(mean=2.0, std=0.6)}
-        ... )
-        >>> tested = rel.update(inputs, key=key, survived=lambda x: x["R"] - 3.5)
-        >>> result = rel.estimate(rel.Problem(lambda x: x["R"] - x["S"], tested), key=key)
-        >>> print(f"{result.beta:.1f}")  # from 3.0
-        3.6
-    """
-    if not isinstance(inputs, Inputs | Posterior):
-        raise TypeError(
-            f"inputs must be an Inputs or a posterior, not {type(inputs).__name__}. A problem has "
-            "them as problem.inputs."
-        )
-    if isinstance(inputs, Posterior) and inputs._evidence is not None:
-        prior, known = inputs.prior, inputs._evidence
-        known.check_unchanged()
-    else:
-        prior, known = as_inputs(inputs), Evidence()
-    evidence, key = known.added(prior, log_likelihood, survived), as_key(key)
-    budget = Budget(None, target_cov, max_calls)
-    count("max_calls", budget.max_calls, _LEAST_CALLS)
-    fixed, budget = rules.held_constant((evidence, budget))
-    carrier = fixed.carrier(fixed.terms[0])
-    with carrier.recording() as log:
-        posterior, seen = drive(_sampled, carrier, key, fixed, budget, keeps=True)
-        log.raise_if_all_crashed()
-        status = posterior.status._overruled("not_a_logarithm", fixed.is_probability())
-        posterior, space = dataclasses.replace(posterior, status=status), carrier.space
-        posterior._announce(
-            lambda name: INVALID.get(name, _NAN).format(
-                point=describe(space, space.physical(seen.u[0]))
-            )
-        )
-        log_evidence = posterior.log_evidence
-        for factor in derivative.factors(evidence, None, posterior._samples, key):
-            log_evidence += jnp.log(factor.value)
-    evidence = dataclasses.replace(evidence, seen=seen)
-    found = dataclasses.replace(
-        posterior, prior=prior, log_evidence=log_evidence, _evidence=evidence
-    )
-    if carrier.opaque or is_traced(posterior):
-        return found
-    # They cannot be found once the posterior is an argument of `jit`.
-    with jax.core.eval_context():
-        return dataclasses.replace(found, _informed=blocks_of(fixed, prior, posterior._samples))
-
-
-def _sampled(driver: Driver, evidence: Evidence, budget: Budget) -> tuple[Posterior, Particles]:
-    """The posterior without its functions, and a few of the particles."""
-    n, target = particles_for(driver.dim, budget.max_calls), evidence.target(driver, False)
-    start = target(driver.draw(n).u, None, np.ones(n, bool))
-    limits = [0.0] + [np.inf] * len(evidence.survivals)
-    power = 0.0 if evidence.likelihoods else 1.0
-    state, mixture = temper(driver, target, start, (limits, power), 0.75 * budget.max_calls)
-    lost = state.lost | evidence.conflicts(state.particles)
-    annealer = Annealer(mixture, state.log_step, filled((), 1))
-    annealer, log_mean = driver.cond(
-        lost,
-        lambda: (annealer, filled(())),
-        lambda: annealer.tuned(driver, target, n, budget.max_calls),
-    )
-    run = annealer.integral(driver, target, n, budget, log_mean + HEADROOM, ~lost)
-    is_nan = driver.counters.nans.any if isinstance(driver, LaxDriver) else np.False_
-    return _posterior(run, state, annealer, log_mean, (is_nan, lost), driver.count)
-
-
 def _drawn(driver: Driver, evidence: Evidence, annealer: Annealer, batches: int) -> Sample:
     target, mask = evidence.target(driver, False), np.ones(_BATCH, bool)
     drawn = driver.repeat(lambda _: (None, annealer.draw(driver, target, mask, 0.0)), None, batches)
@@ -328,24 +230,6 @@ def _drawn(driver: Driver, evidence: Evidence, annealer: Annealer, batches: int)
 def _atoms(samples: Sample, sound: Array, fitted: bool, block: tuple[int, ...]) -> Atoms:
     samples = samples.take(jnp.argsort(samples.log_weights == -jnp.inf, stable=True))
     return Atoms.of(samples.u, samples.weights, sound, fitted, block)
-
-
-@jit
-def _posterior(
-    run: Run, state: Tempered, annealer: Annealer, log_mean: Array, faults: Any, calls: Count
-) -> tuple[Posterior, Particles]:
-    result, (is_nan, lost) = run.result, faults
-    fault = Status.first_of(("nan", is_nan), ("impossible", lost | (result.pf == 0)))
-    status = Status(jnp.where(fault.invalid, fault.code, result.status.code))
-    # Out of calls before the particles had arrived, the proposal may miss a mode.
-    status = status.unless("budget_spent", ~state.goal.reached)
-    void = jnp.where(fault.invalid, jnp.nan, 0.0)
-    log_evidence, error = jnp.log(result.pf) + log_mean + HEADROOM + void, result.cov + void
-    rounding = jnp.finfo(error.dtype).eps * jnp.abs(log_evidence)
-    status, error = status.unless("rounded", rounding > 0.01), jnp.hypot(error, rounding)
-    samples = run.failures._replace(u=run.failures.u + void)
-    parts: Any = (None, log_evidence, error, status, calls, result.error.dof, samples, annealer)
-    return Posterior(*parts), jax.tree.map(lambda a: a[:: len(a) // 4], state.particles)
 
 
 @jit_with_static(2)

@@ -19,7 +19,7 @@ from jaxrel.learning.gp.decomposition import VarianceDecomposition
 from jaxrel.learning.gp.directions import outward
 from jaxrel.learning.gp.fitting import Fits
 from jaxrel.learning.gp.predictor import AbstractPredictor, SystemPredictor
-from jaxrel.learning.gp.safeguards import SHARED, Safeguards
+from jaxrel.learning.gp.safeguards import SHARED, SKEW, Safeguards
 from jaxrel.learning.gp.sample import LEAST_PF
 from jaxrel.learning.gp.sampler import Sampler
 from jaxrel.learning.gp.search import Search
@@ -27,6 +27,7 @@ from jaxrel.learning.loop import AbstractLoop, Row
 from jaxrel.learning.result import Learned
 from jaxrel.learning.stopping import Findings, OnBudget, Step
 from jaxrel.learning.strategies.base import AbstractStrategy
+from jaxrel.problems.emulated import Spread
 from jaxrel.surrogates.gp.settings import warn_if_rounded
 
 # The sampling error of the final Pf, if neither the estimator nor the stopping rule names one.
@@ -236,6 +237,7 @@ class GPLoop(AbstractLoop):
             error,
             VarianceDecomposition.of(found),
             fit_cov=as_float(fit),
+            fit_spread=self._spread(fit, ending),
             parts=_parts(found),
             model=self.fits.model(found.predictor),
             x=x,
@@ -243,6 +245,12 @@ class GPLoop(AbstractLoop):
             history=self.history,
             search=search,
         )
+
+    def _spread(self, fit_cov: float, ending: Name) -> Spread | None:
+        if ending != "ok" or self.safeguards is None or self.found.predictor.noise_std:
+            return None
+        std = np.sqrt(np.log1p(fit_cov**2))
+        return Spread(as_float(std), as_float(SKEW * std))
 
 
 def _parts(found: Assessment) -> Parts | None:

@@ -21,6 +21,9 @@ _MEMORY, _GREATEST_ERROR = 0.75, 4.0
 # A rough GP expects its errors along the limit state to cancel, but its mean cuts every kink on the
 # same side. On generated problems that leaves a common error of so many standard deviations.
 SHARED = 0.125
+# The corners and far ends of a failure region that no run has met are left out, so the large errors
+# of a finished study are nearly all too low. On generated problems they reach this much further.
+SKEW = 1.5
 # A stop needs a confirming run for every so many inputs; and at least so many, if a prediction was
 # ever so many standard deviations off.
 _INPUTS_A_RUN, _CONFIRMATIONS, _OUTLIER = 5, (1, 3), 3.0
