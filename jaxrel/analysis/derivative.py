@@ -35,8 +35,30 @@ Tree = TypeVar("Tree")
 _MOST_ROWS = 20
 
 
+class AbstractRepeated(AbstractResult[Bool[Array, "*batch"]]):
+    """A result of independent runs of a method, which lie along the last axis of `estimates`."""
+
+    estimates: Estimate[eqx.Module]
+
+    @property
+    def pf(self) -> Float[Array, "*batch"]:
+        """The failure probability, as the mean over the runs."""
+        return self.estimates.pf.mean(axis=-1)
+
+    @property
+    def status(self) -> Status:
+        """That of a run that is not `ok`, if there is one; an invalid one before any other."""
+        order = self.estimates.status.code + 1000 * self.estimates.status.invalid
+        return Status((order.max(axis=-1) % 1000).astype(jnp.int32))
+
+    @property
+    def n_calls(self) -> int | np.ndarray | Array:
+        """Evaluations of `g` in all the runs."""
+        return self.estimates.n_calls.sum(axis=-1)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 @final
-class Derivative(AbstractResult[Bool[Array, "*batch"]], eqx.Module, Generic[Tree]):
+class Derivative(AbstractRepeated, eqx.Module, Generic[Tree]):
     """The derivative of Pf, as `derivative` returns it. Each table is shaped like `at`.
 
     Attributes:
@@ -61,21 +83,6 @@ class Derivative(AbstractResult[Bool[Array, "*batch"]], eqx.Module, Generic[Tree
     def standard_error(self) -> Tree:
         """That of `value`, from sampling and from the fit together."""
         return jax.tree.map(jnp.hypot, self.sampling_error, self.fit_error)
-
-    @property
-    def pf(self) -> Float[Array, "*batch"]:
-        """The failure probability, as the mean over the runs."""
-        return self.estimates.pf.mean(axis=-1)
-
-    @property
-    def status(self) -> Status:
-        """That of a run that is not `ok`, if there is one."""
-        return gravest(self.estimates.status)
-
-    @property
-    def n_calls(self) -> int | np.ndarray | Array:
-        """Evaluations of `g` in all the runs."""
-        return self.estimates.n_calls.sum(axis=-1)  # pyright: ignore[reportAttributeAccessIssue]
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """A two-sided confidence interval for each entry of `value`.
@@ -133,12 +140,6 @@ class Derivative(AbstractResult[Bool[Array, "*batch"]], eqx.Module, Generic[Tree
         header = ("", "at", "dPf", "95% interval", "sampling error", "fit error")
         title = f"Derivative of Pf = {self.pf:.3e}, {self.n_calls:,} calls, {self.status}"
         return title, [header, *rows[:_MOST_ROWS], *[("...",)] * (len(rows) > _MOST_ROWS)]
-
-
-def gravest(statuses: Status) -> Status:
-    """Of those along the last axis, an invalid one before any other."""
-    order = statuses.code + 1000 * statuses.invalid
-    return Status((order.max(axis=-1) % 1000).astype(jnp.int32))
 
 
 @needs_key

@@ -6,15 +6,13 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxrel import _html
 from jaxrel._checks import concrete, count
-from jaxrel._result import AbstractResult
 from jaxrel._signatures import needs_key
-from jaxrel.analysis.derivative import gravest, repeated
+from jaxrel.analysis.derivative import AbstractRepeated, repeated
 from jaxrel.distributions import (
     GLD,
     AbstractDistribution,
@@ -30,7 +28,6 @@ from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.capabilities import as_method, is_weighted
 from jaxrel.estimators.estimation import check_estimable
 from jaxrel.estimators.outcome import warn_if_short
-from jaxrel.estimators.status import Status
 from jaxrel.problems import AbstractEmulatedLimitState, AbstractProblem
 from jaxrel.problems.posterior import AbstractPosterior, prior_of
 
@@ -38,7 +35,7 @@ Parameters = dict[str, dict[str, Array]]
 
 
 @final
-class Sensitivity(AbstractResult[Bool[Array, ""]], eqx.Module):
+class Sensitivity(AbstractRepeated, eqx.Module):
     """Derivatives of Pf, from `sensitivity`. Each table is read as `table[input][parameter]`.
 
     Attributes:
@@ -54,24 +51,9 @@ class Sensitivity(AbstractResult[Bool[Array, ""]], eqx.Module):
     estimates: Estimate[Any]
 
     @property
-    def pf(self) -> Float[Array, ""]:
-        """The failure probability, as the mean over the runs."""
-        return self.estimates.pf.mean(axis=-1)
-
-    @property
     def elasticity(self) -> Parameters:
         """The change in Pf, in percent, for one percent more of each parameter."""
         return jax.tree.map(lambda d, p: d * p / self.pf, self.derivative, self.parameters)
-
-    @property
-    def status(self) -> Status:
-        """That of a run that is not `ok`, if there is one."""
-        return gravest(self.estimates.status)
-
-    @property
-    def n_calls(self) -> Int[Array, ""]:
-        """Evaluations of `g` in all the runs."""
-        return jnp.sum(self.estimates.n_calls, axis=-1)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         """Each parameter's label, value, derivative, error and elasticity, the largest first."""

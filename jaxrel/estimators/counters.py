@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrel._compile import is_traced
+from jaxrel.estimators.aliases import Mask
 
 _BASE = 2**24
 
@@ -58,7 +59,7 @@ class Nans(NamedTuple):
     def any(self) -> Bool[Array, ""]:
         return self.number > 0
 
-    def add(self, u: Float[Array, "n k"], is_nan: Bool[Array, " n"]) -> "Nans":
+    def add(self, u: Float[Array, "n k"], is_nan: Mask) -> "Nans":
         """After more points, which may lack the last coordinates."""
         number, columns = jnp.sum(is_nan, dtype=jnp.int32), jax.lax.stop_gradient(u).T
         first = jax.lax.cond(

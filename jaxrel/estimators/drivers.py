@@ -7,22 +7,25 @@ an edit of `g`, only `g` is compiled again.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxrel import _devices
+from jaxrel._checks import filled
 from jaxrel._compile import bound, is_eager
+from jaxrel.estimators.aliases import Flag, Mask
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.sampling.normal import Draws, draws
 from jaxrel.problems.standard import Margins, StandardLimitState, located, margins
 from jaxrel.problems.undefined import LIMIT_STATE, Blame, raise_nan
 
 _T = TypeVar("_T")
+_Output = TypeVar("_Output")
 # JAX's own functions count from zero, so a key that the user uses again gives other numbers there.
 _FIRST_DRAW = 2**31
 
@@ -50,8 +53,8 @@ class Driver(abc.ABC):
         self,
         u: Float[Array, "n dim"],
         seeds: UInt32[Array, "n 2"] | None = None,
-        mask: Bool[Array, " n"] | None = None,
-        tolerant: Any = False,
+        mask: Mask | None = None,
+        tolerant: Mask | bool = False,
     ) -> Margins:
         """G at each row of `u`.
 
@@ -67,15 +70,17 @@ class Driver(abc.ABC):
         return self._evaluate(u, seeds, np.ones(len(u), bool) if mask is None else mask, tolerant)
 
     @abc.abstractmethod
-    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    def loop(self, more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
         """As `jax.lax.while_loop`. `more` should only read a flag that a step has set."""
 
     @abc.abstractmethod
-    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
+    def repeat(
+        self, body: Callable[[_T], tuple[_T, _Output]], state: _T, n: int
+    ) -> tuple[_T, _Output]:
         """As `jax.lax.scan`, for `n` turns."""
 
     @abc.abstractmethod
-    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+    def cond(self, holds: Flag, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
         """As `jax.lax.cond`."""
 
     @abc.abstractmethod
@@ -83,14 +88,12 @@ class Driver(abc.ABC):
         """Count calls that were made some other way."""
 
     @abc.abstractmethod
-    def refuse(
-        self, u: Float[Array, "n dim"], is_nan: Bool[Array, " n"], blame: Blame = LIMIT_STATE
-    ) -> None:
+    def refuse(self, u: Float[Array, "n dim"], is_nan: Mask, blame: Blame = LIMIT_STATE) -> None:
         """End the estimate if any of these points gave NaN."""
 
     @property
     @abc.abstractmethod
-    def calls(self) -> Any:
+    def calls(self) -> Float[Array, ""]:
         """The calls so far, as a float."""
 
     @property
@@ -98,14 +101,19 @@ class Driver(abc.ABC):
     def count(self) -> Count:
         """The same, exactly."""
 
+    @property
     @abc.abstractmethod
-    def _next_draw(self) -> Any: ...
+    def nans(self) -> Nans:
+        """The points that have ended the estimate, if that could not be done by an error."""
 
     @abc.abstractmethod
-    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins: ...
+    def _next_draw(self) -> UInt32[Array, ""] | np.uint32: ...
+
+    @abc.abstractmethod
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Mask, tolerant: Mask) -> Margins: ...
 
 
-def python_loop(more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+def python_loop(more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
     while more(state):
         state = body(state)
     return state
@@ -118,43 +126,50 @@ class PythonDriver(Driver):
         super().__init__(limit_state, key, keeps)
         self._calls, self._draws = 0, _FIRST_DRAW
         # To read a batch's margins is to wait for them, so that is put off while steps follow.
-        self._unread: list[tuple[Any, ...]] = []
+        self._unread: list[tuple[Array, Array, Mask, Mask]] = []
         self._patience = 1 if limit_state.opaque else 16
 
-    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    def loop(self, more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
         return python_loop(more, body, state)
 
-    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
+    def repeat(
+        self, body: Callable[[_T], tuple[_T, _Output]], state: _T, n: int
+    ) -> tuple[_T, _Output]:
         outputs = []
         for _ in range(n):
             state, output = body(state)
             outputs.append(output)
         return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
-    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+    def cond(self, holds: Flag, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
         return then() if holds else otherwise()
 
     def charge(self, calls: ArrayLike) -> None:
         self._calls += int(np.asarray(calls))
 
-    def refuse(self, u: Array, is_nan: Any, blame: Blame = LIMIT_STATE) -> None:
+    def refuse(self, u: Array, is_nan: Mask, blame: Blame = LIMIT_STATE) -> None:
         if (is_nan := np.asarray(is_nan)).any():
             space = self.limit_state.space
             raise_nan(space, space.physical(u[is_nan.argmax()]), is_nan.sum(), self._calls, blame)
 
     @property
-    def calls(self) -> Any:
-        return np.asarray(self._read(), jnp.result_type(float))
+    def calls(self) -> Float[Array, ""]:
+        return filled((), self._read())
 
     @property
     def count(self) -> Count:
         return Count.of(self._read())
 
-    def _next_draw(self) -> Any:
+    @property
+    def nans(self) -> Nans:
+        self._read()
+        return Nans._make((np.int32(0), filled(self.dim)))
+
+    def _next_draw(self) -> UInt32[Array, ""] | np.uint32:
         self._draws += 1
         return np.uint32(self._draws)
 
-    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Mask, tolerant: Mask) -> Margins:
         found = self.at(self.located(u, seeds, mask, tolerant))
         self._unread.append((u, found.values, mask, tolerant))
         if len(self._unread) >= self._patience:
@@ -184,7 +199,7 @@ class LaxDriver(Driver):
         super().__init__(limit_state, key, keeps)
         self.counters = _Counters(Count.of(0), Nans.none(self.dim), jnp.uint32(_FIRST_DRAW))
 
-    def loop(self, more: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    def loop(self, more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
         state, self.counters = jax.lax.while_loop(
             lambda carry: more(carry[0]) & ~carry[1].nans.any,
             lambda carry: self._counted(carry[1], body, carry[0]),
@@ -192,15 +207,17 @@ class LaxDriver(Driver):
         )
         return state
 
-    def repeat(self, body: Callable[[_T], tuple[_T, Any]], state: _T, n: int) -> tuple[_T, Any]:
-        def turn(carry: tuple[_T, _Counters], _: None) -> tuple[tuple[_T, _Counters], Any]:
+    def repeat(
+        self, body: Callable[[_T], tuple[_T, _Output]], state: _T, n: int
+    ) -> tuple[_T, _Output]:
+        def turn(carry: tuple[_T, _Counters], _: None) -> tuple[tuple[_T, _Counters], _Output]:
             (state, output), counters = self._counted(carry[1], body, carry[0])
             return (state, counters), output
 
         (state, self.counters), outputs = jax.lax.scan(turn, (state, self.counters), length=n)
         return state, outputs
 
-    def cond(self, holds: Any, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+    def cond(self, holds: Flag, then: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
         result, self.counters = jax.lax.cond(
             holds,
             lambda counters: self._counted(counters, then),
@@ -212,26 +229,32 @@ class LaxDriver(Driver):
     def charge(self, calls: ArrayLike) -> None:
         self.counters = self.counters._replace(calls=self.count.add(calls))
 
-    def refuse(self, u: Array, is_nan: Any, blame: Blame = LIMIT_STATE) -> None:
+    def refuse(self, u: Array, is_nan: Mask, blame: Blame = LIMIT_STATE) -> None:
         self.counters = self.counters._replace(nans=self.counters.nans.add(u, is_nan))
 
     @property
-    def calls(self) -> Any:
+    def calls(self) -> Float[Array, ""]:
         return self.count.as_float()
 
     @property
     def count(self) -> Count:
         return self.counters.calls
 
-    def _counted(self, counters: _Counters, function: Callable[..., Any], *args: Any) -> Any:
+    @property
+    def nans(self) -> Nans:
+        return self.counters.nans
+
+    def _counted(
+        self, counters: _Counters, function: Callable[..., _T], *args: object
+    ) -> tuple[_T, _Counters]:
         self.counters = counters
         return function(*args), self.counters
 
-    def _next_draw(self) -> Any:
+    def _next_draw(self) -> UInt32[Array, ""] | np.uint32:
         self.counters = self.counters._replace(draws=self.counters.draws + 1)
         return self.counters.draws
 
-    def _evaluate(self, u: Array, seeds: Array | None, mask: Any, tolerant: Any) -> Margins:
+    def _evaluate(self, u: Array, seeds: Array | None, mask: Mask, tolerant: Mask) -> Margins:
         mesh = self.limit_state.mesh
         columns = (u if len(u) >= 4096 else _devices.gathered(u, mesh)).T
 
@@ -250,7 +273,7 @@ def drive(
     function: Callable[..., _T],
     limit_state: StandardLimitState,
     key: PRNGKeyArray,
-    *arguments: Any,
+    *arguments: object,
     keeps: bool = False,
     fused: bool = False,
 ) -> _T:
@@ -269,7 +292,7 @@ def _traced_whole(
     function: Callable[..., _T],
     limit_state: StandardLimitState,
     keeps: bool,
-    arguments: tuple[Any, ...],
+    arguments: tuple[object, ...],
     key: PRNGKeyArray,
 ) -> _T:
     result = function(LaxDriver(limit_state, key, keeps), *arguments)

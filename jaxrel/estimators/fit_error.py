@@ -7,7 +7,7 @@ wherever any of them may fail, so the sampling error cancels in the ratio to the
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, final
+from typing import NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._compile import bound, jit
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.updates import Atoms
+from jaxrel.estimators.aliases import LimitState
 from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.method import own_fit_error
@@ -87,11 +88,11 @@ class Realised(NamedTuple):
 
 
 def with_fit_error(
-    result: Estimate[Any],
+    result: Estimate[eqx.Module],
     limit_state: StandardLimitState,
     key: PRNGKeyArray,
     failures: Sample | None,
-) -> Estimate[Any]:
+) -> Estimate[eqx.Module]:
     """The estimate with that error and with the models' faults, unless it has them already."""
     if result.fit_cov is not None or not limit_state.uncertain:
         return result
@@ -100,12 +101,14 @@ def with_fit_error(
 
 
 @jit
-def added(result: Estimate[Any], error: FitError, calls: Array | int) -> Estimate[Any]:
+def added(
+    result: Estimate[eqx.Module], error: FitError, calls: Array | int
+) -> Estimate[eqx.Module]:
     return dataclasses.replace(result.with_fit(error), calls=result.calls.add(calls))
 
 
 def fit_error(
-    result: Estimate[Any],
+    result: Estimate[eqx.Module],
     limit_state: StandardLimitState,
     key: PRNGKeyArray,
     failures: Sample | None = None,
@@ -162,7 +165,7 @@ def _cross_checked(error: FitError, atoms: list[Atoms], smooth: Array, pf: Array
 class _Widened(eqx.Module):
     """A margin that fails wherever the fit or one of the extremes does."""
 
-    g: Callable[[Points], tuple[Array, Any]]
+    g: LimitState
 
     def __call__(self, point: Points) -> tuple[Float[Array, ""], None]:
         values = over(Extreme, _NUMBERS[Extreme], lambda: self.g(point)[0])

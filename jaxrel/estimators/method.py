@@ -4,24 +4,26 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrel._compile import bound, is_traced, jit
 from jaxrel._signatures import missing_key
 from jaxrel.distributions import Inputs
+from jaxrel.estimators.aliases import Flag, Mask
 from jaxrel.estimators.budget import MAX_CALLS, Budget
-from jaxrel.estimators.counters import Nans
+from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.derivatives import boundary, rules, score
 from jaxrel.estimators.derivatives.gradients import refuse_discrete, with_gradient
 from jaxrel.estimators.drivers import Driver, LaxDriver, drive
 from jaxrel.estimators.parts import parts_of
-from jaxrel.estimators.result import MOSTLY, Estimate, Run
+from jaxrel.estimators.result import MOSTLY, Details, Estimate, Run
 from jaxrel.estimators.sampling import roots
 from jaxrel.estimators.sampling.guide import Guide, integrate
 from jaxrel.estimators.sampling.sample import Sample
@@ -46,10 +48,10 @@ class Outcome(NamedTuple):
         failures: A sample of them, if one was kept.
     """
 
-    result: Estimate[Any]
+    result: Estimate[eqx.Module]
     nans: Nans
-    differentiable: Any = np.True_
-    cause: Any = None
+    differentiable: Flag = np.True_
+    cause: Int[Array, ""] | int | None = None
     failures: Sample | None = None
 
     def times(self, factor: rules.Factor) -> "Outcome":
@@ -111,10 +113,10 @@ class AbstractMethod(eqx.Module):
     @staticmethod
     def average(
         driver: Driver,
-        draw: Any,
+        draw: Callable[[Mask], tuple[Array, Array]],
         *,
         n: int | None = None,
-        target_cov: Any = None,
+        target_cov: float | None = None,
         max_calls: int = MAX_CALLS,
         chunk: int = CHUNK,
         cost: int = 1,
@@ -142,7 +144,7 @@ class AbstractMethod(eqx.Module):
 
     @staticmethod
     def segments(
-        driver: Driver, origins: Array, directions: Array, grid: Array, mask: Array
+        driver: Driver, origins: Array, directions: Array, grid: Array, mask: Mask
     ) -> roots.Segments:
         """Cut the lines `origins + t * directions` where `g` changes sign.
 
@@ -165,7 +167,7 @@ class AbstractMethod(eqx.Module):
             raise missing_key(*call)
         return jax.random.key(0) if key is None else as_key(key)
 
-    def _learned(self, problem: AbstractProblem, key: PRNGKeyArray) -> Estimate[Any]:
+    def _learned(self, problem: AbstractProblem, key: PRNGKeyArray) -> Estimate[eqx.Module]:
         raise NotImplementedError
 
     def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
@@ -241,22 +243,22 @@ def _concluded(driver: Driver, method: AbstractMethod) -> tuple[Run, Nans]:
     point, cause = run.point or (None, None)
     nans = Nans(np.int32(0), point)  # pyright: ignore[reportArgumentType]
     if traced:
-        nans = driver.counters.nans
+        nans = driver.nans
         first = nans.first if point is None else jnp.where(nans.any, nans.first, point)
         result, nans = voided(result, nans.any), Nans(nans.number, first)
     return run._replace(result=result, point=cause), nans
 
 
-def on_emulator(driver: Any, result: Estimate[Any]) -> Outcome:
+def on_emulator(driver: Driver, result: Estimate[eqx.Module]) -> Outcome:
     """Conclude a mean of s(x), which is traced whole, and which autodiff goes straight through."""
-    nans = driver.counters.nans
+    nans = driver.nans
     if _errs_unknowingly(driver.limit_state):
-        result = _outside(result, result.extrapolated)
+        result = _outside(result, jnp.asarray(result.extrapolated))
     return Outcome(voided(result, nans.any), nans)
 
 
 def own_fit_error(
-    limit_state: StandardLimitState, result: Estimate[Any], key: PRNGKeyArray
+    limit_state: StandardLimitState, result: Estimate[eqx.Module], key: PRNGKeyArray
 ) -> FitError | None:
     """That of an emulator which is `g` itself, from its s(x)."""
     if not limit_state.averaged:
@@ -271,7 +273,7 @@ def _own_fit_error(
     return g.fit_error(inputs, pf, jax.random.fold_in(key, 2**31 - 2))
 
 
-def voided(result: Estimate[Any], is_nan: Array) -> Estimate[Any]:
+def voided(result: Estimate[Details], is_nan: Array) -> Estimate[Details]:
     """Make `pf` and `cov` NaN where there is no valid result, and their derivatives too."""
     status = Status(jnp.where(is_nan, jnp.int32(NAMES.index("nan")), result.status.code))
     factor, sampled = jnp.where(status.invalid, jnp.nan, 1.0), result.sampled_cov
@@ -290,11 +292,11 @@ def _extrapolated(g: AbstractFittedLimitState, space: Space, failures: Sample) -
     return jnp.sum(failures.weights * g.outside_data(space.physical(failures.u)[0]))
 
 
-def _outside(result: Estimate[Any], share: Any) -> Estimate[Any]:
+def _outside(result: Estimate[eqx.Module], share: Float[Array, ""]) -> Estimate[eqx.Module]:
     status = result.status.unless("outside_data", share > MOSTLY)
     return dataclasses.replace(result, extrapolated=share, status=status)
 
 
 @jit
-def _charged(calls: Any, differentiable: Array, sound: Array, more: Array) -> tuple[Any, Array]:
+def _charged(calls: Count, differentiable: Flag, sound: Array, more: Array) -> tuple[Count, Array]:
     return calls.add(more), differentiable & (sound > 0)

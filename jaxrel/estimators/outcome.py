@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, TypeVar
 
+import equinox as eqx
+
 from jaxrel._checks import concrete
 from jaxrel._result import AbstractResult, Reasons
 from jaxrel.errors import ReliabilityError
@@ -15,7 +17,7 @@ from jaxrel.problems.undefined import describe, raise_nan
 from jaxrel.simulators.log import Log
 from jaxrel.simulators.reachable import reachable
 
-_E = TypeVar("_E", bound=Estimate[Any])
+_E = TypeVar("_E", bound=Estimate[eqx.Module])
 
 _NO_FAILURE = "no failure was seen, so Pf has no derivative. Use Auto(), or draw more samples."
 _MISSING = "no run of the model has {}, so even the interval may be wrong. Add runs there."
@@ -39,7 +41,7 @@ def raise_if_invalid(outcome: Outcome, space: Space) -> None:
     if name in INVALID:
         point = describe(space, space.physical(nans.first))
         raise ReliabilityError(
-            INVALID[name].format(point=point, cause=list(CAUSES.values())[cause])
+            INVALID[name].format(point=point, cause=list(CAUSES.values())[cause or 0])
         )
     if concrete(differentiable) is not None and not differentiable:
         raise ReliabilityError(_NO_FAILURE if name == "no_failure" else _NO_DERIVATIVE)
@@ -73,6 +75,6 @@ def warn_if_short(
     result._announce(None if invalid is None else invalid.format, reasons)
 
 
-def warn_of_the_fit(result: Estimate[Any]) -> None:
+def warn_of_the_fit(result: Estimate[eqx.Module]) -> None:
     """The same for the faults of a fitted model alone."""
     warn_if_short(result, {name: SHORT[name] for name in OF_THE_FIT})

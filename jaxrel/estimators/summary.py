@@ -49,7 +49,7 @@ def _percent(share: float) -> str:
     return f"{100 * share:{',.0f' if 9.995 <= share < 1e4 else '.3g'}}%"
 
 
-def text(result: "Estimate[Any]") -> str:
+def text(result: "Estimate[eqx.Module]") -> str:
     if not _is_known(result):
         return "Estimate(<traced>)"
     rows = _rows(result)
@@ -61,7 +61,7 @@ def text(result: "Estimate[Any]") -> str:
     return "\n".join(lines + _notes(result))
 
 
-def html(result: "Estimate[Any]") -> str | None:
+def html(result: "Estimate[eqx.Module]") -> str | None:
     if not _is_known(result):
         return None
     bare = result.approximate and result.fit_cov is None
@@ -73,7 +73,7 @@ def html(result: "Estimate[Any]") -> str | None:
     )
 
 
-def cautions(result: "Estimate[Any]") -> list[str]:
+def cautions(result: "Estimate[eqx.Module]") -> list[str]:
     """On a fitted model, what its diagnostics have found, a sentence each."""
     lines, diagnosis = [], result.diagnosis
     for shares, rest in (
@@ -87,12 +87,12 @@ def cautions(result: "Estimate[Any]") -> list[str]:
     return lines
 
 
-def _is_known(result: "Estimate[Any]") -> bool:
+def _is_known(result: "Estimate[eqx.Module]") -> bool:
     leaves = jax.tree.leaves((result.pf, result.cov, result.error))
     return all(eqx.is_array(leaf) and concrete(leaf) is not None for leaf in leaves)
 
 
-def every_row(result: "Estimate[Any]") -> list[_Row]:
+def every_row(result: "Estimate[eqx.Module]") -> list[_Row]:
     # Printing must work inside a function that is being traced, too.
     with jax.ensure_compile_time_eval():
         fields = (result.pf, *result.interval(), result.beta, result.cov)
@@ -100,13 +100,13 @@ def every_row(result: "Estimate[Any]") -> list[_Row]:
     return [*map(_Row, *(column.ravel() for column in columns))]
 
 
-def _rows(result: "Estimate[Any]") -> list[_Row | None]:
+def _rows(result: "Estimate[eqx.Module]") -> list[_Row | None]:
     """None stands for those that are left out."""
     rows: list[_Row | None] = [*every_row(result)]
     return rows if len(rows) <= _MOST_ROWS else [*rows[:_END_ROWS], None, *rows[-_END_ROWS:]]
 
 
-def _notes(result: "Estimate[Any]") -> list[str]:
+def _notes(result: "Estimate[eqx.Module]") -> list[str]:
     lines = ["This is an approximation, and its error is not known."] * result.approximate
     if result.fit_cov is not None and result.approximate:
         lines.append("The interval covers only the error of the model's fit.")
@@ -121,10 +121,10 @@ def _notes(result: "Estimate[Any]") -> list[str]:
     return lines + result._remarks()
 
 
-def _positive(result: "Estimate[Any]") -> np.ndarray:
+def _positive(result: "Estimate[eqx.Module]") -> np.ndarray:
     return np.asarray(result.pf) > 0
 
 
-def _most(result: "Estimate[Any]", values: Any, form: str) -> str:
+def _most(result: "Estimate[eqx.Module]", values: Any, form: str) -> str:
     positive = _positive(result)
     return "up to " * bool(positive.ndim) + format(np.nanmax(np.asarray(values)[positive]), form)

@@ -14,6 +14,7 @@ from jaxrel import _html
 from jaxrel._compile import is_traced
 from jaxrel._result import AbstractResult, Reasons
 from jaxrel.estimators import Estimate
+from jaxrel.estimators.design_points.starts import DesignDetails
 from jaxrel.estimators.status import NAMES
 from jaxrel.problems.standard import Table
 
@@ -103,7 +104,7 @@ class PartialFactors(_AbstractFactors):
 
     design_values: Table
     characteristic_values: Table
-    estimate: Estimate[Any]
+    estimate: Estimate[DesignDetails]
     other_share: Float[Array, "*batch"]
 
     @property

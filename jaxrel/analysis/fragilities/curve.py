@@ -115,7 +115,9 @@ def _conditioned(problem: Any, intensity: str | None) -> Callable[[Array], Abstr
     return functools.partial(given, problem, intensity)
 
 
-def _at(method: AbstractMethod, problem: Any, level: Array, key: PRNGKeyArray) -> Estimate[Any]:
+def _at(
+    method: AbstractMethod, problem: Any, level: Array, key: PRNGKeyArray
+) -> Estimate[eqx.Module]:
     try:
         return quietly(problem, method, key)
     except ReliabilityError as error:
@@ -124,7 +126,7 @@ def _at(method: AbstractMethod, problem: Any, level: Array, key: PRNGKeyArray) -
 
 
 @eqx.filter_custom_jvp
-def _traced(run: Callable[[], Estimate[Any]]) -> Estimate[Any]:
+def _traced(run: Callable[[], Estimate[eqx.Module]]) -> Estimate[eqx.Module]:
     """Where none fail or all do, the derivative is NaN, which a weight of zero would spread."""
     return run()
 
@@ -133,7 +135,7 @@ def _traced(run: Callable[[], Estimate[Any]]) -> Estimate[Any]:
 def _traced_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     moving, rest = rules._split(primals[0], tangents[0])
 
-    def pf(moving: Any) -> tuple[Array, Estimate[Any]]:
+    def pf(moving: Any) -> tuple[Array, Estimate[eqx.Module]]:
         result = eqx.combine(moving, rest)()
         return result.pf, result
 

@@ -221,7 +221,9 @@ def _confined(values: Array, least: Array, most: Array) -> Array:
 
 
 @filter_jit
-def integral(curve: Estimate[Any], grid: Grid, hazard: Hazard, sampled: Any, whole: Any) -> Total:
+def integral(
+    curve: Estimate[eqx.Module], grid: Grid, hazard: Hazard, sampled: Any, whole: Any
+) -> Total:
     """`sampled` and `whole` are the 95% intervals of the levels, without a fit's error and with."""
     fixed, still, masses, whole = jax.lax.stop_gradient((curve, grid, hazard.masses, whole))
     pf, used = fixed.pf, informative(fixed.pf)

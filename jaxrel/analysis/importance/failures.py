@@ -8,6 +8,7 @@ bias.
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +34,7 @@ _FINE = 128
 
 def failed_samples(
     limit_state: StandardLimitState, method: AbstractMethod | None, key: PRNGKeyArray, name: str
-) -> tuple[Estimate[Any], Sample]:
+) -> tuple[Estimate[eqx.Module], Sample]:
     """An estimate with its samples. A derivative through them is refused."""
     method = Auto(target_cov=0.01) if method is None else method
     method = as_method(method, "samples", name, limit_state.space.inputs)
@@ -65,13 +66,15 @@ def histogram(
     )
 
 
-def inflation(result: Estimate[Any], failures: Sample) -> Float[Array, ""]:
+def inflation(result: Estimate[eqx.Module], failures: Sample) -> Float[Array, ""]:
     """By how much the error of Pf exceeds what independent samples would give."""
     return jnp.fmax(result.sampling_cov * jnp.sqrt(failures.effective), 1.0)
 
 
 @jit
-def first_order(result: Estimate[Any], failures: Sample, coordinates: Array) -> tuple[Array, Array]:
+def first_order(
+    result: Estimate[eqx.Module], failures: Sample, coordinates: Array
+) -> tuple[Array, Array]:
     """The indices of single coordinates, and their errors by a jackknife over the parts."""
 
     def one(coordinate: Array) -> tuple[Array, Array]:
@@ -93,7 +96,11 @@ def first_order(result: Estimate[Any], failures: Sample, coordinates: Array) -> 
 
 
 def still_failing(
-    driver: Driver, result: Estimate[Any], failures: Sample, rows: tuple[Array, Array], n: int
+    driver: Driver,
+    result: Estimate[eqx.Module],
+    failures: Sample,
+    rows: tuple[Array, Array],
+    n: int,
 ) -> Indices:
     """The index of what each row of masks keeps, and the total index of what it draws afresh."""
     points = _even(failures, n)
@@ -118,7 +125,9 @@ def _redrawn(points: Sample, rows: Any, index: Array, drawn: Draws) -> tuple[Any
 
 
 @jit
-def _shares(result: Estimate[Any], failures: Sample, values: Float[Array, "rows n"]) -> Indices:
+def _shares(
+    result: Estimate[eqx.Module], failures: Sample, values: Float[Array, "rows n"]
+) -> Indices:
     pf, n = result.pf, values.shape[1]
     share = jnp.mean(values <= 0, axis=1, dtype=float)
     total = (1 - share) / (1 - pf)

@@ -17,7 +17,7 @@ from jaxrel.analysis.importance.groups import Groups
 from jaxrel.analysis.importance.margin import REPLICATES, Indices, pick_freeze
 from jaxrel.analysis.importance.result import SobolIndices
 from jaxrel.distributions.updates import Atoms
-from jaxrel.estimators import AbstractMethod, fit_error
+from jaxrel.estimators import AbstractMethod, Estimate, fit_error
 from jaxrel.estimators.budget import MAX_CALLS, as_target
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.derivatives import rules
@@ -119,7 +119,7 @@ def sobol_indices(
 
 @jit
 def _voided(
-    indices: Indices, status: Status, independent: Any, whole: Any
+    indices: Indices, status: Status, independent: Array, whole: bool
 ) -> tuple[Indices, Status]:
     broken = ~independent | (whole & ~jnp.isfinite(indices.values).all())
     status = Status(jnp.where(broken, Status.first_of(("nan", True)).code, status.code))
@@ -163,23 +163,26 @@ def _of_margin(
     return indices, status, calls
 
 
-def _sampled(driver: Driver, *plan: Any) -> tuple[Indices, Status, Count, Nans | None]:
-    indices, nans = pick_freeze(driver, *plan), _nans(driver)
+def _sampled(driver: Driver, *plan: Any) -> tuple[Indices, Status, Count, Nans]:
+    indices = pick_freeze(driver, *plan)
     short = (plan[-1] > 0) & (indices.errors.max() > plan[-1])
-    return indices, Status.first_of(("budget_spent", short)), driver.count, nans
+    return indices, Status.first_of(("budget_spent", short)), driver.count, driver.nans
 
 
-def _nans(driver: Driver) -> Nans | None:
-    return driver.counters.nans if isinstance(driver, LaxDriver) else None
-
-
-def _raise_if_nan(nans: Nans | None, space: Space, calls: Count) -> None:
-    if nans is not None and (number := concrete(nans.number)):
+def _raise_if_nan(nans: Nans, space: Space, calls: Count) -> None:
+    if number := concrete(nans.number):
         raise_nan(space, space.physical(nans.first), int(number), int(calls.value))
 
 
 @eqx.filter_custom_jvp
-def _moved(limit_state: Any, key: Array, rows: Any, *, width: int, chunks: int) -> Array:
+def _moved(
+    limit_state: StandardLimitState,
+    key: Array,
+    rows: tuple[Array, Array],
+    *,
+    width: int,
+    chunks: int,
+) -> Array:
     """Zero, with the derivative of the indices. The loop that finds them has none in reverse."""
     return jax.device_put(filled((2, len(rows[0]))))
 
@@ -228,7 +231,7 @@ def _of_failure(
     method: AbstractMethod | None,
     n: int | None,
     total: bool,
-) -> tuple[Any, Indices, Status, Count]:
+) -> tuple[Estimate[eqx.Module], Indices, Status, Count]:
     result, sample = failures.failed_samples(limit_state, method, key, 'of="failure"')
     masks, reseeded = sets.masks, sets.reseeded
     first = failures.first_order(result, sample, masks.argmax(axis=1))
@@ -244,16 +247,20 @@ def _of_failure(
     return result, *_joined(first, found, several, totals, result, calls)
 
 
-def _redrawn(driver: Driver, *arguments: Any) -> tuple[Indices, Count, Nans | None]:
-    found, nans = failures.still_failing(driver, *arguments), _nans(driver)
-    if nans is not None:
-        found = found._replace(values=jnp.where(nans.any, jnp.nan, found.values))
+def _redrawn(driver: Driver, *arguments: Any) -> tuple[Indices, Count, Nans]:
+    found, nans = failures.still_failing(driver, *arguments), driver.nans
+    found = found._replace(values=jnp.where(nans.any, jnp.nan, found.values))
     return found, driver.count, nans
 
 
 @jit
 def _joined(
-    first: Any, found: Indices, several: Any, totals: Any, result: Any, calls: Count
+    first: tuple[Array, Array],
+    found: Indices,
+    several: np.ndarray,
+    totals: np.ndarray,
+    result: Estimate[eqx.Module],
+    calls: Count,
 ) -> tuple[Indices, Status, Count]:
     def both(first: Array, found: Array) -> Array:
         total = jnp.full_like(first, jnp.nan).at[totals].set(found[1, len(several) :])

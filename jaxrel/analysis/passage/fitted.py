@@ -1,8 +1,8 @@
 """The error of each step's Pf that comes from fitted models, or from a posterior."""
 
 import dataclasses
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -21,12 +21,12 @@ _KNOTS = 4
 
 
 def with_fit_error(
-    result: Estimate[Any],
+    result: Estimate[eqx.Module],
     horizons: Horizons,
     method: AbstractMethod,
     key: PRNGKeyArray,
     mesh: Mesh | None,
-) -> Estimate[Any]:
+) -> Estimate[eqx.Module]:
     """For a problem that has such an error. Nothing here may carry a derivative."""
 
     def at(step: Array) -> tuple[FitError, Array | int]:
@@ -57,14 +57,14 @@ def _knots(pf: Float[Array, " steps"], cov: Float[Array, " steps"]) -> Int[Array
 
 @jit
 def _interpolated(
-    result: Estimate[Any], steps: Array, errors: FitError, calls: Array
-) -> Estimate[Any]:
+    result: Estimate[eqx.Module], steps: Array, errors: FitError, calls: Array
+) -> Estimate[eqx.Module]:
     logs = jnp.maximum(jnp.log(result.pf), -1e3)
     error = jax.tree.map(lambda a: jnp.interp(logs, logs[steps], a.astype(float)), errors)
     return dataclasses.replace(result.with_fit(error), calls=result.calls.add(calls))
 
 
-def with_evidence_error(result: Estimate[Any], posterior: Posterior) -> Estimate[Any]:
+def with_evidence_error(result: Estimate[eqx.Module], posterior: Posterior) -> Estimate[eqx.Module]:
     """Every step shares the error of the evidence by which it was divided."""
     status = result.status.unless("rough_posterior", ~posterior.status._sampled)
     cov = jnp.hypot(result.cov, posterior._sampling_error)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrel._checks import as_float, filled
+from jaxrel._checks import as_float
 from jaxrel._compile import jit_with_static
 from jaxrel.estimators.counters import Count, Nans
-from jaxrel.estimators.drivers import Driver, LaxDriver
+from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.method import AbstractSamplingMethod
 from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.moments import Moments
@@ -113,9 +113,7 @@ def stage(
 
     start = _begin(guide.plan, driver.calls, steps)
     end = driver.loop(lambda state: state.more, turn, start)
-    traced = isinstance(driver, LaxDriver)
-    nans = driver.counters.nans if traced else Nans(np.int32(0), filled(driver.dim))  # pyright: ignore
-    return Stage._make((*_concluded(end, guide, last, whole), driver.count, nans))
+    return Stage._make((*_concluded(end, guide, last, whole), driver.count, driver.nans))
 
 
 @jit_with_static(2)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._checks import as_float, filled
 from jaxrel._compile import bound, jit
 from jaxrel.distributions.score import any_steps, has_steps
+from jaxrel.estimators.aliases import Flag, Mask
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import jumps, noise
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
@@ -41,6 +42,8 @@ _NEAR = 0.03
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 # Each sample has four walks: both ways along its ray, then both ways along its line.
 _ON_RAY, _SIGN = np.tile([True, True, False, False], _CHUNK), np.tile([-1, 1], 2 * _CHUNK)
+# The gradient so far, and the sums that tell whether to believe it.
+_Total = tuple[list[Array], Array]
 
 
 class _Source(NamedTuple):
@@ -70,10 +73,12 @@ class _Ends(NamedTuple):
     axis: Float[Array, "walks dim"]
     on_ray: Bool[Array, " walks"]
     flux: Float[Array, " walks"]
-    at_step: Bool[Array, " walks"]
+    at_step: Mask
 
 
-def flow(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
+def flow(
+    driver: Driver, moving: Moving, data: tuple[Sample, Array, Count]
+) -> tuple[list[Array], Flag]:
     """The rule for a sampler, whose `data` are its failed samples, its Pf and its calls."""
     (failures, pf, effort), space = data, driver.limit_state.space
     source = _source(failures, effort, driver.draw(4 * _CHUNK))
@@ -206,7 +211,7 @@ def _at_step(space: Space, lines: Lines, roots: Array) -> Bool[Array, " walks"]:
 
 @jit
 def _ends(
-    lines: Lines, axis: Array, walk: _Walk, roots: Array, at_step: Any
+    lines: Lines, axis: Array, walk: _Walk, roots: Array, at_step: Mask
 ) -> tuple[_Ends, Array]:
     t = jnp.where(walk.crossed, roots, walk.bracket.failed)
     densities = jnp.exp(_log_density(lines, as_float((_NODES + 1) / 2)[:, None] * t))
@@ -243,13 +248,13 @@ def _weights(ends: _Ends, values: Array, gradients: Array) -> tuple[Array, Array
 
 
 @jit
-def _added(total: tuple[Any, Array], part: tuple[Any, Array], weights: Array) -> tuple[Any, Array]:
+def _added(total: _Total, part: _Total, weights: Array) -> _Total:
     gradient = jax.tree.map(lambda a, b: a + jnp.where(weights.any(), b, 0), total[0], part[0])
     return gradient, total[1] + part[1]
 
 
 @jit
-def _is_sound(source: _Source, pf: Array, sums: Array, jumping: Any) -> Bool[Array, ""]:
+def _is_sound(source: _Source, pf: Array, sums: Array, jumping: Flag) -> Bool[Array, ""]:
     total, squares, lost = sums
     # If hardly a line meets the boundary, failure turns on something that the lines do not vary.
     enough = jnp.minimum(0.02 * jnp.minimum(source.size, source.failures.effective), 5.0)

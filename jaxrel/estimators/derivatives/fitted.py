@@ -6,14 +6,14 @@ each derivative alike, and so hardly their difference.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxrel._compile import bound, is_traced, jit
 from jaxrel.distributions.special import log_ndtr
@@ -61,7 +61,7 @@ def changes(
     return jax.jacrev(linearised)(at)
 
 
-def _slopes(moving: Moving, sample: Sample) -> Any:
+def _slopes(moving: Moving, sample: Sample) -> PyTree:
     """For each draw, the gradient of the blurred log Pf less that of the fit."""
     failed, margins = sample.below(), jnp.asarray(sample.margins)
     known = jnp.isfinite(sample.log_weights + margins)
@@ -69,11 +69,11 @@ def _slopes(moving: Moving, sample: Sample) -> Any:
     points = sample.take(jnp.where(known, jnp.arange(len(known)), failed.weights.argmax()))
     log_weights = jnp.where(known, sample.log_weights, -jnp.inf)
 
-    def log_pf(parameters: Any) -> Array:
+    def log_pf(parameters: PyTree) -> Array:
         values = jax.vmap(moving.at, (None, 0, 0))(parameters, points.u, points.seeds)
         return logsumexp(log_weights + log_ndtr(-values / width))
 
-    def of_a_draw(number: Array) -> Any:
+    def of_a_draw(number: Array) -> PyTree:
         with selecting(Draw(number)):
             return jax.grad(log_pf)(moving.parameters)
 
@@ -85,7 +85,7 @@ def _slopes(moving: Moving, sample: Sample) -> Any:
 @jit
 def spread(
     value: Float[Array, "*shape"],
-    result: Estimate[Any],
+    result: Estimate[eqx.Module],
     ratios: Float[Array, " draws"] | None,
     change: Float[Array, "draws *shape"],
     of_samples: Float[Array, ""] | float,

@@ -16,10 +16,22 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.distributions import Constant
+from jaxrel.estimators.aliases import LimitState, Mask
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
-from jaxrel.problems.standard import Points, Space, StandardLimitState, example, located, margins
+from jaxrel.problems.standard import (
+    Points,
+    Space,
+    StandardLimitState,
+    Table,
+    example,
+    located,
+    margins,
+)
 from jaxrel.problems.tracing import traced
+
+# The inputs and the latent variables, or the derivatives in them.
+Physical = tuple[Table, Table]
 
 _ONE_MODE = ("custom_vjp_call", "while", "pure_callback", "io_callback", "black_box")
 
@@ -72,11 +84,13 @@ def is_smooth(limit_state: StandardLimitState) -> bool:
     return not limit_state.uses(*_ONE_MODE, "linear_solve")
 
 
-def _at(g: Callable[..., Any], variables: tuple[Any, Any], point: Points) -> Float[Array, ""]:
+def _at(g: LimitState, variables: Physical, point: Points) -> Float[Array, ""]:
     return g(point._replace(x=variables[0], z=variables[1]))[0]
 
 
-def value_at(space: Space, g: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
+def value_at(
+    space: Space, g: LimitState, u: Float[Array, " dim"], seed: Array | None = None
+) -> Float[Array, ""]:
     """G at one point, in pure JAX."""
     yes = jnp.ones(1, bool)
     return margins(
@@ -90,7 +104,7 @@ class Slopes(NamedTuple):
     points: Points
     values: Float[Array, " n"]
     gradients: Float[Array, "n dim"]
-    physical: Any
+    physical: Physical
 
 
 def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
@@ -99,7 +113,7 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
     space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
     exact = limit_state.gradient and limit_state.bound(_exact, limit_state.gradient)
 
-    def slopes(u: Array, seeds: Array | None, mask: Any) -> Slopes:
+    def slopes(u: Array, seeds: Array | None, mask: Mask) -> Slopes:
         points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))
         if exact:
             values, physical = exact(points)
@@ -114,7 +128,7 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
     return slopes
 
 
-def value_and_gradient(driver: Driver, noise: Array) -> Callable[[Array], tuple[Any, Any]]:
+def value_and_gradient(driver: Driver, noise: Array) -> Callable[[Array], tuple[Array, Array]]:
     """For a search: a function of one row, which gives one value and one row."""
     slopes, exact = slopes_of(driver, noise), driver.limit_state.gradient
 
@@ -136,13 +150,18 @@ def hessian(driver: Driver, u: Float[Array, " dim"], noise: Array) -> Float[Arra
 class Moving(NamedTuple):
     """The space and `g`, split into the arrays whose derivatives are wanted and the rest."""
 
-    parameters: tuple[Any, Any]
-    rest: tuple[Any, Any]
+    parameters: tuple[Space, LimitState]
+    rest: tuple[Space, LimitState]
 
     def zeros(self) -> list[Any]:
         return [np.zeros(a.shape, a.dtype) for a in jax.tree.leaves(self.parameters)]
 
-    def at(self, parameters: Any, u: Float[Array, " dim"], seed: Any = None) -> Float[Array, ""]:
+    def at(
+        self,
+        parameters: tuple[Space, LimitState],
+        u: Float[Array, " dim"],
+        seed: Array | None = None,
+    ) -> Float[Array, ""]:
         space, g = eqx.combine(parameters, self.rest)
         return value_at(space, g, u, seed)
 
@@ -167,29 +186,31 @@ def _weighing(rows: Any, weights: Array) -> Any:
     return jax.tree.map(lambda a: a[picks], rows)
 
 
-def _through_space(moving: Space, rest: Space, u: Array, physical: Any, weights: Array) -> Any:
+def _through_space(
+    moving: Space, rest: Space, u: Array, physical: Physical, weights: Array
+) -> list[Array]:
     _, pull_back = jax.vjp(lambda space: eqx.combine(space, rest).physical(u), moving)
     return jax.tree.leaves(pull_back(jax.tree.map(lambda a: (a.T * weights).T, physical)))
 
 
-def _sum(rest: Any, moving: Any, points: Points, weights: Array) -> Float[Array, ""]:
+def _sum(rest: Any, moving: LimitState, points: Points, weights: Array) -> Float[Array, ""]:
     return jnp.sum(weights * jax.vmap(eqx.combine(moving, rest))(points)[0])
 
 
-def _through_g(function: Any, moving: Any, points: Points, weights: Array) -> list[Array]:
+def _through_g(function: Any, moving: LimitState, points: Points, weights: Array) -> list[Array]:
     return jax.tree.leaves(function(moving, points, weights)[1])
 
 
-def _exact(gradient: Any, points: Points) -> tuple[Array, Any]:
+def _exact(gradient: _Derivative, points: Points) -> tuple[Array, Physical]:
     values, physical = jax.vmap(gradient)(points[:2], points)
     return jnp.where(points.fill == 0, values, points.fill), physical
 
 
-def _pulled_back(space: Space, u: Array, physical: Any) -> Array:
+def _pulled_back(space: Space, u: Array, physical: Physical) -> Array:
     return jax.vjp(space.physical, u)[1](physical)[0]
 
 
-def _exact_hessian(space: Space, g: Any, u: Array) -> Array:
+def _exact_hessian(space: Space, g: LimitState, u: Array) -> Array:
     return jax.hessian(value_at, 2)(space, g, u)
 
 
@@ -245,8 +266,10 @@ def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Poin
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), shifted), steps
 
 
-def _differenced(space: Space, points: Points, values: Array, steps: Array) -> tuple[Array, Any]:
-    def one(point: Points, values: Array, steps: Array) -> tuple[Array, Any]:
+def _differenced(
+    space: Space, points: Points, values: Array, steps: Array
+) -> tuple[Array, Physical]:
+    def one(point: Points, values: Array, steps: Array) -> tuple[Array, Physical]:
         one_sided = ((values[1:] - values[0]) / steps[1:]).reshape(2, -1)
         slopes, fine = one_sided[:, : _size(space)].mean(axis=0), one_sided[:, _size(space) :]
         # The finer step serves where its two sides agree, which rounded output prevents.

@@ -3,14 +3,13 @@
 It is the scatter about a polynomial along a short line (after Moré and Wild, 2011).
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Seeds
 from jaxrel.estimators.drivers import Driver
 
 # Uneven, since rounding errors at even steps can lie on a smooth curve.
@@ -20,7 +19,7 @@ _BASIS = np.linalg.qr(np.vander(_PLACES, _DEGREE + 1), mode="complete")[0][:, _D
 _NEGLIGIBLE = 3e-6
 
 
-def measured(driver: Driver, u: Float[Array, "n dim"], seeds: Any = None) -> Float[Array, ""]:
+def measured(driver: Driver, u: Float[Array, "n dim"], seeds: Seeds = None) -> Float[Array, ""]:
     """The noise near the first point, as a distance. It is zero where autodiff gives gradients."""
     if driver.limit_state.gradient is not None:
         return filled(())

@@ -6,7 +6,6 @@ and serves the probabilities of discrete inputs.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,7 +41,7 @@ def holding(limit_state: StandardLimitState, scored: bool) -> StandardLimitState
     return dataclasses.replace(limit_state, space=Space(inputs, latent))
 
 
-def mean_score(driver: Driver, moving: Moving, failures: Sample) -> tuple[Any, Any]:
+def mean_score(driver: Driver, moving: Moving, failures: Sample) -> tuple[list[Array], Array]:
     if not jax.tree.leaves(moving.parameters[0]):
         return moving.zeros(), jnp.asarray(True)
     spaces = moving.parameters[0], moving.rest[0]

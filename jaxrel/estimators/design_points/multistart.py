@@ -5,7 +5,7 @@ steep or hidden its margin is. The searches share a batch, and one that ends mak
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._compile import jit
 from jaxrel.distributions.special import log_ndtr
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.design_points import cutting_planes
 from jaxrel.estimators.design_points.cutting_planes import Search
 from jaxrel.estimators.design_points.half_spaces import HalfSpaces
@@ -24,7 +25,7 @@ from jaxrel.estimators.sampling.kernel import taken
 from jaxrel.estimators.sampling.normal import Draws
 
 # From points and a mask of those that count: G, and its gradient in standard normal space.
-Gradients = Callable[[Array, Any], tuple[Array, Array]]
+Gradients = Callable[[Array, Mask], tuple[Array, Array]]
 
 ROWS, _LEAST_STARTS = 128, 512
 # The starts' standard deviations are even in the log, from one to this many times the distance of

@@ -7,7 +7,7 @@
 """
 
 import dataclasses
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -116,7 +116,9 @@ class Auto(AbstractSamplingMethod):
 
 
 @jit
-def _judged(status: Status, numbers: Any, plan: Plan, needed: Array) -> tuple[Status, Array, Array]:
+def _judged(
+    status: Status, numbers: tuple[Array, Array, Array], plan: Plan, needed: Array
+) -> tuple[Status, Array, Array]:
     """The status and CoV of importance sampling, and whether subset runs are to replace it."""
     cov, draws, replicable = numbers
     status = status.unless("unresolved", (plan.plain_share < 1) & (draws < plan.least))
@@ -131,8 +133,9 @@ def _guide(proposal: Mixture, plan: Plan) -> Guide:
     return Guide(proposal, plan, fault, Status.first_of(("unresolved", True)), jnp.log(0.0))
 
 
-def _averaged(driver: Driver, budget: Any) -> Outcome:
+def _averaged(driver: Driver, budget: Budget) -> Outcome:
     """The mean of an emulator's s(x) over fixed points."""
     result = defensive.average(driver, budget.max_calls // 2)
-    status = result.status.unless("budget_spent", ~(result.sampling_cov <= budget.target_cov))
+    met = result.sampling_cov <= jnp.asarray(budget.target_cov)
+    status = result.status.unless("budget_spent", ~met)
     return on_emulator(driver, dataclasses.replace(result, status=status))

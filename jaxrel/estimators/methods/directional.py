@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array
 
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.method import AbstractMethod
 
@@ -44,7 +45,7 @@ class DirectionalSampling(AbstractMethod):
         self.budget = Budget(n, target_cov, max_calls)
 
     def run(self, driver: Any) -> Any:
-        def draw(mask: Array) -> tuple[Array, Array]:
+        def draw(mask: Mask) -> tuple[Array, Array]:
             drawn = driver.draw(_RAYS)
             origins, directions, grid = _rays(drawn.u, drawn.uniform)
             pieces = self.segments(driver, origins, directions, grid, mask)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrel._compile import jit
 from jaxrel.distributions.marginals.smoothed import smoothed
+from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of
@@ -113,7 +114,7 @@ def _planes(found: Found) -> Planes:
 
 
 @jit
-def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Any]:
+def _estimate(planes: Planes) -> tuple[Estimate[eqx.Module], Sample, tuple[Array, Array]]:
     found, none = planes.found, jnp.zeros_like(planes.log_factors)
     pf, zero = jnp.exp(planes.log_pf(none, planes.log_factors)), jnp.zeros(())
     result = Estimate(
@@ -123,7 +124,7 @@ def _estimate(planes: Planes) -> tuple[Estimate[Any], Sample, Any]:
     return result, Sample(jnp.nan_to_num(found.points.u), shares), found.stuck
 
 
-def shift(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
+def shift(driver: Driver, moving: Moving, data: tuple[Array, ...]) -> tuple[list[Array], Flag]:
     """The derivative follows the planes, as G shifts at their points."""
     u, weights, _, noise = data
     found = slopes_of(driver, noise)(u, None, weights != 0)

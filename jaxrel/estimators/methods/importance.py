@@ -1,7 +1,7 @@
 """Importance sampling around the design points."""
 
 import dataclasses
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,6 @@ def concluded(driver: Driver, run: Run, found: Found) -> Run:
 
 
 @jit
-def _verdict(status: Status, found: Found) -> tuple[Status, Any]:
+def _verdict(status: Status, found: Found) -> tuple[Status, tuple[Array, Array]]:
     refusal = _refusal(found)
     return Status(jnp.where(refusal.invalid, refusal.code, status.code)), found.stuck

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._compile import jit
 from jaxrel.distributions.special import log1mexp, log_ndtr, ndtri_exp
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.design_points.starts import Found, Starts
 from jaxrel.estimators.drivers import Driver
@@ -66,7 +67,7 @@ class LineSampling(AbstractMethod):
     def run(self, driver: Driver) -> Run:
         found = self.searches.find(driver, "LineSampling")
 
-        def draw(mask: Array) -> Sample:
+        def draw(mask: Mask) -> Sample:
             k, base, directions, grid = _lines(found, driver.draw(_LINES))
             pieces = roots.segments(driver, base, directions, grid, mask)
             return _integrated(found, k, base, pieces, driver.draw(_LINES))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import filled
 from jaxrel._compile import bound, jit
 from jaxrel.distributions.special import log_ndtr, log_normal_density
+from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.derivatives import gradients, rules
 from jaxrel.estimators.design_points.starts import Found, Starts
 from jaxrel.estimators.drivers import Driver
@@ -74,7 +75,7 @@ class SORM(AbstractMethod):
 
 
 @jit
-def _next_point(found: Found, k: Any) -> tuple[Any, Array]:
+def _next_point(found: Found, k: Array | int) -> tuple[tuple[Array, Array], Array]:
     return (found.points.u[k], found.points.noise[k]), k < found.converged.sum()
 
 
@@ -112,7 +113,7 @@ def _across(matrix: Float[Array, "dim dim"], normal: Float[Array, " dim"]) -> Ar
     return matrix - jnp.outer(matrix @ normal, normal)
 
 
-def _bend(driver: Driver, moving: gradients.Moving, planes: Planes) -> tuple[Any, Any]:
+def _bend(driver: Driver, moving: gradients.Moving, planes: Planes) -> tuple[list[Array], Flag]:
     driver.charge(planes.used.sum())
     return bound(_bending, moving)(planes), np.True_
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrel._checks import real
 from jaxrel._compile import bound
 from jaxrel.distributions import Inputs
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.method import AbstractMethod
@@ -92,7 +93,7 @@ class StochasticImportanceSampling(AbstractMethod):
         centres = bound(_centres, self.guide, inputs)(driver.key)
         chosen = bound(_chosen, self.guide, inputs, self.defensive)
 
-        def draw(mask: Array) -> Sample:
+        def draw(mask: Mask) -> Sample:
             sample = chosen(centres, driver.draw(_BATCH))
             return sample.having(driver.evaluate(sample.u, sample.seeds, mask))
 

@@ -78,11 +78,13 @@ class Draws(NamedTuple):
 
 
 @jit_with_static(2, 3, 4)
-def draws(key: PRNGKeyArray, index: Any, n: int, dim: int, keyed: bool) -> Draws:
+def draws(
+    key: PRNGKeyArray, index: UInt32[Array, ""] | np.uint32, n: int, dim: int, keyed: bool
+) -> Draws:
     """The numbers of a key and an index. Splitting the key would take far longer to compile."""
     seed = jnp.resize(jax.random.key_data(key)[-2:], (2,))
     places = jnp.arange((dim + 2 + 2 * keyed) * n, dtype=jnp.uint32)
-    words = unfused(lambda: threefry(seed, index, places)[0], index > 0)
+    words = unfused(lambda: threefry(seed, jnp.asarray(index), places)[0], jnp.asarray(index) > 0)
     u, normal, uniform, seeds = jnp.split(words, [dim * n, (dim + 1) * n, (dim + 2) * n])
     u, normal = (words_to_normal(part).astype(float) for part in (u, normal))
     uniform = ((uniform >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23

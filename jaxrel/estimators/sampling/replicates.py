@@ -28,7 +28,7 @@ class _Sums(NamedTuple):
     powers: Float[Array, " 3"]
 
 
-def replicate(driver: Driver, rows: int, plan: Plan, least_pf: Any, start: Run) -> Run:
+def replicate(driver: Driver, rows: int, plan: Plan, least_pf: Float[Array, ""], start: Run) -> Run:
     """`start` gives only the form of the result.
 
     Subset runs miss a region to which G does not lead. Then they find less than `least_pf`, which

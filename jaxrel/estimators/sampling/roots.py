@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.drivers import Driver
 
 TOLERANCE = 1e-4
@@ -106,7 +107,9 @@ class Segments(NamedTuple):
     log_seen: Float[Array, "grid lines"]
 
 
-def segments(driver: Driver, origins: Array, directions: Array, grid: Array, mask: Any) -> Segments:
+def segments(
+    driver: Driver, origins: Array, directions: Array, grid: Array, mask: Mask
+) -> Segments:
     """Scan each line at the points of its grid, and find every crossing between them."""
     lines = Lines(origins, directions)
     u, used = _scanned(lines, grid, mask)
@@ -122,7 +125,7 @@ def segments(driver: Driver, origins: Array, directions: Array, grid: Array, mas
 
 
 @jit
-def _scanned(lines: Lines, grid: Array, mask: Array) -> tuple[Array, Array]:
+def _scanned(lines: Lines, grid: Array, mask: Mask) -> tuple[Array, Array]:
     return lines.at(grid).reshape(grid.size, -1), jnp.broadcast_to(mask, grid.shape).ravel()
 
 

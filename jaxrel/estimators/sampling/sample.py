@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Number
 from jaxrel.problems.standard import Margins, StandardLimitState
 
 _CAPACITY, _MAX_NUMBERS = 2**15, 2**20
@@ -68,7 +69,7 @@ class Sample(NamedTuple):
         log_weights = jnp.where(self.margins <= limit, self.log_weights, -jnp.inf)
         return self._replace(log_weights=log_weights, margins=None)
 
-    def take(self, rows: Any) -> "Sample":
+    def take(self, rows: Array | int) -> "Sample":
         return jax.tree.map(lambda a: a[rows], self)
 
     def resampled(self, n: int) -> "Sample":
@@ -107,7 +108,9 @@ def systematic(weights: Float[Array, " n"], positions: Float[Array, " m"]) -> In
     return jnp.where(weights[rows] > 0, rows, jnp.argmax(weights)).astype(jnp.int32)
 
 
-def tempered(log_weights: Any, log_values: Array, effective: Any, ratio: float = 0.7) -> Array:
+def tempered(
+    log_weights: Number, log_values: Array, effective: Number, ratio: float = 0.7
+) -> Array:
     """Weights times the values to the highest power of `ratio` that leaves so many effective."""
     powers = jnp.asarray(ratio ** np.arange(14), float)[:, None]
     weights = jax.nn.softmax(log_weights + powers * jnp.maximum(log_values, -1e30), axis=1)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.drivers import Driver
@@ -24,7 +25,7 @@ from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.problems.standard import Points
 
 # From a mask of the draws that count: points whose weights, where they fail, have the mean Pf.
-Draw = Callable[[Any], Sample]
+Draw = Callable[[Mask], Sample]
 
 CHUNK, PATIENCE = 512, 2**17
 # The least degrees of freedom of a CoV on which a run may stop.
@@ -54,13 +55,13 @@ class Plan(NamedTuple):
             the squared CoV that they add to one draw.
     """
 
-    target_cov: Any
-    max_calls: Any
-    least: Any
-    most: Any
-    cost: Any
-    plain_share: Any
-    unseen: Any
+    target_cov: Any  # A scalar, or None with a fixed number of draws.
+    max_calls: Float[Array, ""]
+    least: Float[Array, ""]
+    most: Float[Array, ""]
+    cost: Float[Array, ""]
+    plain_share: Float[Array, ""]
+    unseen: Float[Array, " 2"]
 
     @staticmethod
     def of(budget: Budget, least: float, plain_share: float, cost: int = 1) -> "Plan":
@@ -113,7 +114,7 @@ def from_proposal(driver: Driver, proposal: AbstractProposal) -> Draw:
     """
     limit_state = driver.limit_state
 
-    def draw(mask: Array) -> Sample:
+    def draw(mask: Mask) -> Sample:
         sample = proposed(proposal, driver.draw(len(mask)))
         if limit_state.posterior is not None:
             points = driver.located(sample.u, sample.seeds, mask, ~mask)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Flag, Mask, Number
 from jaxrel.estimators.budget import Budget
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.result import Run
@@ -38,7 +39,7 @@ class Annealer(NamedTuple):
     log_step: Float[Array, ""]
     steps: Float[Array, ""]
 
-    def draw(self, driver: Driver, target: Target, mask: Any, log_unit: Any) -> Sample:
+    def draw(self, driver: Driver, target: Target, mask: Mask, log_unit: Number) -> Sample:
         start = proposed(self.mixture, driver.draw(len(mask)))
         found = target(start.u, start.seeds, mask)
 
@@ -65,7 +66,7 @@ class Annealer(NamedTuple):
         return self._replace(steps=steps), log_mean
 
     def integral(
-        self, driver: Driver, target: Target, n: int, budget: Budget, log_unit: Array, hopeful: Any
+        self, driver: Driver, target: Target, n: int, budget: Budget, log_unit: Array, hopeful: Flag
     ) -> Run:
         """In units of exp(`log_unit`), from batches of `n`; from few, unless it is `hopeful`."""
         plan = plan_of(budget)
@@ -83,7 +84,9 @@ def _power(index: Array, steps: Array) -> Array:
 
 
 @jit
-def _started(found: Particles, log_weights: Array, mask: Any, steps: Array, log_unit: Any) -> Any:
+def _started(
+    found: Particles, log_weights: Array, mask: Mask, steps: Array, log_unit: Number
+) -> Any:
     alive = mask & (found.values <= 0).all(axis=1) & (found.log_likelihood > -jnp.inf)
     index = jnp.int32(1)
     logs = _power(index, steps) * (found.log_likelihood + log_weights) - log_unit

@@ -8,7 +8,6 @@ left is the part of the derivative that no such move explains, and is zero in a 
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxrel._checks import concrete
 from jaxrel._compile import bound, is_traced, jit, jit_with_static
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
+from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.derivatives import noise, rules, score
 from jaxrel.estimators.derivatives.gradients import Moving, slopes_of, with_gradient
 from jaxrel.estimators.drivers import Driver
@@ -46,6 +46,8 @@ _UNSOUND = (
     "capacity - load. Or the likelihood is too sharp for samples to resolve it: take a finite "
     "difference."
 )
+# The terms, their signs, the one that moves, the free coordinates and the samples.
+_Terms = tuple[tuple[StandardLimitState, ...], tuple[int, ...], int, tuple[int, ...], Sample]
 _KEYED = (
     "Under a posterior, Pf has no derivative in the parameters of a g(x, key). Declare its "
     "randomness as latent=."
@@ -113,7 +115,7 @@ def _updated(inputs: Inputs, u: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
     return u.at[:, : inputs.dim].set(inputs._in_prior(u[:, : inputs.dim]))
 
 
-def _pathwise(driver: Driver, moving: Moving, data: Any) -> tuple[Any, Any]:
+def _pathwise(driver: Driver, moving: Moving, data: _Terms) -> tuple[list[Array], Flag]:
     """The part that comes through one term, whose sign is 0 for a likelihood."""
     terms, signs, index, free, samples = data
     n = _BLACK_BOX_SAMPLES if any(term.opaque for term in terms) else _SAMPLES

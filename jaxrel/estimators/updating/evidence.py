@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrel import errors
 from jaxrel._compile import bound, is_eager, jit
 from jaxrel.distributions import Inputs
+from jaxrel.estimators.aliases import LimitState, Mask, Seeds
 from jaxrel.estimators.drivers import Driver, PythonDriver
 from jaxrel.estimators.sampling.normal import draws
 from jaxrel.problems.emulated import AbstractFittedLimitState
@@ -49,12 +50,12 @@ class Particles(NamedTuple):
     """Points with their log-likelihood, and with values that a point in the event has at most 0."""
 
     u: Float[Array, "n dim"]
-    seeds: Any
+    seeds: Seeds
     log_likelihood: Float[Array, " n"]
     values: Float[Array, "n constraints"]
 
 
-Target = Callable[[Array, Any, Any], Particles]
+Target = Callable[[Array, Seeds, Mask], Particles]
 
 
 @final
@@ -140,7 +141,7 @@ class Evidence(eqx.Module):
         place = bound(_placed, space, driver.limit_state.opaque)
         functions = [term.bound(margins, term.g) for term in self.terms]
 
-        def evaluate(u: Array, seeds: Any, mask: Any) -> Particles:
+        def evaluate(u: Array, seeds: Seeds, mask: Mask) -> Particles:
             g = [driver.evaluate(u, seeds, mask).values] if failing else []
             if not failing:
                 driver.charge(mask.sum())
@@ -196,18 +197,18 @@ def _within_zero_and_one(values: Float[Array, " n"]) -> Bool[Array, ""]:
     return ((values >= 0) & (values <= 1)).all() & (values.min() < values.max())
 
 
-def _placed(space: Space, opaque: bool, u: Array, mask: Array) -> Any:
+def _placed(space: Space, opaque: bool, u: Array, mask: Array) -> Points:
     return located(space, opaque, u[:, : space.dim], None, mask, jnp.zeros(len(u), bool))
 
 
 @jit
 def _gathered(
     u: Array,
-    seeds: Any,
+    seeds: Seeds,
     likelihoods: list[Array],
     survivals: list[Array],
     g: list[Array],
-    mask: Any,
+    mask: Mask,
 ) -> tuple[Particles, Array]:
     total = jnp.where(mask, sum(likelihoods, jnp.zeros(len(u))), -jnp.inf)
     # A margin of exactly zero has failed.
@@ -216,7 +217,7 @@ def _gathered(
     return Particles(u, seeds, total, jnp.stack([-jnp.ones(len(u)), *broken, *g], 1)), is_nan
 
 
-def _conflicts(space: Space, functions: list[Any], particles: Particles) -> Bool[Array, ""]:
+def _conflicts(space: Space, functions: list[LimitState], particles: Particles) -> Bool[Array, ""]:
     best = particles.u[jnp.argmax(particles.log_likelihood)]
     inner, outer = (space.physical(u)[0] for u in (0 * best, best))
     steps, yes = jnp.asarray(_OUTWARDS, float), jnp.ones(len(_OUTWARDS), bool)

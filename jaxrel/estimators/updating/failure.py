@@ -6,7 +6,7 @@ that has next to no posterior probability but always fails.
 """
 
 import dataclasses
-from typing import Any, cast, final
+from typing import cast, final
 
 import equinox as eqx
 import jax
@@ -21,17 +21,17 @@ from jaxrel.estimators.derivatives.rules import held_constant
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.interval import ErrorModel
 from jaxrel.estimators.method import AbstractSamplingMethod, Outcome
-from jaxrel.estimators.result import Estimate, Run
+from jaxrel.estimators.result import Details, Estimate, Run
 from jaxrel.estimators.sampling.chains import search
 from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.sample import Sample
-from jaxrel.estimators.sampling.weighted import CHUNK
+from jaxrel.estimators.sampling.weighted import CHUNK, WeightedDetails
 from jaxrel.estimators.status import Status
 from jaxrel.estimators.updating import derivative
 from jaxrel.estimators.updating.annealing import HEADROOM, Annealer, plan_of
 from jaxrel.estimators.updating.evidence import Particles, Target
-from jaxrel.estimators.updating.gaussians import fit_gaussians, joined
+from jaxrel.estimators.updating.gaussians import Gaussians, fit_gaussians, joined
 from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.estimators.updating.tempering import Tempered, particles_for, temper
 from jaxrel.problems.standard import StandardLimitState
@@ -113,7 +113,7 @@ class Tempering(AbstractSamplingMethod):
         u, some = _pooled(*search(driver, CHUNK, 0.6 * max_calls), n)
         limits = np.where(last | (np.arange(constraints) == 0), 0, np.inf)
 
-        def from_failures() -> tuple[Tempered, Any]:
+        def from_failures() -> tuple[Tempered, Gaussians]:
             failed = target(u, None, np.ones(n, bool))
             return temper(driver, target, failed, (limits, 0), 0.8 * max_calls, settled=False)
 
@@ -156,7 +156,7 @@ def _share(first: Tempered, second: Tempered) -> tuple[Array, Array]:
 
 
 @jit
-def _unless_cut_short(result: Estimate[Any], arrived: Array) -> Estimate[Any]:
+def _unless_cut_short(result: Estimate[Details], arrived: Array | np.bool_) -> Estimate[Details]:
     """If no search has arrived, the failures that were drawn may be the least of them."""
     short = ~arrived & (result.pf > 0)
     status = result.status._overruled("search_cut_short", short)
@@ -174,8 +174,12 @@ def _left(budget: Budget, spent: Array) -> Budget:
 
 @jit
 def _updated(
-    result: Estimate[Any], posterior: Posterior, budget: Budget, trials: Array, values: Any
-) -> Estimate[Any]:
+    result: Estimate[WeightedDetails],
+    posterior: Posterior,
+    budget: Budget,
+    trials: Array,
+    values: Array | None,
+) -> Estimate[UpdatedDetails]:
     """From the integral in its unit, and from the `values` at so many `trials` of the posterior."""
     spent, pf = posterior._sampling_error, jnp.minimum(result.pf * np.exp(HEADROOM).item(), 1)
     cov = jnp.hypot(result.cov, spent)

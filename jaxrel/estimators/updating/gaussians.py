@@ -6,7 +6,7 @@ other half the variances along them (Lam, 2016), so that with many inputs no dir
 by chance.
 """
 
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel._compile import jit
+from jaxrel.estimators.aliases import Number
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import AbstractProposal, picked
 
@@ -66,7 +67,7 @@ class Gaussians(AbstractProposal):
 
 
 @jit
-def joined(first: Gaussians, second: Gaussians, share: Any) -> Gaussians:
+def joined(first: Gaussians, second: Gaussians, share: Number) -> Gaussians:
     """The mixture of two, of which the first has this share."""
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
     shares = jnp.concatenate([share * first.shares, (1 - share) * second.shares])
@@ -75,7 +76,7 @@ def joined(first: Gaussians, second: Gaussians, share: Any) -> Gaussians:
 
 @jit
 def fit_gaussians(
-    u: Float[Array, "n dim"], weights: Float[Array, " n"], logs: Any = 0.0
+    u: Float[Array, "n dim"], weights: Float[Array, " n"], logs: Array | float = 0.0
 ) -> Gaussians:
     """`logs` is the log-likelihood, which parts a narrow mode from a broad one around it."""
     n, dim = u.shape
@@ -134,7 +135,7 @@ def _shares(weights: Array) -> Array:
     return weights / jnp.maximum(weights.sum(), 1e-30)
 
 
-def _component(u: Array, weights: Array, logs: Array) -> tuple[Array, ...]:
+def _component(u: Array, weights: Array, logs: Array | float) -> tuple[Array, ...]:
     """The mean, axes and variances; whether enough particles bear them; and one side of a split."""
     first, logs = _first_half(len(u)), jnp.where(weights > 0, jnp.nan_to_num(logs, neginf=0), 0.0)
     shares, one, other = _shares(weights), _shares(weights * first), _shares(weights * ~first)

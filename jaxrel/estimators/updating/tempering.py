@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.distributions.special import log_ndtr
+from jaxrel.estimators.aliases import Flag, Number, Seeds
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling import kernel
 from jaxrel.estimators.sampling.adaptive import level_of
@@ -82,7 +83,7 @@ def temper(
     driver: Driver,
     target: Target,
     particles: Particles,
-    start: tuple[Any, float],
+    start: tuple[np.ndarray | list[float], float],
     max_calls: float,
     *,
     settled: bool = True,
@@ -121,7 +122,7 @@ def temper(
 
 
 @jit
-def _reweighted(state: Tempered, settled: Any) -> tuple[Tempered, Array]:
+def _reweighted(state: Tempered, settled: Flag) -> tuple[Tempered, Array]:
     """The next goal, and the weights that lead to it."""
     (limits, power, _), (_, _, logs, values) = state.goal, state.particles
     n, column, constrained = len(logs), jnp.argmax(limits > 0), (limits > 0).any()
@@ -165,7 +166,7 @@ def _resampled(state: Tempered, weights: Array, drawn: Draws) -> Tempered:
 
 @jit
 def _checked(
-    state: Tempered, mixture: Gaussians, radius: Array, calls: Array, max_calls: Any
+    state: Tempered, mixture: Gaussians, radius: Array, calls: Array, max_calls: Number
 ) -> Tempered:
     ratios = state.particles.log_likelihood + mixture.log_weight(state.particles.u)
     rough = jnp.mean(ratios > jnp.sort(ratios)[len(ratios) // 20] + _THIN) > _THIN_SHARE
@@ -186,7 +187,7 @@ class Trial(NamedTuple):
     """
 
     u: Float[Array, "n dim"]
-    seeds: Any
+    seeds: Seeds
     kept: Float[Array, " n"]
     local: Bool[Array, " n"]
     log_weights: Float[Array, "2 n"]
@@ -194,7 +195,9 @@ class Trial(NamedTuple):
 
 
 @jit
-def propose(mixture: Gaussians, now: Particles, log_step: Array, moves: Any, drawn: Draws) -> Trial:
+def propose(
+    mixture: Gaussians, now: Particles, log_step: Array, moves: Int[Array, ""], drawn: Draws
+) -> Trial:
     """Moves that leave the mixture as it is. One in three is a fresh draw, and so joins modes."""
     n, dim = now.u.shape
     turn, seeds = jnp.arange(n) + moves, now.seeds
@@ -234,7 +237,7 @@ def _moved(
     trial: Trial,
     found: Particles,
     calls: Array,
-    max_calls: Any,
+    max_calls: Number,
 ) -> tuple[Tempered, Array, Array, Array]:
     particles, taken = accept(state.particles, state.goal, trial, found)
     excess = jnp.sum(taken & trial.local) / trial.local.sum() - _ACCEPTANCE

@@ -14,10 +14,11 @@ from jaxrel._checks import count, filled
 from jaxrel._compile import is_traced, jit
 from jaxrel._signatures import needs_key
 from jaxrel.distributions import Inputs
+from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
-from jaxrel.estimators.drivers import Driver, LaxDriver, drive
+from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.fit_error import of_the_evidence
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.status import INVALID, Status
@@ -143,13 +144,17 @@ def _sampled(driver: Driver, evidence: Evidence, budget: Budget) -> tuple[Poster
         lambda: annealer.tuned(driver, target, n, budget.max_calls),
     )
     run = annealer.integral(driver, target, n, budget, log_mean + HEADROOM, ~lost)
-    is_nan = driver.counters.nans.any if isinstance(driver, LaxDriver) else np.False_
-    return _posterior(run, state, annealer, log_mean, (is_nan, lost), driver.count)
+    return _posterior(run, state, annealer, log_mean, (driver.nans.any, lost), driver.count)
 
 
 @jit
 def _posterior(
-    run: Run, state: Tempered, annealer: Annealer, log_mean: Array, faults: Any, calls: Count
+    run: Run,
+    state: Tempered,
+    annealer: Annealer,
+    log_mean: Array,
+    faults: tuple[Flag, Array],
+    calls: Count,
 ) -> tuple[Posterior, Particles]:
     result, (is_nan, lost) = run.result, faults
     fault = Status.first_of(("nan", is_nan), ("impossible", lost | (result.pf == 0)))

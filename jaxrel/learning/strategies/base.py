@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 import scipy
 from jaxtyping import PRNGKeyArray
@@ -87,7 +88,7 @@ class AbstractStrategy(AbstractMethod):
             f"{type(self).__name__} is a learning strategy. Pass it to estimate or learn."
         )
 
-    def _learned(self, problem: Any, key: PRNGKeyArray) -> Estimate[Any]:
+    def _learned(self, problem: Any, key: PRNGKeyArray) -> Estimate[eqx.Module]:
         from jaxrel.learning.run import learn  # That module needs this one.
 
         return learn(problem, self, key=key)
