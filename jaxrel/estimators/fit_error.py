@@ -254,13 +254,23 @@ def _unexplained(probes: Array, draws: Array) -> tuple[Array, Status]:
 
 
 def of_the_evidence(limit_state: StandardLimitState, key: PRNGKeyArray) -> tuple[Array, Status]:
-    """The standard error that the models give its posterior's log evidence, and their faults."""
-    if limit_state.opaque or not limit_state.follows_its_models:
-        return jnp.zeros(()), Status.first_of(("unknown_fit", True))
-    return drive(_of_the_evidence, limit_state, key)
+    """The standard error of its posterior's log evidence, and the faults behind that.
+
+    It comes from fitted models, and from the samples of a loaded posterior that was updated again.
+    """
+    inputs, unknown = limit_state.space.inputs, limit_state.opaque and limit_state.has_models
+    unknown = unknown or not limit_state.follows_its_models
+    error = FitError(*jnp.zeros(2), Spread(*jnp.zeros(2)), {"unknown_fit": jnp.asarray(unknown)})
+    if limit_state.has_models and not unknown:
+        error = drive(_of_the_evidence, limit_state, key)
+    if inputs._atoms:
+        error = bound(with_atoms, inputs)(error, posterior_of(limit_state)._samples, jnp.ones(()))
+    stds = jnp.stack(jax.tree.leaves(error.spread))
+    stds = jnp.where(jnp.isnan(stds), jnp.inf, stds)
+    return stds.max(), faults_of(error, stds.sum() > _MEANINGLESS)
 
 
-def _of_the_evidence(driver: Driver) -> tuple[Array, Status]:
+def _of_the_evidence(driver: Driver) -> FitError:
     limit_state = driver.limit_state
     sample = _per_point(posterior_of(limit_state)._proposed(driver.draw(_KEPT)))
     probes, draws = (
@@ -270,12 +280,10 @@ def _of_the_evidence(driver: Driver) -> tuple[Array, Status]:
 
 
 @jit
-def _evidence_spread(log_weights: Array, probes: Array, draws: Array) -> tuple[Array, Status]:
+def _evidence_spread(log_weights: Array, probes: Array, draws: Array) -> FitError:
     """It is that of a Pf where all fails, scaled down so that no draw passes one."""
     failing, scale = ((-jnp.ones_like(a), a) for a in (probes, draws)), jnp.exp(-_MAX_STD)
-    found = _spread(log_weights - _MAX_STD, next(failing), next(failing), 0.0, scale)[0]
-    stds = jnp.nan_to_num(jnp.stack(jax.tree.leaves(found.spread)), nan=jnp.inf)
-    return stds.max(), faults_of(found, stds.sum() > _MEANINGLESS)
+    return _spread(log_weights - _MAX_STD, next(failing), next(failing), 0.0, scale)[0]
 
 
 def _varied(limit_state: StandardLimitState, kind: Kind, u: Array, seeds: Array | None) -> Values:

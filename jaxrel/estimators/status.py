@@ -203,7 +203,8 @@ INVALID: dict[str, str] = {
         "the prior makes this evidence impossible, or less likely than 1e-30. The search for "
         "inputs that could give it ended at {point}. Check the units, the bounds of the inputs, "
         "and the sign of survived, which is above zero where the structure held. If "
-        "log_likelihood is -inf but in a narrow band, give that band as survived."
+        "log_likelihood is -inf but in a narrow band, give that band as survived. A fitted "
+        "model in them may not reach so far beyond its runs."
     ),
 }
 # Why a search did not converge. The first that holds is told.

@@ -235,3 +235,54 @@ def test_the_slope_holds_where_failure_turns_on_the_informed_input_alone(tmp_pat
         )
         slope = stats.norm.pdf(load, mean, std)
         assert abs(found.value - slope) < 3 * found.standard_error < 0.5 * slope
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "margin",
+    [
+        lambda x, t: x["R"] - t - jnp.where(x["R"] < t, 0.05, 0.0),
+        lambda x, t: jnp.minimum(jnp.where(x["R"] < t, -1.0, 1.0), 7.4 - t - x["S"]),
+        lambda x, t: jnp.tanh(100 * (x["R"] - t)),
+    ],
+    ids=["jump", "flag", "steep"],
+)
+def test_a_jump_along_the_informed_input_gives_no_slope(margin, tmp_path):
+    posterior = loaded(updated((1.0, 0.0), 4.6), tmp_path)
+    with pytest.raises(rel.ReliabilityError, match="jumps"):
+        rel.derivative(lambda t: rel.Problem(lambda x: margin(x, t), posterior), 3.8, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_corner_of_the_informed_inputs_has_its_slope(tmp_path):
+    row, along = np.array([1.0, 0.5]), np.diag([1.0, -1.0])
+    covariance = np.diag(STDS**2)
+    gain = covariance @ row / (row @ covariance @ row + NOISE**2)
+    mean = along @ (MEANS + gain * (5.5 - row @ MEANS))
+    both = stats.multivariate_normal(
+        mean, along @ (covariance - np.outer(gain, row @ covariance)) @ along, seed=0
+    )
+    slope = (both.cdf([4.01, -2.69]) - both.cdf([3.99, -2.71])) / 0.02
+    posterior = loaded(updated(row, 5.5), tmp_path)
+
+    def problem_of(t):
+        return rel.Problem(lambda x: jnp.maximum(x["R"] - 4, 2.7 - x["S"]) - t, posterior)
+
+    found = rel.derivative(problem_of, 0.0, key=KEY)
+    assert found.ok and abs(found.value - slope) < 3 * found.standard_error
+
+
+@pytest.mark.slow
+def test_the_evidence_after_a_loaded_posterior_has_the_error_of_its_samples(tmp_path):
+    first, (mean, std) = loaded(updated((1.0, 0.5), 5.5), tmp_path), exact((1.0, 0.5), 5.5)
+    second = rel.update(first, key=KEY, survived=lambda x: g(x) - mean - 3.5 * std)
+    assert second.log_evidence_error > 2 * second._sampling_error
+    assert abs(second.log_evidence - stats.norm.logsf(3.5)) < 3 * second.log_evidence_error
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_bounds_nothing():
+    problem = rel.Problem(lambda x: g(x) + 1, updated((1.0, 0.0), 4.5))
+    with pytest.warns(rel.ReliabilityWarning, match="ran out before the search"):
+        found = rel.estimate(problem, rel.Auto(max_calls=2000), key=KEY)
+    assert found.status == "search_cut_short" and found.interval() == (0, 1)

@@ -2,7 +2,8 @@
 
 It serves work on fitted models, where the points need only be good enough to find an error or to
 choose runs. Half of them come from ever wider normal distributions, and half from unit ones that
-move towards the density times h (population Monte Carlo, Cappé et al., 2008).
+move towards the density times h (population Monte Carlo, Cappé et al., 2008). The fit of
+`mixture_fit` would take three times as long to compile here, and longer still to run.
 """
 
 from collections.abc import Callable

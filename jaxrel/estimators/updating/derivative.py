@@ -32,6 +32,9 @@ _SAMPLES, _BLACK_BOX_SAMPLES, _SAMPLES_A_FIELD = 8192, 1024, 12
 _BANDWIDTH, _BAND_SHARE = 0.6, 0.4
 # Random weights that measure the noise, and its limit, in standard deviations of the prior.
 _PROBES, _NOISE = 4, 0.12
+# In the test for jumps: a step's size, the share of its rise by which the gradient may be off, and
+# the share of the crossings that may be off by more, as those at a corner are.
+_STEP, _MISS, _KINKS = 0.07, 0.2, 0.15
 # A posterior's mean score is then known to 1% of its scatter.
 _POSTERIOR_POINTS = 16_384
 # The variance of the kernel's mean over that of a count of the same samples, less one.
@@ -46,8 +49,9 @@ _UNSOUND = (
     "capacity - load. Or the likelihood is too sharp for samples to resolve it: take a finite "
     "difference."
 )
-# The terms, their signs, the one that moves, the free coordinates and the samples.
-_Terms = tuple[tuple[StandardLimitState, ...], tuple[int, ...], int, tuple[int, ...], Sample]
+_Places = tuple[int, ...]
+# The terms, their signs, the one that moves, what `_coordinates` gives, and the samples.
+_Terms = tuple[tuple[StandardLimitState, ...], _Places, int, tuple[_Places, _Places], Sample]
 _KEYED = (
     "Under a posterior, Pf has no derivative in the parameters of a g(x, key). Declare its "
     "randomness as latent=."
@@ -68,7 +72,7 @@ def factors(
     samples, plain = _in_prior(space, samples), tuple(map(_of_the_prior, terms))
     signs = (0,) * len(evidence.likelihoods) + (-1,) * len(evidence.survivals) + (1,)
     for index, term in enumerate(terms):
-        data = (plain, signs[: len(terms)], index, _free(space), samples)
+        data = (plain, signs[: len(terms)], index, _coordinates(space), samples)
         found.append(rules.factor(_pathwise, evidence.carrier(_unscored(term)), key, data))
     sound = (concrete(factor.sound) for factor in found)
     if any(known is not None and not known for known in sound) and samples.used:
@@ -117,7 +121,7 @@ def _updated(inputs: Inputs, u: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
 
 def _pathwise(driver: Driver, moving: Moving, data: _Terms) -> tuple[list[Array], Flag]:
     """The part that comes through one term, whose sign is 0 for a likelihood."""
-    terms, signs, index, free, samples = data
+    terms, signs, index, (free, informed), samples = data
     n = _BLACK_BOX_SAMPLES if any(term.opaque for term in terms) else _SAMPLES
     points, effective = _even(samples, n)
     slopes = []
@@ -137,7 +141,35 @@ def _pathwise(driver: Driver, moving: Moving, data: _Terms) -> tuple[list[Array]
     if not signs[index]:
         sums = driver.repeat(lambda k: (k + 1, gradient(probes[k])), 0, 2 * _PROBES)[1]
         sound = _is_quiet(sums, slopes[index].gradients, effective, sound)
+    elif informed:
+        # No density is known along these, so Stein's identity cannot show a jump there.
+        steps, seeds = _steps(points.u, informed)[:, : driver.dim], points.seeds
+        u, seeds = points.u[:, : driver.dim], seeds if driver.keyed else None
+        sides = [driver.evaluate(u + k * steps, seeds, tolerant=True).values for k in (1, -1)]
+        sound &= _is_continuous(*(signs[index] * a for a in (*found[index], *sides)), steps)
     return gradient(weights), sound
+
+
+@jit_with_static(1)
+def _steps(u: Float[Array, "n dim"], places: _Places) -> Float[Array, "n dim"]:
+    """Short steps in these coordinates, on the scale of the samples' own spread."""
+    others = u[np.random.default_rng(0).permutation(len(u))]
+    return (
+        (u - others)
+        * jnp.isin(jnp.arange(u.shape[1]), jnp.array(places))
+        * (_STEP / len(places) ** 0.5)
+    )
+
+
+@jit
+def _is_continuous(
+    values: Array, gradients: Array, ahead: Array, back: Array, steps: Array
+) -> Array:
+    """Whether the gradients foretell the steps that cross zero, to first order or to second."""
+    rise = jnp.sum(gradients * steps, axis=1)
+    misses = jnp.fmin(jnp.abs(ahead - values - rise), jnp.abs(ahead - back - 2 * rise))
+    unforeseen = (ahead > 0) & (misses > _MISS * jnp.abs(rise))
+    return unforeseen.sum() <= _KINKS * jnp.sum(ahead > 0) + 2
 
 
 @jit
@@ -159,8 +191,8 @@ def _even(samples: Sample, n: int) -> tuple[Sample, Array]:
     return samples.resampled(n), samples.effective
 
 
-def _free(space: Space) -> tuple[int, ...]:
-    """The coordinates along which no input jumps, and whose density is known."""
+def _coordinates(space: Space) -> tuple[_Places, _Places]:
+    """Those along which no input jumps: the ones that no samples give, and the others."""
     free, start = [], 0
     for group in filter(None, (space.inputs, space.latent)):
         discrete = group._discrete
@@ -168,7 +200,8 @@ def _free(space: Space) -> tuple[int, ...]:
             free += [start + i for k in group if k not in discrete for i in group._coordinates[k]]
         start += group.dim
     informed = {i for update in space.inputs._updates or () for i in update.coordinates}
-    return tuple(int(i) for i in free if i not in informed)
+    free = set(map(int, free))
+    return tuple(sorted(free - informed)), tuple(sorted(free & informed))
 
 
 @jit_with_static(4, 5, 6)

@@ -118,7 +118,8 @@ class Evidence(eqx.Module):
     def carrier(self, limit_state: StandardLimitState) -> StandardLimitState:
         """The limit state to drive with, which counts as a black box if any term is one."""
         opaque = any(term.opaque for term in (limit_state, *self.terms))
-        return dataclasses.replace(limit_state, opaque=opaque)
+        hidden = any(term.hidden for term in (limit_state, *self.terms))
+        return dataclasses.replace(limit_state, opaque=opaque, hidden=hidden)
 
     def log_likelihood(self, point: Points) -> Float[Array, ""]:
         """At one point, where it is -inf if a load would not have been survived."""

@@ -197,6 +197,6 @@ def _updated(
     status = result.status.unless("rough_posterior", ~posterior.status._sampled | short)
     status = Status(jnp.where(posterior.status.invalid, posterior.status.code, status.code))
     trials = jnp.where(counted, trials, 0.0)
-    error = ErrorModel(trials=trials, dof=jnp.nan_to_num(dof, nan=jnp.inf))
+    error = ErrorModel(trials=trials, dof=jnp.where(jnp.isnan(dof), jnp.inf, dof))
     details = UpdatedDetails(result.details.effective_failures, spent)
     return Estimate(pf, cov, status, result.calls, error, details)

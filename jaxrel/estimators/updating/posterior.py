@@ -44,7 +44,7 @@ _MOST_ROWS = 20
 _MOST_ATOMS, _LEAST_ATOMS, _MOST_NUMBERS, _BATCH = 2**17, 2**13, 2**20, 2**12
 _BY_SAMPLES = (
     "This takes the posterior by its samples, which have no derivative in the evidence or the "
-    "prior. Differentiate estimate(Problem(g, posterior)).pf with Auto(), or call derivative."
+    "prior. Use Auto() or MonteCarlo() as the method, in estimate or in derivative."
 )
 _CONSTANT = (
     "A posterior's samples have no derivative. Differentiate its log_evidence, or "
@@ -61,7 +61,7 @@ class Posterior(AbstractCountedResult, AbstractPosterior):
         log_evidence: The log of the mean likelihood under the prior, counting zero where a load
             would not have been survived. It covers all updates since the prior.
         log_evidence_error: Its standard error, which is about the CoV of the evidence. It includes
-            the error of any fitted model that the evidence calls.
+            the error of any fitted model that the evidence calls, and of a loaded posterior.
         status: How the run ended, as in an `Estimate`.
         calls: The exact counter behind `n_calls`, which counts those of the last update.
     """

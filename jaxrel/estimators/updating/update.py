@@ -119,8 +119,8 @@ def update(
 
 
 def _with_fit_error(posterior: Posterior, evidence: Evidence, key: PRNGKeyArray) -> Posterior:
-    """With the error and the faults of the fitted models that the evidence calls."""
-    if not any(term.has_models for term in evidence.terms):
+    """With the error and the faults of fitted models, and of a loaded posterior's samples."""
+    if not any(term.uncertain for term in evidence.terms):
         return posterior
     carrier, own = evidence.carrier(evidence.terms[0]), posterior.log_evidence_error
     weighted = dataclasses.replace(posterior, prior=carrier.space.inputs, _evidence=evidence)
