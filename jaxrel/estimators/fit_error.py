@@ -260,7 +260,8 @@ def of_the_evidence(limit_state: StandardLimitState, key: PRNGKeyArray) -> tuple
     """
     inputs, unknown = limit_state.space.inputs, limit_state.opaque and limit_state.has_models
     unknown = unknown or not limit_state.follows_its_models
-    error = FitError(*jnp.zeros(2), Spread(*jnp.zeros(2)), {"unknown_fit": jnp.asarray(unknown)})
+    zero = jnp.zeros(())
+    error = FitError(zero, zero, Spread(zero, zero), {"unknown_fit": jnp.asarray(unknown)})
     if limit_state.has_models and not unknown:
         error = drive(_of_the_evidence, limit_state, key)
     if inputs._atoms:

@@ -146,7 +146,8 @@ def _pathwise(driver: Driver, moving: Moving, data: _Terms) -> tuple[list[Array]
         steps, seeds = _steps(points.u, informed)[:, : driver.dim], points.seeds
         u, seeds = points.u[:, : driver.dim], seeds if driver.keyed else None
         sides = [driver.evaluate(u + k * steps, seeds, tolerant=True).values for k in (1, -1)]
-        sound &= _is_continuous(*(signs[index] * a for a in (*found[index], *sides)), steps)
+        values, gradients, ahead, back = (signs[index] * a for a in (*found[index], *sides))
+        sound &= _is_continuous(values, gradients, ahead, back, steps)
     return gradient(weights), sound
 
 
