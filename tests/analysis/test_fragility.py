@@ -54,6 +54,7 @@ def covers(total, exact):
     return low <= exact <= high
 
 
+@pytest.mark.slow
 def test_a_lognormal_capacity_and_a_power_law_give_the_closed_form():
     curve = rel.fragility(problem_with(), LEVELS, intensity="S", method=rel.FORM())
     np.testing.assert_allclose(curve.pf, lognormal(LEVELS), rtol=1e-3)

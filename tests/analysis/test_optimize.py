@@ -16,6 +16,7 @@ def carrying(strength):
     return rel.Problem(lambda x: strength - x["S"], LOAD)
 
 
+@pytest.mark.slow
 def test_two_constraints_with_their_own_targets():
     result = rel.optimize(
         lambda d: d["a"] + 2 * d["b"],
@@ -48,6 +49,7 @@ def test_loose_bounds_do_not_end_the_search_early():
     assert result.ok and result.design == pytest.approx(3.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_at_which_no_sample_fails_is_left():
     method = rel.MonteCarlo(n=20_000)
     result = rel.optimize(

@@ -53,6 +53,7 @@ def test_a_measurement_and_a_rare_failure_after_it(posterior):
     assert rel.plot.posterior(posterior).get_xlabel() == "R"
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_proof_load():
     def pf(load):
         tested = rel.update(RS.inputs, key=KEY, survived=lambda x: x["R"] - load)
@@ -129,6 +130,7 @@ def test_what_cannot_take_a_posterior_says_so(posterior):
         rel.update(RS.inputs, key=KEY, log_likelihood=lambda x: jnp.log(x["R"] - 5))
 
 
+@pytest.mark.slow
 def test_samples_go_to_arviz_and_to_a_file(posterior, tmp_path):
     table = posterior.sample(100, key=KEY)
     rel.save(tmp_path / "posterior", posterior)

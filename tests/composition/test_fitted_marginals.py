@@ -18,6 +18,7 @@ def field(marginal):
 
 
 @pytest.mark.parametrize("truncated", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_points_of_a_field_share_one_draw_of_the_parameters(truncated):
     n, s = len(TESTS), TESTS.std(ddof=1)
     averaging = np.exp(-np.abs(POINTS[:, None] - POINTS) / 0.5).mean()
@@ -52,6 +53,7 @@ def test_each_point_keeps_the_predictive_distribution(family, n):
     assert np.all(np.abs(shares - p) < 4 * np.sqrt(p * (1 - p) / draws))
 
 
+@pytest.mark.slow
 def test_sensitivity_lists_the_parameters_of_the_fit():
     fit, limit = rel.fit_marginal(TESTS, rel.Normal), 3.5
     problem = rel.Problem(lambda x: x["R"] - limit, rel.Inputs({"R": fit.predictive}))

@@ -102,6 +102,7 @@ def test_a_coarse_model_with_a_gp_of_eight_differences(method):
     assert "interval" in repr(found)
 
 
+@pytest.mark.slow
 def test_two_models_have_errors_of_their_own_and_one_model_the_same_twice(gp):
     other = noisy_gp(0.15, seed=1)
 
@@ -115,6 +116,7 @@ def test_two_models_have_errors_of_their_own_and_one_model_the_same_twice(gp):
     assert fit_cov(lambda x: x["R"] - x["S"] + gp(x).mean - gp(x).mean) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_model_that_gives_a_conditional_input_counts(gp):
     inputs = rel.Inputs(
         {"R": INPUTS["R"], "S": INPUTS["S"], "M": lambda x: rel.Constant(gp(x).mean)}

@@ -63,6 +63,7 @@ def test_a_point_far_from_a_fine_mesh_keeps_its_own_term():
     assert abs(loadings[-1] @ loadings[0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_marginals_amplitudes_and_the_way_back():
     inputs = rel.Inputs({"a": UNIT, "f": field(marginal=LOGNORMAL), "b": lambda x: UNIT})
     u = jax.random.normal(KEY, (4000, inputs.dim))

@@ -26,6 +26,7 @@ def counted(mean=5.0, rare=0.1, top=3.0):
     )
 
 
+@pytest.mark.slow
 def test_a_count_with_every_kind_of_derivative():
     def pf(p):
         result = rel.estimate(counted(*p), rel.Auto(0.02), key=KEY)

@@ -85,6 +85,7 @@ def test_rotated_regions(name):
     ],
     ids=["a shell", "a jump", "a small jump", "a flag beside a plane", "few calls"],
 )
+@pytest.mark.slow
 def test_it_says_what_it_may_have_missed(g, settings, status, exact):
     with pytest.warns(rel.ReliabilityWarning, match="may be far larger"):
         result = solve(g, **settings)

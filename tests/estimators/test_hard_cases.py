@@ -179,7 +179,7 @@ def test_a_jump_has_no_derivative_rather_than_a_zero():
     assert result.ok and np.isnan(slope)
 
 
-@pytest.mark.parametrize("method", ["FORM", "SORM"])
+@pytest.mark.parametrize("method", [marked("FORM"), marked("SORM")])
 def test_a_kink_has_no_design_point(method):
     assert solve(method, "corner")[1].status == "not_converged"
 

@@ -142,6 +142,7 @@ def test_a_target_stops_the_run_once_it_is_met():
         assert run("nothing fails", 0.05).n_calls == 500_001
 
 
+@pytest.mark.slow
 def test_the_three_outcomes_under_jit_and_vmap():
     @jax.jit
     @jax.vmap

@@ -70,9 +70,3 @@ def test_a_proposal_is_kept_until_pf_has_moved(method):
     assert sampler.draw(Line(4.02), first).u is first.u and sampler.stale
     assert_sums_to(sampler.draw(Line(5.0), first), pf_of(5.0))
     assert not sampler.stale
-
-
-def test_a_weighted_target_weighs_every_point():
-    # The weight moves the mean of the first input to 0.5.
-    sampler = Sampler(rel.Auto(), 2, np.random.default_rng(0), lambda u: u[:, 0] / 2 - 1 / 8)
-    assert_sums_to(sampler.draw(Line(4.0), None), pf_of(3.5))

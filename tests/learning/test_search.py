@@ -48,6 +48,7 @@ def test_five_equal_modes_are_all_found():
     assert np.all(result.model({"u": 3.8 * TURN[:5]}).quantile(0.5) < 0)
 
 
+@pytest.mark.slow
 def test_without_a_search_the_result_says_what_is_left():
     result = rel.learn(rel.Problem(plane, INPUTS), rel.SUR(explore=1), key=KEY)
     assert result.search.n_calls == 0 and result.search.unsearched > 0.6

@@ -64,6 +64,7 @@ def test_form_shares_a_series_system_among_its_design_points():
     np.testing.assert_allclose(list(shares.values()), exact / exact.sum(), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_one_run_of_a_black_box_gives_all_and_its_journal_keeps_them(tmp_path):
     calls = []
 

@@ -126,6 +126,7 @@ def test_the_interval_of_a_level_inverts_the_band_of_pf():
     assert 0 <= ends[2][0] < ends[2][1] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_curve_that_leaves_the_runs_is_contradicted():
     model, (x, y) = fitted("normal"), runs("normal")
     assert estimated(model, 4.0).ok

@@ -22,6 +22,7 @@ def test_a_sparse_polynomial_is_recovered_from_fewer_rows_than_candidates():
     assert model.n_terms == 5 and model.loo_error < 1e-20
 
 
+@pytest.mark.slow
 def test_leave_one_out_error_tracks_the_error_on_the_ishigami_function():
     inputs = rel.Inputs(dict.fromkeys("abc", rel.Uniform(low=-np.pi, high=np.pi)))
 

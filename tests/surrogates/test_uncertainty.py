@@ -114,6 +114,7 @@ def test_curves_and_levels_carry_the_same_error():
     assert level.exceedance.pf == pytest.approx(stats.norm.sf(2))
 
 
+@pytest.mark.slow
 def test_a_chaos_of_noisy_runs_has_the_error_of_least_squares():
     model = dataclasses.replace(linear(rel.PCE(max_degree=1)), refits=None)
     result = estimated(model, 5.0, rel.MonteCarlo())
