@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 # A worker takes neighbouring tests, which share fixtures and programs, and then helps the other.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-all test-solvers lint bench docs install
+.PHONY: demo test test-slow test-all test-solvers lint bench bench-device docs install
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrel demo
@@ -33,6 +33,9 @@ lint: $(INSTALLED)
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[bench]"
 	$(BIN)/python benchmarks/speed
+
+bench-device: $(INSTALLED)
+	$(BIN)/python benchmarks/device.py
 
 docs: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[docs]"

@@ -139,8 +139,11 @@ class Traced(eqx.Module):
 
 def traced(function: Callable[..., Any], *example: Any) -> Traced:
     """`function` for arguments of these shapes, in which a solver that fails gives NaN."""
-    # A new function, since JAX would remember its trace of the same one.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    # By default a GPU rounds the factors of a matrix product to 3 digits and a TPU to 2, which
+    # can double a Pf.
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        # A new function, since JAX would remember its trace of the same one.
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     jaxpr = (closed := failing_as_nan(closed)).jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     constants = [_as_array(c) for c in closed.consts]

@@ -7,6 +7,7 @@ import random
 import types
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -178,3 +179,20 @@ def test_numbers_from_a_fixed_seed_are_no_hidden_state():
 
     assert margin(reseeding) == np.random.RandomState(1).normal()
     assert margin(lambda x: np.random.default_rng(1).normal()) == np.random.default_rng(1).normal()
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
+def test_matrix_products_of_g_have_the_highest_precision_unless_one_is_chosen(chosen, expected):
+    inputs = rel.Inputs({"x": rel.Normal(mean=np.zeros(7), std=1.0)})
+    problem = rel.Problem(lambda x: 3 - (np.ones((13, 7)) @ x["x"])[0], inputs)
+
+    def products(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "dot_general" and 13 in equation.outvars[0].aval.shape:
+                yield equation.params["precision"][0].name
+        for inner in jax.extend.core.subjaxprs(jaxpr):
+            yield from products(inner)
+
+    with jax.default_matmul_precision(chosen):
+        program = jax.make_jaxpr(lambda: rel.estimate(problem, rel.MonteCarlo(n=64), key=KEY).pf)()
+    assert set(products(program.jaxpr)) == {expected}
