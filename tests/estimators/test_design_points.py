@@ -40,6 +40,30 @@ def test_form_agrees_with_a_general_optimiser_on_random_quadratics():
         assert found == pytest.approx(peer.fun, rel=1e-6)
 
 
+def test_form_spares_the_runs_of_a_black_box_with_one_design_point():
+    def margin(x):
+        runs.append(x)
+        return x["R"] / x["Z1"] - x["S"] * x["Z2"]
+
+    runs, stds = [], {"R": 0.16, "S": 0.3, "Z1": 0.03, "Z2": 0.1}
+    means = {"R": 5.0, "S": 2.0, "Z1": 1.0, "Z2": 1.0}
+    inputs = rel.Inputs({k: rel.LogNormal(mean=m, std=m * stds[k]) for k, m in means.items()})
+    result = rel.estimate(rel.Problem(rel.BlackBox(margin), inputs), rel.FORM())
+    variances = np.log1p(np.square(list(stds.values())))
+    beta = (np.log(2.5) - variances @ [1, -1, -1, -1] / 2) / np.sqrt(variances.sum())
+    assert result.ok and result.beta == pytest.approx(beta, rel=1e-4)
+    assert result.n_calls == len(runs) <= 120
+
+
+def test_form_finds_every_branch_of_a_black_box():
+    def margin(x):
+        along, across = abs(x["a"] + x["b"]) / 2**0.5, abs(x["a"] - x["b"])
+        return min(3 + 0.1 * across**2 - along, 3.2 * 2**0.5 - across)
+
+    result = rel.estimate(rel.Problem(rel.BlackBox(margin), PAIR), rel.FORM())
+    np.testing.assert_allclose(result.details.betas[:4], [3, 3, 3.2, 3.2], rtol=1e-3)
+
+
 def test_overlapping_half_spaces_are_counted_once():
     g = rel.series(lambda x: 2 - x["a"], lambda x: 2.1 - 0.6 * x["a"] - 0.8 * x["b"])
     exact = 1 - stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).cdf([2, 2.1])

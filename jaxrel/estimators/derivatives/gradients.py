@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.distributions import Constant
-from jaxrel.estimators.aliases import LimitState, Mask
+from jaxrel.estimators.aliases import Flag, LimitState, Mask
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
 from jaxrel.problems.standard import (
@@ -128,14 +128,20 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
     return slopes
 
 
-def value_and_gradient(driver: Driver, noise: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """For a search: a function of one row, which gives one value and one row."""
+def value_and_gradient(
+    driver: Driver, noise: Array
+) -> Callable[[Array, Flag], tuple[Array, Array]]:
+    """For a search: a function of one row, which gives one value and one row.
+
+    Its second argument is whether differences must be central. Forward ones take half the calls.
+    """
     slopes, exact = slopes_of(driver, noise), driver.limit_state.gradient
 
-    def by_differences(u: Array) -> tuple[Array, Array]:
-        return _central(driver.evaluate(_around(u, noise), tolerant=True).values, noise)
+    def by_differences(u: Array, central: Flag) -> tuple[Array, Array]:
+        points, mask = _around(u, noise, central)
+        return _quotients(driver.evaluate(points, None, mask, True).values, noise, central)
 
-    return (lambda u: slopes(u, None, np.ones(1, bool))[1:3]) if exact else by_differences
+    return (lambda u, _: slopes(u, None, np.ones(1, bool))[1:3]) if exact else by_differences
 
 
 def hessian(driver: Driver, u: Float[Array, " dim"], noise: Array) -> Float[Array, "dim dim"]:
@@ -215,15 +221,17 @@ def _exact_hessian(space: Space, g: LimitState, u: Array) -> Array:
 
 
 @jit
-def _around(u: Float[Array, "1 dim"], noise: Array) -> Array:
-    steps = first_step(noise) * jnp.eye(u.shape[1])
-    return jnp.concatenate([u, u + steps, u - steps])
+def _around(u: Float[Array, "1 dim"], noise: Array, central: Flag) -> tuple[Array, Mask]:
+    dim = u.shape[1]
+    steps = first_step(noise) * jnp.eye(dim)
+    return jnp.concatenate([u, u + steps, u - steps]), central | (jnp.arange(2 * dim + 1) <= dim)
 
 
 @jit
-def _central(values: Array, noise: Array) -> tuple[Array, Array]:
+def _quotients(values: Array, noise: Array, central: Flag) -> tuple[Array, Array]:
     above, below = values[1:].reshape(2, 1, -1)
-    return values[:1], (above - below) / (2 * first_step(noise))
+    rise = jnp.where(central, (above - below) / 2, above - values[0])
+    return values[:1], rise / first_step(noise)
 
 
 @jit

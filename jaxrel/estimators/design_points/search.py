@@ -20,6 +20,9 @@ from jaxrel.estimators.drivers import Driver
 
 # More noise than this, as a distance, could move Pf by a fifth.
 MOST_NOISE = 0.04
+# A search that steps this near to a known design point, as a share of its distance, is going there.
+# Two planes at that angle hold a sixth more than one, at a reliability index of 3.
+_ARRIVING = 0.15
 
 
 class Point(NamedTuple):
@@ -66,6 +69,7 @@ class _State(NamedTuple):
     bend: Float[Array, ""]
     steps: Int[Array, ""]
     first_value: Float[Array, ""]
+    central: Bool[Array, ""]
 
     @property
     def move(self) -> Float[Array, " dim"]:
@@ -73,17 +77,24 @@ class _State(NamedTuple):
 
 
 def search(
-    driver: Driver, start: Float[Array, "1 dim"], noise: Array, max_steps: int
+    driver: Driver,
+    start: Float[Array, "1 dim"],
+    noise: Array,
+    max_steps: int,
+    known: Float[Array, "k dim"] | None,
 ) -> tuple[Point, Array, Array]:
-    """The point at which the search ends, G at its start, and its number of steps."""
-    slope, exact = (
-        value_and_gradient(driver, noise),
-        driver.limit_state.gradient and start.dtype == np.float64,
-    )
-    limits = filled(3) + np.array([*((1e-7, 1e-5) if exact else (1e-5, 1e-3)), max_steps], "f")
+    """The point at which the search ends, G at its start, and its number of steps.
+
+    A search that heads for one of the `known` points is dropped, and its gap is then infinite.
+    """
+    slope, limit_state = value_and_gradient(driver, noise), driver.limit_state
+    exact = limit_state.gradient and start.dtype == np.float64
+    # A last step on a black box would cost many runs, and change beta by less than 1e-5 of itself.
+    within = (1e-7, 1e-5) if exact else (1e-4, 3e-3) if limit_state.opaque else (1e-5, 1e-3)
+    limits = filled(3) + np.array([*within, max_steps], "f")
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        return _advance(carry[0], *slope(carry[1]), limits)
+        return _advance(carry[0], *slope(carry[1], carry[0].central), limits, known)
 
     state = driver.loop(lambda carry: carry[2], step, (_at_rest(start, noise), start, np.True_))[0]
     return state.point, state.first_value, state.steps
@@ -101,11 +112,14 @@ def _at_rest(start: Float[Array, "1 dim"], noise: Array) -> _State:
         zero,
         jnp.int32(0),
         zero,
+        jnp.asarray(False),
     )
 
 
 @jit
-def _advance(state: _State, values: Array, gradients: Array, limits: Any) -> tuple[Any, ...]:
+def _advance(
+    state: _State, values: Array, gradients: Array, limits: Array, known: Array | None
+) -> tuple[_State, Array, Array]:
     """The state after a trial point, the next such point, and whether it is wanted."""
     old, first = state.point, state.steps == 0
     move, value, gradient, identity = state.move, values[0], gradients[0], jnp.eye(len(old.u))
@@ -146,7 +160,16 @@ def _advance(state: _State, values: Array, gradients: Array, limits: Any) -> tup
     )
     state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, shorter)
     first_value = jnp.where(first, value, state.first_value)
-    state = state._replace(steps=state.steps + 1, first_value=first_value)
+    # Forward differences serve until a step is so short that their error could turn it.
+    short = 2 * first_step(old.noise) * jnp.maximum(jnp.linalg.norm(state.point.u), 1.0)
+    central = state.central | (jnp.linalg.norm(state.move) < short)
+    state = state._replace(steps=state.steps + 1, first_value=first_value, central=central)
     moving = state.length * jnp.linalg.norm(state.direction) > limits[0] / 10
     more = moving & ~state.point.within(*limits[:2]) & (state.steps < limits[2])
-    return state, (state.point.u + state.move)[None], more
+    following = state.point.u + state.move
+    if known is not None:
+        apart, far = (jnp.linalg.norm(a, axis=1) for a in (known - following, known))
+        dropped = accept & (apart < _ARRIVING * far).any()
+        point = state.point._replace(gap=jnp.where(dropped, jnp.inf, state.point.gap))
+        state, more = state._replace(point=point), more & ~dropped
+    return state, following[None], more

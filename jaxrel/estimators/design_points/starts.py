@@ -6,13 +6,15 @@ point so far explains, and each further search starts from the nearest such prob
 
 import itertools
 import math
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxrel._checks import as_float
 from jaxrel._compile import bound, jit, jit_with_static
 from jaxrel.distributions.special import log_ndtr, ndtri_exp
 from jaxrel.estimators.derivatives.noise import measured
@@ -24,6 +26,8 @@ from jaxrel.problems.arguments import as_count
 from jaxrel.problems.standard import Space, Table
 
 _PROBES = 256
+# The probes of a black box with no sign of a second design point: for each input, and at least.
+_FEW_EACH, _FEW = 10, 40
 # What lies this much further out than the nearest design point holds too little to matter.
 _RELEVANT = 1.5
 
@@ -138,13 +142,14 @@ def _details(space: Space, points: Point, shown: Bool[Array, " starts"]) -> Desi
 
 
 class _State(NamedTuple):
-    """The searches so far, the start of the next, and the probes with G at each."""
+    """The searches so far, the start of the next, and the probes with G at those `probed`."""
 
     found: Found
     number: Int[Array, ""]
     start: Float[Array, "1 dim"]
     probes: Float[Array, "probes dim"]
     values: Float[Array, " probes"]
+    probed: Bool[Array, " probes"]
     untried: Bool[Array, " probes"]
     first: Bool[Array, ""]
     more: Bool[Array, ""]
@@ -160,65 +165,111 @@ class Starts(eqx.Module):
     def __init__(self, starts: int, max_steps: int) -> None:
         self.starts, self.max_steps = as_count(starts, "starts"), as_count(max_steps, "max_steps")
 
-    def find(self, driver: Driver, method: str) -> Found:
-        """Search for the design points. `method` is the caller's name, for its refusal."""
+    def find(self, driver: Driver, method: str, *, sparing: bool = False) -> Found:
+        """Search for the design points. `method` is the caller's name, for its refusal.
+
+        A caller that makes few calls besides is `sparing`. A black box then gets all the probes
+        only after a sign of a second design point, and no search is followed to a known one.
+        """
         if driver.keyed:
             raise TypeError(
                 f"{method} needs design points, which a g(x, key) does not have: its randomness is "
                 "hidden. Use Auto() or SubsetSimulation(), or declare that randomness as latent=."
             )
 
+        sparing = sparing and driver.limit_state.opaque
+        few = min(max(_FEW, _FEW_EACH * driver.dim), _PROBES) if sparing else _PROBES
+
         def step(state: _State) -> _State:
-            point, value, steps = search(driver, state.start, noise, self.max_steps)
-            found, undefined, probes, far = _record(state, point, value, steps, self.max_steps)
+            known = _known(state.found) if sparing else None
+            point, value, steps = search(driver, state.start, noise, self.max_steps, known)
+            found, undefined = _record(state, point, value, steps, self.max_steps)
             driver.refuse(state.start, undefined)
+            probes, wanted, far, any_wanted = _to_probe(state, found, few)
 
-            def probe() -> tuple[Array, Array]:
-                return probes, driver.evaluate(probes, tolerant=far).values
+            def probe() -> Array:
+                return driver.evaluate(probes, mask=wanted, tolerant=far).values
 
-            known = (state.probes, state.values)
-            probed = driver.cond(state.first, probe, lambda: known) if self.starts > 1 else known
-            return _choose(state, found, *probed)
+            values = state.values
+            if self.starts > 1:
+                values = driver.cond(any_wanted, probe, lambda: state.values)
+            return _choose(state, found, probes, wanted, values)
 
-        start = _begin(driver.key, driver.dim, self.starts)
+        start = _begin(driver.key, driver.dim, self.starts, few)
         noise = measured(driver, start.start)
         # With no loop around a single search, XLA drops all that concerns the probes.
         end = driver.loop(lambda state: state.more, step, start) if self.starts > 1 else step(start)
         return _nearest_first(end.found)
 
 
-@jit_with_static(1, 2)
-def _begin(key: PRNGKeyArray, dim: int, starts: int) -> _State:
+def _evenly_spread(n: int, dim: int) -> Float[np.ndarray, "n dim"]:
+    """Directions that, with their opposites, leave smaller gaps than random ones do."""
+    directions = np.random.default_rng(0).normal(size=(n, dim))
+    for _ in range(200):
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        cosines = directions @ directions.T - np.eye(n)
+        directions -= 0.3 / n**0.5 * (cosines / np.abs(cosines).max()) ** 7 @ directions
+    # As long as normal points, but in one or two dimensions long enough to pass a plane.
+    lengths = max(dim**0.5, 1.8) * np.linspace(0.95, 1.1, n)
+    return directions * (lengths / np.linalg.norm(directions, axis=1))[:, None]
+
+
+@jit_with_static(1, 2, 3)
+def _begin(key: PRNGKeyArray, dim: int, starts: int, few: int) -> _State:
     noise = normal_points(key, _PROBES // 2, dim)
+    if few < _PROBES:
+        noise = noise.at[: few // 2].set(as_float(_evenly_spread(few // 2, dim)))
     directions, blank, no = jnp.concatenate([noise, -noise]), jnp.zeros(starts), jnp.asarray(False)
     points = Point(jnp.zeros((starts, dim)), jnp.zeros((starts, dim)), blank, blank, blank)
     found = Found(points, jnp.ones(()), blank > 0, 0 * directions, no, no, no)
-    probes = (directions, jnp.zeros(_PROBES), jnp.ones(_PROBES, bool))
+    probes = (
+        directions,
+        jnp.zeros(_PROBES) + jnp.nan,
+        jnp.zeros(_PROBES, bool),
+        jnp.ones(_PROBES, bool),
+    )
     # Just off the origin, where a symmetric problem has no gradient.
     return _State(found, jnp.int32(0), 1e-4 * noise[:1], *probes, ~no, ~no)
 
 
 @jit
-def _record(state: _State, point: Point, value: Array, steps: Array, most: int) -> tuple[Any, ...]:
-    """With one more search; whether G is NaN at the origin; the probes, and which are far."""
+def _known(found: Found) -> Float[Array, "starts dim"]:
+    return jnp.where(found.converged[:, None], found.points.u, jnp.nan)
+
+
+@jit
+def _record(
+    state: _State, point: Point, value: Array, steps: Array, most: int
+) -> tuple[Found, Array]:
+    """With one more search; and whether G is NaN at the origin."""
     found = state.found
     sign = jnp.where(state.first, jnp.where(value < 0, -1.0, 1.0), found.sign)
     useful, same = _on_boundary(point, sign), found.useful & (_norm(found.points.u - point.u) < 0.2)
     new = useful & (~same.any() | (point.converged & ~(same & found.converged).any()))
     points = jax.tree.map(lambda a, b: a.at[state.number].set(b), found.points, point)
     kept = (found.useful & ~(same & new)).at[state.number].set(new)
-    # So wide that one in eight lies beyond a plane at the point's distance.
-    probes = state.probes * jnp.where(useful, jnp.clip(_norm(point.u) / 1.15, 2.0, 4.0), 4.0)
-    far = ~_near(probes, jnp.where(useful, _norm(point.u), 3.0))
     found = found._replace(points=points, sign=sign, useful=kept)
     found = found._replace(cut_short=jnp.where(state.first, steps >= most, found.cut_short))
-    return found, (jnp.isnan(value) & state.first)[None], probes, far
+    return found, (jnp.isnan(value) & state.first)[None]
 
 
 @jit
-def _choose(state: _State, found: Found, probes: Array, values: Array) -> _State:
+def _to_probe(state: _State, found: Found, few: int) -> tuple[Array, Array, Array, Array]:
+    """The probes; which of them are to be run now, and which are far; and whether there are any."""
+    distance, useful = _norm(found.points.u[0]), found.useful[0]
+    # So wide that one in eight lies beyond a plane at the first point's distance.
+    width = jnp.where(useful, jnp.clip(distance / 1.15, 2.0, 4.0), 4.0)
+    probes = state.probes * jnp.where(state.first, width, 1.0)
+    alone = (found.useful.sum() == 1) & found.converged[0]
+    wanted = ~state.probed & (~alone | (2 * (jnp.arange(_PROBES) % (_PROBES // 2)) < few))
+    return probes, wanted, ~_near(probes, jnp.where(useful, distance, 3.0)), wanted.any()
+
+
+@jit
+def _choose(state: _State, found: Found, probes: Array, new: Array, values: Array) -> _State:
     """The next start, which is the nearest probe that fails where no design point explains it."""
     points, sign, (start,), starts = found.points, found.sign, state.start, len(found.useful)
+    values, probed = jnp.where(new, values, state.values), state.probed | new
     beyond = sign * (probes @ points.alpha.T - points.beta)
     explained = (found.converged & (beyond > -0.1)).any(axis=1)
     untried = state.untried & (state.first | (probes @ start < 0.9 * _norm(probes) * _norm(start)))
@@ -236,7 +287,7 @@ def _choose(state: _State, found: Found, probes: Array, values: Array) -> _State
     )
     start, index = probes[jnp.argmin(jnp.where(wanted, rank, jnp.inf))][None], state.number + 1
     more = wanted.any() & (index < starts)
-    return _State(found, index, start, probes, values, untried, jnp.asarray(False), more)
+    return _State(found, index, start, probes, values, probed, untried, jnp.asarray(False), more)
 
 
 @jit

@@ -57,7 +57,7 @@ class FORM(AbstractMethod):
         self.searches = Starts(starts, max_steps)
 
     def run(self, driver: Driver) -> Run:
-        found = self.searches.find(driver, "FORM")
+        found = self.searches.find(driver, "FORM", sparing=True)
         return _planes(found).run(driver)
 
     def _solve(self, limit_state: StandardLimitState, key: PRNGKeyArray) -> Outcome:

@@ -51,7 +51,7 @@ class SORM(AbstractMethod):
         self.searches = Starts(starts, max_steps)
 
     def run(self, driver: Driver) -> Run:
-        found = self.searches.find(driver, "SORM")
+        found = self.searches.find(driver, "SORM", sparing=True)
 
         def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
             return _measured(found, state[0], state[1], gradients.hessian(driver, *state[2]))
