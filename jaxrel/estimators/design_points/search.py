@@ -89,8 +89,8 @@ def search(
     """
     slope, limit_state = value_and_gradient(driver, noise), driver.limit_state
     exact = limit_state.gradient and start.dtype == np.float64
-    # A last step on a black box would cost many runs, and change beta by less than 1e-5 of itself.
-    within = (1e-7, 1e-5) if exact else (1e-4, 3e-3) if limit_state.opaque else (1e-5, 1e-3)
+    # A last step towards G = 0 would cost a black box many runs, and beta allows for the gap anyway.
+    within = (1e-7, 1e-5) if exact else (1e-4 if limit_state.opaque else 1e-5, 1e-3)
     limits = filled(3) + np.array([*within, max_steps], "f")
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
