@@ -32,6 +32,8 @@ from jaxrel.problems.posterior import AbstractPosterior
 _SAME = 1e-9
 # And one so near an old run, with its very y, is that run as a table has rounded it.
 _ROUNDED = 1e-2
+# A lab with coarse settings may come no nearer than this, and so have to repeat an old run.
+_COARSE = 0.1
 
 
 @final
@@ -220,9 +222,10 @@ class Learner:
         asked = cdist(told.x / unit, batch.x[np.isnan(batch.y)] / unit, "chebyshev").min(axis=1)
         gaps = cdist(told.x / unit, runs.x / unit, "chebyshev")
         old = (gaps <= _ROUNDED) & (gaps + 1e-6 < asked[:, None])
-        if (twice := (old & (told.y[:, None] == runs.y)).any(axis=1)).any():
+        if (twice := (old & (told.y[:, None] == runs.y)).any(axis=1) & (asked > _COARSE)).any():
             raise ValueError(f"Row {twice.argmax()} has been told already, with the same y.")
-        if (twice := (old & (gaps <= _SAME)).any(axis=1)).any() and not self._design.noisy:
+        differs = old & (gaps <= _SAME) & (told.y[:, None] != runs.y)
+        if (twice := differs.any(axis=1)).any() and not self._design.noisy:
             raise ValueError(
                 f"Row {twice.argmax()} has been told already, with another y. If runs scatter, the "
                 'kind is "noisy" or "stochastic". To correct a run, start another Learner from '

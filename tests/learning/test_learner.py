@@ -45,15 +45,31 @@ def test_it_is_learn_in_any_order_and_across_saves(tmp_path):
         learner.tell(last, g(last))
 
 
-@pytest.mark.slow
-def test_a_lab_may_miss_the_points_that_were_asked_for():
+def in_a_lab(offset):
+    """Its settings of R and S go in steps of 0.1, and those of S are offset by so much."""
     learner = rel.Learner(ENTRY.problem, key=KEY)
     while not learner.done:
-        x = {name: column.round(1) for name, column in learner.ask().items()}
+        asked = learner.ask()
+        x = {"R": asked["R"].round(1), "S": (asked["S"] - offset).round(1) + offset}
         learner.tell(x, g(x))
-    result = learner.result()
+    return learner
+
+
+@pytest.mark.slow
+def test_a_lab_may_miss_the_points_that_were_asked_for():
+    result = in_a_lab(0.03).result()
     np.testing.assert_array_equal(result.x["R"], np.round(np.asarray(result.x["R"]), 1))
     assert is_right(result)
+
+
+@pytest.mark.slow
+def test_a_lab_may_repeat_a_run_that_is_the_nearest_it_can_set():
+    learner = in_a_lab(0.0)
+    assert pd.DataFrame(learner.x).duplicated().any()
+    # Equal settings give a margin of exactly zero, as a clipped one would be.
+    with pytest.warns(rel.ReliabilityWarning, match="exactly 0"):
+        low, high = learner.result().interval()
+    assert low < ENTRY.pf < high
 
 
 def test_bad_answers_are_refused_and_change_nothing():
