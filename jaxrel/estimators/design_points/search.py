@@ -89,7 +89,7 @@ def search(
     """
     slope, limit_state = value_and_gradient(driver, noise), driver.limit_state
     exact = limit_state.gradient and start.dtype == np.float64
-    # A last step towards G = 0 would cost a black box many runs, and beta allows for the gap anyway.
+    # A last step towards G = 0 would cost a black box many runs, and beta allows for the gap.
     within = (1e-7, 1e-5) if exact else (1e-4 if limit_state.opaque else 1e-5, 1e-3)
     limits = filled(3) + np.array([*within, max_steps], "f")
 
