@@ -22,6 +22,7 @@ import numpy as np
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.analysis.derivative import Derivative
 
 # From a key: whether the result is right, and its ratio to the exact value.
 Check = Callable[[jax.Array], tuple[bool, float]]
@@ -42,9 +43,7 @@ def plane(shift: jax.Array | float = 0.0) -> rel.Problem:
     return rel.Problem(lambda x: limit - shift - (rotation @ x["x"])[0], inputs)
 
 
-def judged(
-    result: rel.Estimate | rel.Derivative, value: jax.Array, exact: float
-) -> tuple[bool, float]:
+def judged(result: rel.Estimate | Derivative, value: jax.Array, exact: float) -> tuple[bool, float]:
     approximate = getattr(result, "approximate", False)
     low, high = (value / 1.1, value * 1.1) if approximate else result.interval(_LEVEL)
     return bool(result.ok and low <= exact <= high), float(value / exact)
