@@ -33,14 +33,16 @@ class Work(NamedTuple):
     seeds: int = 0
 
 
-RARE = ("ours.rare", "turns.subset", "turns.nais", "turns.cross_entropy")
+RARE = ("ours.rare", "turns.subset", "turns.nais", "turns.cross_entropy", "turns.form_importance")
+EVENTS = ("four-branch", "paraboloid-2", "oscillator", "plane", "paraboloid-20")
 PREDICT = ("ours.predict", "others.predict", "turns.predict")
 WORKS = {
     "monte-carlo": Work(("ours.count", "others.count", "turns.count"), 2**23),
-    **{f"rare-{name}": Work(RARE, 0, name, 60) for name in ("four-branch", "oscillator", "plane")},
+    **{f"rare-{name}": Work(RARE, 0, name, 60) for name in EVENTS},
     "form": Work(("ours.sweep", "turns.sweep", "others.sweep"), 1_000),
     **{f"gp-predict-{runs}": Work(PREDICT, 2**17, runs) for runs in (100, 600)},
     "gp-fit": Work(("ours.train", "others.train"), 1_000),
+    "return-level": Work(("ours.level", "ours.its_fit"), 0, 600),
     "gradient": Work(("ours.gradient", "ours.differences"), 200_000, seeds=10),
 }
 # Later calls end after so many seconds, or when an error is being measured after four times that.
@@ -85,7 +87,7 @@ def compare(name: str) -> None:
             _, small_first, small, small_peak, _ = in_a_process(name, tool, work.size // 10)
             growth = f"{first / small_first:7.1f}{later / small:6.1f}{peak / small_peak:6.1f}"
         print(
-            f"{name:17}{label:26}{first:8.2f}{later:9.3f}{peak:7.0f}{error:9.2g}"
+            f"{name:19}{label:26}{first:8.2f}{later:9.3f}{peak:7.0f}{error:9.2g}"
             f"{costs[-1] / costs[0]:8.1f}{growth}",
             flush=True,
         )
@@ -103,7 +105,7 @@ def main() -> None:
     subprocess.run([sys.executable, "-c", about], check=True)
     print(f", {os.cpu_count()} cores. The last columns are the growth from a tenth of the size.")
     print(
-        f"{'':43}{'first s':>8}{'later s':>9}{'MiB':>7}{'error':>9}{'ratio':>8}  first later   MiB"
+        f"{'':45}{'first s':>8}{'later s':>9}{'MiB':>7}{'error':>9}{'ratio':>8}  first later   MiB"
     )
     for name in WORKS:
         if name.startswith(tuple(arguments.names)):

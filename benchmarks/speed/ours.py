@@ -1,5 +1,6 @@
 """jaxrel's side. Each function gives a label, and a run that takes a seed and returns its error."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,12 @@ def rare(_: int, name: str) -> Tool:
     catalog = rel.catalog
     makers = {"four-branch": catalog.rare_four_branch, "plane": catalog.plane}
     problem = makers.get(name, lambda: catalog.oscillator(2))().problem
+    if name in cases.PARABOLOIDS:
+        inputs = rel.Inputs({"x": rel.Normal(mean=np.zeros(cases.PARABOLOIDS[name]), std=1.0)})
+        bend = cases.bend(name)
+        problem = rel.Problem(
+            lambda x: cases.DISTANCE - x["x"][0] + bend * jnp.sum(x["x"][1:] ** 2), inputs
+        )
 
     def run(seed: int) -> float:
         return float(rel.estimate(problem, key=jax.random.key(seed)).pf) / cases.PF[name] - 1
@@ -68,6 +75,32 @@ def predict(n: int, runs: int) -> Tool:
 def train(n: int, _: None) -> Tool:
     runs, (x, y) = cases.noisy(n), cases.smooth(1000, 21, 1)
     return "jaxrel", lambda _: cases.rms(_fit(rel.GP(), *runs)({"x": x}).mean - y)
+
+
+def _turbine(n: int) -> Callable[[], Any]:
+    """A fit to its loads."""
+    entry, key = rel.catalog.wind_turbine(), jax.random.key(0)
+    x, margins = rel.simulate(entry.problem, n, key=key)
+    loads = entry.limit - margins
+    return lambda: rel.fit(rel.Ensemble(), x, loads, inputs=entry.problem.inputs, key=key)
+
+
+def level(_: int, runs: int) -> Tool:
+    model, p = _turbine(runs)(), 10 / (50 * 365.25 * 24 * 60)
+    exact = rel.catalog.wind_turbine().return_level(p)
+
+    def run(seed: int) -> float:
+        with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+            found = rel.estimate_return_level(model, p, key=jax.random.key(seed))
+        jax.block_until_ready(found.interval())
+        return found.value / exact - 1
+
+    return "jaxrel", run
+
+
+def its_fit(_: int, runs: int) -> Tool:
+    fit = _turbine(runs)
+    return "the fit before it", lambda _: 0.0 * jax.block_until_ready(fit()).weights.sum()
 
 
 # Ten means and then ten standard deviations, of a plane with a reliability index of 2.5.

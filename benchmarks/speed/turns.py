@@ -23,12 +23,16 @@ def _event(function: Any, moments: Any) -> Any:
 
 def _rare_event(name: str) -> Any:
     if name == "oscillator":
-        return _event(_OSCILLATOR, (cases.OSCILLATOR | {"F1": cases.RARE_FORCE}).values())
-    names = [f"x{i}" for i in range(10 if name == "plane" else 2)]
+        return _event(_OSCILLATOR, cases.moments(name))
+    names = [f"x{i}" for i in range(len(cases.moments(name)))]
     curved, flat = "3 + 0.1 * (x0 - x1)^2 - abs(x0 + x1) / sqrt(2)", "6 / sqrt(2) - abs(x0 - x1)"
-    plane = f"5 - ({' + '.join(names)}) / sqrt(10)"
-    formula = plane if name == "plane" else f"1.5 + min({curved}, {flat})"
-    return _event(ot.SymbolicFunction(names, [formula]), [(0.0, 1.0)] * len(names))
+    formula = f"1.5 + min({curved}, {flat})"
+    if name == "plane":
+        formula = f"5 - ({' + '.join(names)}) / sqrt(10)"
+    if name in cases.PARABOLOIDS:
+        squares = " + ".join(f"{x}^2" for x in names[1:])
+        formula = f"{cases.DISTANCE} - x0 + {cases.bend(name)} * ({squares})"
+    return _event(ot.SymbolicFunction(names, [formula]), cases.moments(name))
 
 
 def _sampler(make: Callable[[], Any], n: int, block: int, exact: float) -> Callable[[int], float]:
@@ -77,6 +81,22 @@ def cross_entropy(_: int, name: str) -> Tool:
         return ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1)
 
     return "OpenTURNS cross-entropy", _sampler(make, 10_000, 10_000, cases.PF[name])
+
+
+def form_importance(_: int, name: str) -> Tool:
+    """It samples around one design point, so with several its error is mostly bias."""
+    event = _rare_event(name)
+    # Just off the mean, where a symmetric problem has no gradient.
+    start = np.array(event.getAntecedent().getMean()) + 1e-3 * np.arange(len(cases.moments(name)))
+
+    def make() -> Any:
+        solver = ot.AbdoRackwitz()
+        solver.setStartingPoint(start)
+        form = ot.FORM(solver, event)
+        form.run()
+        return ot.PostAnalyticalImportanceSampling(form.getResult())
+
+    return "OpenTURNS FORM, sampling", _sampler(make, 10_000, 10_000, cases.PF[name])
 
 
 def sweep(n: int, _: None) -> Tool:

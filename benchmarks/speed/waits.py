@@ -14,6 +14,20 @@ _FIRST = (
     "inputs = rel.Inputs({'R': rel.LogNormal(mean=5, std=0.8), 'S': rel.Normal(mean=2, std=0.6)}); "
     "float(rel.estimate(rel.Problem(lambda x: x['R'] - x['S'], inputs), key=jax.random.key(0)).pf)"
 )
+# The least area of a rectangular section, with a target for each of three limit states.
+_DESIGN = """
+import jax, jax.numpy as jnp, jaxrel as rel
+jax.config.update("jax_enable_x64", True)
+inputs = rel.Inputs({"R": rel.LogNormal(mean=5, std=0.5), "S": rel.Gumbel(mean=2, std=0.4)})
+margins = (
+    lambda x, b, h: x["R"] * b * h - x["S"],
+    lambda x, b, h: x["R"] * b * h**2 - 1.2 * x["S"],
+    lambda x, b, h: x["R"] * b**2 * h - 0.9 * x["S"],
+)
+def problems(d):
+    return [rel.Problem(lambda x, g=g: g(x, *d), inputs) for g in margins]
+rel.optimize(jnp.prod, problems, jnp.ones(2), key=jax.random.key(0), bounds=(0.3, 3), target_beta=3)
+"""
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -94,8 +108,11 @@ def main() -> None:
             lambda: subprocess.run([sys.executable, *words], env=environment, check=True)
         )
 
-    pairs = [(process("-c", _FIRST), process("-c", "import jax, equinox")) for _ in range(5)]
-    show("from the start of a process, R - S", pairs)
+    for label, program, times in (("R - S", _FIRST, 5), ("optimize", _DESIGN, 3)):
+        pairs = [
+            (process("-c", program), process("-c", "import jax, equinox")) for _ in range(times)
+        ]
+        show(f"from the start of a process, {label}", pairs)
     for case in ("Auto", "FORM", "grad", "frame", "Diffrax"):
         process(__file__, case)
 

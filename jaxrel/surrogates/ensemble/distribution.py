@@ -63,7 +63,7 @@ class Tabulated(AbstractDistribution):
         return _from_normal(self, as_float(u))
 
     def _at(self, node: Int[Array, "..."]) -> Array:
-        row = jnp.clip(self.stratum.astype(int), 0, len(self.table) - 2)
+        row = jnp.clip(self.stratum.astype(jnp.int32), 0, len(self.table) - 2)
         low, high = self.table[row, node], self.table[row + 1, node]
         return low + (self.stratum - row.astype(self.stratum.dtype)) * (high - low)
 
@@ -77,8 +77,10 @@ class Tabulated(AbstractDistribution):
 @jit
 def _score(response: Tabulated, x: Array) -> tuple[Array, Array]:
     e, cells = (x - response.location) / response.scale, len(GRID) - 1
-    place = (jnp.arcsinh(jax.lax.stop_gradient(e)) / _REACH + 1) * (cells / 2)
-    node, start, slope = response._line(jnp.clip(jnp.nan_to_num(place), 0, cells - 1).astype(int))
+    # The lines of two cells meet at their edge, so float32 is enough to pick one, and is faster.
+    place = (jnp.arcsinh(jax.lax.stop_gradient(e).astype(jnp.float32)) / _REACH + 1) * (cells / 2)
+    cell = jnp.clip(jnp.nan_to_num(place), 0, cells - 1).astype(jnp.int32)
+    node, start, slope = response._line(cell)
     return start + slope * (e - node), slope
 
 

@@ -5,11 +5,9 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
-from jaxrel.distributions.special import log_ndtr
 from jaxrel.problems.realisations import Draw, Extreme
 from jaxrel.surrogates.ensemble.distribution import Tabulated
 from jaxrel.surrogates.ensemble.features import dot
@@ -98,11 +96,14 @@ class EnsemblePosterior(eqx.Module):
             for function, basis in zip((self.location, self.log_scale), bases, strict=True)
         )
         level, sign = self.warp.forward(threshold)[0], -1.0 if above else 1.0
+        weights = jnp.exp(points.log_weights)
 
         def log_pf(shift: Array, factor: Array, table: Array) -> Array:
             moved = jnp.clip(log_scale + factor, self.limits[0], self.limits[1] + 1)
             z = self._tabulated(location + shift, moved, stratum, table).to_normal(level)
-            return logsumexp(points.log_weights + log_ndtr(sign * z))
+            # Logarithms at each point would take most of the time, and only tell apart the values
+            # of Pf that underflow.
+            return jnp.log(jnp.sum(weights * jax.lax.erfc(-sign * 0.5**0.5 * z)) / 2)
 
         # The fit itself goes first.
         shifts, factors = (jnp.pad(a, ((1, 0), (0, 0))) for a in (shifts, factors))
