@@ -69,6 +69,10 @@ class Driver(abc.ABC):
         tolerant = np.full(len(u), tolerant) if isinstance(tolerant, bool) else tolerant
         return self._evaluate(u, seeds, np.ones(len(u), bool) if mask is None else mask, tolerant)
 
+    def replaced(self, value: _T, holds: Flag, other: Callable[[], _T]) -> _T:
+        """`other()` if the flag holds. Unlike `cond` under `vmap`, it runs only if one needs it."""
+        return self.loop(lambda state: state[1], lambda _: (other(), np.False_), (value, holds))[0]
+
     @abc.abstractmethod
     def loop(self, more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
         """As `jax.lax.while_loop`. `more` should only read a flag that a step has set."""

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrel._compile import bound, jit
+from jaxrel._compile import bound, is_traced, jit
 from jaxrel._devices import spread
 from jaxrel.distributions import Constant
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
@@ -84,6 +84,11 @@ def is_smooth(limit_state: StandardLimitState) -> bool:
     return not limit_state.uses(*_ONE_MODE, "linear_solve")
 
 
+def has_cheap_gradient(limit_state: StandardLimitState) -> bool:
+    """Whether reverse mode serves, and calls no solver's loop or code outside JAX."""
+    return not limit_state.uses(*_ONE_MODE)
+
+
 def _at(g: LimitState, variables: Physical, point: Points) -> Float[Array, ""]:
     return g(point._replace(x=variables[0], z=variables[1]))[0]
 
@@ -120,9 +125,8 @@ def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
         else:
             shifted, steps = bound(_shifted, space)(u, points, noise)
             values, physical = bound(_differenced, space)(points, driver.at(shifted).values, steps)
-        driver.charge(
-            mask.sum() * (1 if exact else 1 + 2 * (_size(space) + len(_constants(space))))
-        )
+        rows = (mask if is_traced(mask) else np.asarray(mask)).sum()
+        driver.charge(rows * (1 if exact else 1 + 2 * (_size(space) + len(_constants(space)))))
         return Slopes(points, values, pulled_back(u, physical), physical)
 
     return slopes

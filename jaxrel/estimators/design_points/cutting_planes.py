@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._checks import filled
 
 _PLANES, _SWEEPS, MAX_STEPS = 8, 12, 24
 # In standard deviations: a point this near to the boundary is on it, and no plane is put further.
@@ -58,10 +61,13 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
 
     @staticmethod
-    def at(u: Float[Array, " dim"]) -> "Search":
-        zeros, nan = jnp.zeros(_PLANES), jnp.full((), jnp.nan, float)
-        planes = _Planes(jnp.zeros((_PLANES, len(u))), zeros - jnp.inf, zeros, zeros)
-        return Search(u, jnp.asarray(False), u, nan, 0 * u, nan, nan * u, planes, jnp.int32(0))
+    def at(u: Float[Array, "n dim"]) -> "Search":
+        """One search for each row."""
+        n, dim = u.shape
+        zeros, nan, steps = filled((n, _PLANES)), filled(n, np.nan), np.zeros(n, np.int32)
+        planes = _Planes(filled((n, _PLANES, dim)), zeros - np.inf, zeros, zeros)
+        points = (u, nan, filled((n, dim)), nan, filled((n, dim), np.nan))
+        return Search._make((u, steps > 0, *points, planes, steps))
 
 
 class Finding(NamedTuple):
@@ -72,6 +78,7 @@ class Finding(NamedTuple):
         ended: Whether it is over. Short of a design point, `alpha` only points at a failure.
         lost: Whether it ended deep inside the failure region.
         jumps: Whether it ended where G jumps across zero, or has no slope to cross it by.
+        converged: Whether it ended at a design point.
     """
 
     alpha: Float[Array, " dim"]
@@ -80,6 +87,7 @@ class Finding(NamedTuple):
     ended: Bool[Array, ""]
     lost: Bool[Array, ""]
     jumps: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def step(
@@ -121,7 +129,8 @@ def step(
     alpha = jnp.where(alpha.any(), alpha, jnp.eye(1, len(u))[0])
     usable = converged | jnp.where(ended, depth >= 0, aimed)
     jumps = closed & (depth > _JUMP) & (clearance > _JUMP)
-    finding = Finding(alpha, beta, usable, ended, ended & ~converged & (depth > _DEEP), jumps)
+    lost = ended & ~converged & (depth > _DEEP)
+    finding = Finding(alpha, beta, usable, ended, lost, jumps, converged)
 
     planes = jax.tree.map(lambda a, b: jnp.where(aimed, a, b), planes, old)
     u = jnp.where(aimed, target, (inner + outer) / 2)

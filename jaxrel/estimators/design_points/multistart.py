@@ -99,7 +99,7 @@ def _starts(drawn: Draws, distance: Array | float) -> tuple[Array, Array]:
 def _begin(drawn: Draws, calls: Array, max_calls: Array) -> _State:
     first, yes = _starts(drawn, _FIRST_DISTANCE), jnp.ones(ROWS, bool)
     found, starts = HalfSpaces.none(drawn.u.shape[1]), jnp.full((), ROWS, float)
-    searches = jax.vmap(Search.at)(first[0])
+    searches = Search.at(first[0])
     jumps, more = jnp.asarray(False), calls < max_calls
     return _State(searches, yes, found, starts, first, 0 * drawn.u, yes, ~yes, jumps, more)
 
@@ -129,7 +129,7 @@ def _turn(
     wanted = (found.unconfirmed > tolerance) & (found.unconfirmed < reachable)
     idle, nearest = ended | ~state.active, jnp.where(found.hits > 0, found.betas, jnp.inf).min()
     begun = idle & (wanted | (state.starts + jnp.cumsum(idle) <= _LEAST_STARTS))
-    fresh = jax.vmap(Search.at)(_starts(drawn, jnp.clip(nearest, 3.0, _FURTHEST))[0])
+    fresh = Search.at(_starts(drawn, jnp.clip(nearest, 3.0, _FURTHEST))[0])
     searches = taken(begun, fresh, searches)
     active, starts = ~idle | begun, state.starts + begun.sum()
     more = active.any() & (calls < max_calls)

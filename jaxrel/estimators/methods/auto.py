@@ -1,12 +1,14 @@
-"""The default method: find the failure regions, then sample them.
+"""The default method: find the failure regions, then integrate over them.
 
-1. Independent Markov chains find the regions, and a mixture is fitted to their failed points.
-2. Importance sampling from it gives the result, which so owes nothing to the chains but the
-   proposal. A likely failure is simply counted.
+1. If `g` has a gradient, searches find its design points, and lines towards them give Pf.
+2. If that falls short, a mixture is fitted to failed points: those of the lines, and unless they
+   cover the region, those of independent Markov chains. Importance sampling from it gives Pf, and
+   a likely failure is simply counted.
 3. Where no mixture serves, as with hundreds of regions, the mean of many subset simulations does.
 """
 
 import dataclasses
+import functools
 from typing import final
 
 import equinox as eqx
@@ -17,36 +19,42 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrel._checks import concrete
 from jaxrel._compile import jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
+from jaxrel.estimators.derivatives.gradients import has_cheap_gradient, with_gradient
+from jaxrel.estimators.design_points.survey import survey
 from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator, own_fit_error
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import defensive
-from jaxrel.estimators.sampling.exploration import explore
+from jaxrel.estimators.sampling.exploration import Lead, explore
 from jaxrel.estimators.sampling.guide import Guide
 from jaxrel.estimators.sampling.mixture_fit import blank_mixture
 from jaxrel.estimators.sampling.proposal import Mixture
 from jaxrel.estimators.sampling.replicates import replicate
+from jaxrel.estimators.sampling.sobol_lines import LINES, along_lines
 from jaxrel.estimators.sampling.weighted import CHUNK, Plan, average, from_proposal
 from jaxrel.estimators.status import Status
 from jaxrel.problems.standard import StandardLimitState
 
 # With so few inputs, an emulator's fixed points reach this CoV down to a Pf of about 1e-12.
 _FEW_INPUTS, _FIXED_COV = 4, 0.02
+# Lines that do not serve may waste some 20,000 calls. Sobol points have only so many variables.
+_LEAST_FOR_LINES, _MOST_FOR_LINES = 50_000, 20_000
 
 
 @final
 class Auto(AbstractSamplingMethod):
     """The default method, which needs no tuning and no knowledge of the problem.
 
-    Markov chains find the failure regions, and importance sampling from a mixture fitted to them
-    gives Pf. Where no mixture serves, it takes the mean of many subset simulations. It handles
-    several failure regions, thin ones, many inputs, kinks and plateaus, and needs no gradient. On
-    an emulator it first tries the mean over fixed points of s(x), the failure probability given the
-    inputs.
+    If `g` has a gradient, it finds the design points and integrates along lines towards them,
+    which often ends far below `target_cov`. Where that does not serve, Markov chains find the
+    failure regions, and importance sampling from a mixture fitted to them gives Pf. Where no
+    mixture serves, it takes the mean of many subset simulations. It handles several failure
+    regions, thin ones, many inputs, kinks and plateaus, and needs no gradient. On an emulator it
+    first tries the mean over fixed points of s(x), the failure probability given the inputs.
 
     Args:
         target_cov: The coefficient of variation of Pf to reach.
-        max_calls: The most calls to spend on it.
+        max_calls: The most calls to spend on it. A call is one value, or one with its gradient.
 
     Example:
         >>> problem = rel.catalog.linear_rs().problem  # R - S, whose exact beta is 3
@@ -69,10 +77,28 @@ class Auto(AbstractSamplingMethod):
         return Auto(_FIXED_COV if dim <= _FEW_INPUTS and cov > _FIXED_COV / 4 else cov)
 
     def run(self, driver: Driver) -> Run:
+        mixed = functools.partial(self._by_mixture, driver)
+        if not self._follows_lines(driver.limit_state) or driver.limit_state.gradient is None:
+            return mixed(None)
+        run, lead = along_lines(driver, survey(driver, LINES), self._batches()[1])
+        return driver.replaced(run, _falls_short(run.result.status), lambda: mixed(lead))
+
+    def _follows_lines(self, limit_state: StandardLimitState) -> bool:
+        """Whether G is a function of `u` alone, whose gradient is cheap and sees every input."""
+        space = limit_state.space
+        discrete = space.inputs._discrete or (space.latent and space.latent._discrete)
+        sampled = limit_state.keyed or limit_state.posterior is not None or space.inputs._atoms
+        fits = self.budget.max_calls >= _LEAST_FOR_LINES and 0 < space.dim <= _MOST_FOR_LINES
+        return fits and not (discrete or sampled) and has_cheap_gradient(limit_state)
+
+    def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
+        return with_gradient(limit_state) if self._follows_lines(limit_state) else limit_state
+
+    def _by_mixture(self, driver: Driver, lead: Lead | None) -> Run:
         rows, plan = self._batches()
         if not rows:
             return average(driver, from_proposal(driver, blank_mixture(driver.dim)), plan)
-        found, spent = explore(driver, rows, plan), driver.calls
+        found, spent = explore(driver, rows, plan, lead), driver.calls
         run = average(driver, from_proposal(driver, found.proposal), found.plan)
         status, cov, again = _judged(
             run.result.status,
@@ -81,8 +107,8 @@ class Auto(AbstractSamplingMethod):
             driver.calls + 4 * spent,
         )
         run = run._replace(result=dataclasses.replace(run.result, status=status, cov=cov))
-        return driver.cond(
-            again, lambda: replicate(driver, rows, plan, found.least_pf, run), lambda: run
+        return driver.replaced(
+            run, again, lambda: replicate(driver, rows, plan, found.least_pf, run)
         )
 
     def _batches(self) -> tuple[int, Plan]:
@@ -113,6 +139,11 @@ class Auto(AbstractSamplingMethod):
         if concrete(enough) is not None:
             return first if enough else second()
         return jax.lax.cond(enough, lambda: first, second)
+
+
+@jit
+def _falls_short(status: Status) -> Array:
+    return jnp.asarray(status != "ok")
 
 
 @jit

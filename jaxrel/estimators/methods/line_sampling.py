@@ -4,11 +4,10 @@ import dataclasses
 from typing import final
 
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp, ndtr
-from jaxtyping import Array, Float
+from jax.scipy.special import ndtr
+from jaxtyping import Array
 
 from jaxrel._compile import jit
-from jaxrel.distributions.special import log1mexp, log_ndtr, ndtri_exp
 from jaxrel.estimators.aliases import Mask
 from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.design_points.starts import Found, Starts
@@ -17,6 +16,7 @@ from jaxrel.estimators.method import AbstractMethod
 from jaxrel.estimators.methods.importance import concluded, shares, unless_refused
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.sampling import roots
+from jaxrel.estimators.sampling.lines import Directions, integrated
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import picked
 from jaxrel.estimators.sampling.sample import Sample
@@ -99,37 +99,10 @@ def _lines(found: Found, drawn: Draws) -> tuple[Array, Array, Array, Array]:
 def _integrated(
     found: Found, k: Array, base: Array, pieces: roots.Segments, drawn: Draws
 ) -> Sample:
-    """One failed point on each line, weighted by the line's probability."""
-    (alphas, betas, weights), (low, high, fails, log_seen) = _directions(found), pieces
-    alpha, rows, piece, depth = alphas[k], jnp.arange(len(k)), drawn.uniform, ndtr(drawn.normal)
-    # Space is divided among the design points, by whose plane a point is furthest beyond.
-    slack = 1 - alpha @ alphas.T
-    bounds = (base @ alphas.T + betas[k, None] - betas) / jnp.maximum(slack, 1e-6)
-    others = (weights > 0) & (jnp.arange(len(weights)) != k[:, None])
-    low = jnp.maximum(low, jnp.max(jnp.where(others, bounds, -jnp.inf), axis=1))
-    log_low, log_high = log_ndtr(-low), log_ndtr(-high)
-    log_mass = log_low + log1mexp(jnp.minimum(log_high - log_low, 0.0)) - log_seen
-    # A thin safe gap that is seen takes away as much more as stands for those that are not.
-    gaps = jnp.where(
-        (log_seen < 0) & ~fails & (low < high), log_mass + log1mexp(log_seen), -jnp.inf
-    )
-    log_mass = jnp.where(fails & (low < high), log_mass, -jnp.inf)
-    total = logsumexp(log_mass, axis=0)
-    kept = log1mexp(jnp.fmin(logsumexp(gaps, axis=0) - total, 0.0))
-
-    chosen = (
-        jnp.argmax(jnp.cumsum(jnp.exp(log_mass - total), axis=0) >= piece * 0.999, axis=0),
-        rows,
-    )
-    depth = jnp.clip(depth, 1e-6, 1 - 1e-6)
-    t = -ndtri_exp(
-        jnp.logaddexp(jnp.log(depth) + log_low[chosen], jnp.log1p(-depth) + log_high[chosen])
-    )
-    u = base + jnp.where(total > -jnp.inf, t, 0.0)[:, None] * alpha
-    return Sample(u, total + kept - jnp.log(weights[k]))
+    return integrated(_directions(found), k, base, pieces, drawn)
 
 
-def _directions(found: Found) -> tuple[Float[Array, "k dim"], Array, Array]:
+def _directions(found: Found) -> Directions:
     """The lines' directions, distances and shares. There is one direction if the origin fails."""
     points, first = found.points, jnp.eye(len(found.useful))[0]
     # At a kink the gradient is that of one side, and the point itself tells the way.
@@ -139,4 +112,5 @@ def _directions(found: Found) -> tuple[Float[Array, "k dim"], Array, Array]:
     betas = jnp.nan_to_num(jnp.where(own, points.beta, size))
     sound = jnp.abs(jnp.linalg.norm(alphas, axis=1, keepdims=True) - 1) < 0.01
     alphas = jnp.where(sound, alphas, jnp.eye(1, points.u.shape[1]))
-    return alphas, jnp.clip(betas, -6, 40), jnp.where(found.sign > 0, shares(found), first)
+    weights = jnp.where(found.sign > 0, shares(found), first)
+    return Directions(alphas, jnp.clip(betas, -6, 40), weights)

@@ -60,7 +60,18 @@ class Explored(NamedTuple):
     more: Bool[Array, ""]
 
 
-def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
+class Lead(NamedTuple):
+    """Failed points from another search, whose two halves are independent.
+
+    Attributes:
+        whole: Whether they stand for all of the failure region, so that no chains are needed.
+    """
+
+    failures: Sample
+    whole: Bool[Array, ""]
+
+
+def explore(driver: Driver, rows: int, plan: Plan, lead: Lead | None = None) -> Explored:
     """In batches of `rows`, a multiple of 4. The chains get at most half of the plan's calls."""
     dim, mask = driver.dim, np.ones(rows, bool)
 
@@ -84,7 +95,14 @@ def explore(driver: Driver, rows: int, plan: Plan) -> Explored:
     pilot = (filled((2, MOVES * rows // 2, dim)), filled((2, MOVES * rows // 2)))
     known: Any = (filled((2, half_size(dim), dim)), filled(2), pilot, filled(2), np.True_, np.True_)
     start = Explored(blank_mixture(dim), plan, np.True_, filled(()), *known)  # pyright: ignore
-    return driver.loop(lambda state: state.more, turn, start)
+    return driver.loop(lambda state: state.more, turn, _led(start, lead) if lead else start)
+
+
+@jit
+def _led(start: Explored, lead: Lead) -> Explored:
+    u, log_weights = (a.reshape(2, -1, *a.shape[1:]) for a in lead.failures[:2])
+    halves, worth = pooled(start.halves, start.worth, u, shares_of(log_weights, 0.25))
+    return start._replace(halves=halves, worth=worth, another_round=~lead.whole)
 
 
 @jit

@@ -86,11 +86,13 @@ def _next(lines: Lines, state: _Secant, value: Array) -> tuple[_Secant, Array, A
     values = jnp.stack([jnp.where(older, values[0], values[1]), value])
     # G = 0 may hold on a whole stretch, whose end only bisection finds.
     falling = jnp.abs(value) < 0.5 * jnp.abs(values[0])
-    probing, closed = (value == 0) & falling, jnp.abs(b.safe - b.failed) < TOLERANCE
     following = _proposal(b, points, values, ~falling)
-    following = jnp.where(probing, t + TOLERANCE / 20 * jnp.sign(b.safe - t), following)
     # A huge value far away also makes a secant step short, so the last one must be near.
-    near = falling & (jnp.abs(points[1] - points[0]) < 0.1) & ~probing
+    near = falling & (jnp.abs(points[1] - points[0]) < 0.01) & (value != 0)
+    # Any other root is confirmed by the least step across it, which closes the bracket.
+    probing = falling & ~near & (jnp.abs(following - t) < TOLERANCE / 20)
+    across = t + TOLERANCE / 20 * jnp.sign(b.safe + b.failed - 2 * t)
+    following, closed = jnp.where(probing, across, following), abs(b.safe - b.failed) < TOLERANCE
     done = (near & (jnp.abs(following - t) < TOLERANCE)) | closed | (steps + 1 >= _MAX_STEPS)
     # Where G stays at zero, its slope is on the safe side.
     t = jnp.where(active, jnp.where(done & (b.failed_value == 0), b.safe, following), t)
@@ -113,7 +115,11 @@ def segments(
     """Scan each line at the points of its grid, and find every crossing between them."""
     lines = Lines(origins, directions)
     u, used = _scanned(lines, grid, mask)
-    values = driver.evaluate(u, mask=used).values
+    return between(driver, lines, grid, driver.evaluate(u, mask=used).values)
+
+
+def between(driver: Driver, lines: Lines, grid: Array, values: Array) -> Segments:
+    """The same, where G is known at the points of the grid."""
 
     def next_crossing(state: tuple[Any, ...]) -> tuple[Any, ...]:
         edges, left, _ = state

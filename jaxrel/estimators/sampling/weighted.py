@@ -70,7 +70,9 @@ class Plan(NamedTuple):
         return Plan._make((budget.target_cov, *numbers, filled(2)))
 
 
-class _Mean(NamedTuple):
+class Mean(NamedTuple):
+    """The draws so far, and those of the next chunk that count."""
+
     moments: Moments
     draws: Float[Array, ""]
     mask: Bool[Array, " chunk"]
@@ -90,7 +92,7 @@ class _Mean(NamedTuple):
 def average(driver: Driver, draw: Draw, plan: Plan, chunk: int = CHUNK) -> Run:
     """Draw chunk after chunk, for as long as the plan says."""
 
-    def turn(state: tuple[_Mean, Any, Any]) -> tuple[_Mean, Any, Any]:
+    def turn(state: tuple[Mean, Any, Any]) -> tuple[Mean, Any, Any]:
         mean, _, failures = state
         found = draw(mean.mask)
         if found.components is None and driver.limit_state.components is not None:
@@ -101,10 +103,10 @@ def average(driver: Driver, draw: Draw, plan: Plan, chunk: int = CHUNK) -> Run:
         return mean, more, failures and extended(failures, found)
 
     nothing: Any = (Moments.empty(1), filled(()), np.zeros(chunk, bool))
-    mean, more, _ = _add(_Mean(*nothing), filled(chunk), filled(chunk), plan, driver.calls)
+    mean, more, _ = _add(Mean(*nothing), filled(chunk), filled(chunk), plan, driver.calls)
     room = Sample.empty(driver.limit_state, Sample.capacity(driver.dim)) if driver.keeps else None
     mean, _, failures = driver.loop(lambda state: state[1], turn, (mean, more, room))
-    return Run(_estimate(mean, plan), failures, mean.draws)
+    return Run(estimate_of(mean, plan), failures, mean.draws)
 
 
 def from_proposal(driver: Driver, proposal: AbstractProposal) -> Draw:
@@ -137,14 +139,12 @@ def _weighing(found: Sample, mask: Array) -> Array:
 
 @jit
 def _add(
-    mean: _Mean, log_weights: Array, margins: Array | None, plan: Plan, calls: Array
-) -> tuple[_Mean, Array, Array]:
+    mean: Mean, log_weights: Array, margins: Array | None, plan: Plan, calls: Array
+) -> tuple[Mean, Array, Array]:
     """The mean with one more chunk, whether another follows, and the failed points' weights."""
     failed = mean.mask if margins is None else mean.mask & (margins <= 0)
     log_weights = jnp.where(failed, log_weights, -jnp.inf)
-    mean = _Mean(
-        mean.moments.add(log_weights[None], False), mean.draws + mean.mask.sum(), mean.mask
-    )
+    mean = Mean(mean.moments.add(log_weights[None], False), mean.draws + mean.mask.sum(), mean.mask)
     room = jnp.minimum(plan.most - mean.draws, (plan.max_calls - calls) / plan.cost)
     if plan.target_cov is not None:
         shortfall = mean.shortfall(plan)
@@ -156,7 +156,7 @@ def _add(
 
 
 @jit
-def _estimate(mean: _Mean, plan: Plan) -> Estimate[WeightedDetails]:
+def estimate_of(mean: Mean, plan: Plan) -> Estimate[WeightedDetails]:
     moments, pf = mean.moments, mean.moments.pf(jnp.maximum(mean.draws, 1.0))
     counted = (pf == 0) | (plan.plain_share == 1)
     # Weights have no bound, so a few of them support no narrow interval.

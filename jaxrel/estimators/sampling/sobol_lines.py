@@ -1,0 +1,172 @@
+"""Pf from lines through scrambled Sobol points, towards design points that are all known.
+
+A line is integrated exactly, and the Sobol points remove much of the variance between lines. The
+scatter of independent scramblings gives the error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrel._checks import filled
+from jaxrel._compile import jit
+from jaxrel.distributions.special import log_ndtr
+from jaxrel.estimators.design_points.survey import Surveyed
+from jaxrel.estimators.drivers import Driver
+from jaxrel.estimators.result import Run
+from jaxrel.estimators.sampling import roots
+from jaxrel.estimators.sampling.exploration import Lead
+from jaxrel.estimators.sampling.lines import Directions, integrated
+from jaxrel.estimators.sampling.moments import Moments
+from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.estimators.sampling.proposal import picked
+from jaxrel.estimators.sampling.sample import Sample, extended
+from jaxrel.estimators.sampling.sobol import scramblings
+from jaxrel.estimators.sampling.weighted import Mean, Plan, estimate_of
+
+LINES, _SCRAMBLINGS = 1024, 16
+# Each line is scanned at so many points, this far apart, around its design point.
+_GRID, _SPACING, _CALLS_A_LINE = 6, 1.5, 10
+# This share of the lines is divided equally, since a half-space may hold little of its region.
+_EQUAL_SHARE = 0.25
+# A mixture would take about so many calls a variable to fit, and so many for a CoV of one.
+_RIVAL_FIT, _RIVAL_VARIANCE = 3_000, 10
+# The lines of a design point have a heavy tail if they are worth less than this share of their
+# number, and then their sum may be this many times too low.
+_HEAVY, _SHORT = 0.25, 10.0
+# So many effective lines have met the likeliest part of their region.
+_ENOUGH = 20
+# Lines that may have missed no more than this share of Pf stand for all of the failure region.
+_WHOLE = 0.05
+
+
+class _Drawn(NamedTuple):
+    """A chunk of lines: the design point of each, and the points at which it is scanned."""
+
+    k: Int[Array, " lines"]
+    lines: roots.Lines
+    grid: Float[Array, "grid lines"]
+
+
+class _State(NamedTuple):
+    """The lines so far.
+
+    Attributes:
+        sums: For each design point: the number of its lines, and the sums of their probabilities,
+            of the squares of those, and of both with each raised to at least its half-space's.
+        plan: With what they may have missed.
+        lead: The failed points of the last chunk.
+    """
+
+    mean: Mean
+    sums: Float[Array, "5 k"]
+    plan: Plan
+    lead: Lead
+    more: Bool[Array, ""]
+
+
+def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]:
+    """The result is not `ok` if the lines cannot be trusted, or if a mixture would be cheaper."""
+
+    def turn(carry: tuple[_State, Sample | None]) -> tuple[_State, Sample | None]:
+        drawn = _drawn(directions, numbers := driver.draw(LINES))
+
+        def scan(row: Array) -> tuple[Array, Array]:
+            u, row = _row(drawn, row)
+            return row, driver.evaluate(u).values
+
+        values = driver.repeat(scan, np.int32(0), _GRID)[1]
+        pieces = roots.between(driver, drawn.lines, drawn.grid, values)
+        chunk = (drawn.k, drawn.lines.origins, pieces, numbers)
+        state = _added(carry[0], found.complete, directions, chunk, driver.calls)
+        new = state.lead.failures
+        if driver.limit_state.components is not None:
+            new = new._replace(components=driver.evaluate(new.u, mask=_used(new)).components)
+        return state, carry[1] and extended(carry[1], new)
+
+    directions, some = _directions(found)
+    mean = Mean._make((Moments.empty(_SCRAMBLINGS), filled(()), np.ones(LINES, bool)))
+    lead = Lead._make((Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf)), np.False_))
+    plan = plan._replace(plain_share=filled(()))
+    start = _State(mean, filled((5, len(found.betas))), plan, lead, some)
+    room = Sample.empty(driver.limit_state, Sample.capacity(driver.dim)) if driver.keeps else None
+    state, failures = driver.loop(lambda carry: carry[0].more, turn, (start, room))
+    return Run(estimate_of(state.mean, state.plan), failures, state.mean.draws), state.lead
+
+
+@jit
+def _directions(found: Surveyed) -> tuple[Directions, Bool[Array, ""]]:
+    """And whether there are any."""
+    likely = jnp.exp((found.betas.min() ** 2 - found.betas**2) / 2) / found.betas * found.used
+    parts = jnp.stack([likely, found.used]) / jnp.stack([likely, found.used]).sum(1, keepdims=True)
+    shares = (1 - _EQUAL_SHARE) * parts[0] + _EQUAL_SHARE * parts[1]
+    return Directions(found.alphas, found.betas, shares), found.used[0]
+
+
+@jit
+def _drawn(directions: Directions, numbers: Draws) -> _Drawn:
+    """A point's first coordinate picks the direction, and the others lie across that."""
+    alphas, betas, shares = directions
+    seed = jax.lax.bitcast_convert_type(numbers.u[:2, 0].astype(jnp.float32), jnp.uint32)
+    z = scramblings(seed, _SCRAMBLINGS, LINES // _SCRAMBLINGS, alphas.shape[1]).reshape(LINES, -1)
+    k, first = picked(shares, jnp.maximum(ndtr(z[:, 0]), 1e-9)), jnp.eye(1, alphas.shape[1])
+    # A reflection that takes the first axis to the direction, and moves the others least.
+    mirror = (alphas + jnp.where(alphas[:, :1] < 0, -first, first))[k]
+    z = z * (1 - first)
+    base = z - mirror * (jnp.sum(mirror * z, axis=1) / jnp.abs(mirror[:, 0]))[:, None]
+    nodes = jnp.arange(_GRID)[:, None] - _GRID / 2 + ndtr(numbers.u[::-1, -1])
+    return _Drawn(k, roots.Lines(base, alphas[k]), betas[k] + _SPACING * nodes)
+
+
+@jit
+def _row(drawn: _Drawn, row: Array) -> tuple[Float[Array, "lines dim"], Array]:
+    return drawn.lines.at(drawn.grid[row]), row + 1
+
+
+@jit
+def _used(sample: Sample) -> Bool[Array, " lines"]:
+    return sample.log_weights > -jnp.inf
+
+
+@jit
+def _added(
+    state: _State,
+    complete: Bool[Array, ""],
+    directions: Directions,
+    chunk: tuple[Array, Array, roots.Segments, Draws],
+    calls: Array,
+) -> _State:
+    new, k = integrated(directions, *chunk), chunk[0]
+    moments = state.mean.moments.add(new.log_weights.reshape(_SCRAMBLINGS, -1), False)
+    mean = state.mean._replace(moments=moments, draws=state.mean.draws + LINES)
+
+    log_planes = log_ndtr(-directions.betas)
+    log_ratios = new.log_weights + (jnp.log(directions.shares) - log_planes)[k]
+    ratios = jnp.exp(jnp.minimum(log_ratios, 30.0))
+    raised, own = jnp.maximum(ratios, 1.0), k[:, None] == jnp.arange(len(log_planes))
+    terms = jnp.stack([jnp.ones(LINES), ratios, ratios**2, raised, raised**2])
+    sums = state.sums + jnp.matmul(terms, own.astype(float), precision="highest")
+    doubts = _doubt(sums) * jnp.exp(log_planes - moments.log_total) * mean.draws
+    doubt = jnp.where(complete, jnp.sum(doubts, where=directions.shares > 0), jnp.inf)
+    # On a plane all lines agree, and what is left is the error of their roots.
+    error = doubt + roots.TOLERANCE * directions.betas[0]
+    plan = state.plan._replace(unseen=jnp.stack([error, jnp.inf]))
+
+    # Each chunk is scrambled anew, so the error falls as that of independent draws does.
+    needed = _CALLS_A_LINE * mean.draws * (mean.shortfall(plan) - 1)
+    rival = _RIVAL_FIT * (7 + min(new.u.shape[1], 64)) + _RIVAL_VARIANCE / plan.target_cov**2
+    room = plan.max_calls - calls - 2 * _CALLS_A_LINE * LINES
+    more = (needed > 0) & (needed < jnp.minimum(rival, room)) & (error < plan.target_cov)
+    return _State(mean, sums, plan, Lead(new, doubt < _WHOLE), more)
+
+
+def _doubt(sums: Float[Array, "5 k"]) -> Float[Array, " k"]:
+    """What each design point's lines may have missed, over the probability of its half-space."""
+    n, total, squares, raised, raised_squares = sums
+    heavy = raised**2 < _HEAVY * n * raised_squares
+    scarce = (total**2 <= _ENOUGH * squares) & (total**2 <= n / 2 * squares)
+    return (heavy * _SHORT * total + scarce * 3.0) / jnp.maximum(n, 1.0)
