@@ -34,7 +34,7 @@ def test_estimates(method, compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("method, programs", [(rel.Auto(), 1), (rel.FORM(), 2)])
+@pytest.mark.parametrize("method, programs", [(rel.Auto(), 2), (rel.FORM(), 2)])
 def test_an_edit_of_g_compiles_only_g_and_its_gradient(method, programs, compilations):
     inputs = rel.catalog.linear_rs().problem.inputs
     for g in (margin, lambda x: margin(x) + 0.123):

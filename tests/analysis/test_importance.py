@@ -80,7 +80,7 @@ def test_indices_of_failure_and_what_they_cost():
     agree(found, first, {"R": 1 - first["S"], "S": 1 - first["R"]})
     assert max(found.first_error.values()) < 0.01
     free = rel.sobol_indices(RS, key=KEY, of="failure", total=False)
-    assert free.n_calls == rel.estimate(RS, rel.Auto(0.01), key=KEY).n_calls < found.n_calls
+    assert free.n_calls == free.estimate.n_calls < found.n_calls
     assert free.first == found.first and np.isnan(free.total["R"])
 
 

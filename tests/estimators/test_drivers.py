@@ -37,7 +37,7 @@ def test_a_sum_a_shell_and_the_weakest_of_many_parts():
 
 
 def test_a_budget_too_small_for_hundreds_of_regions_is_not_ok():
-    problem = on_normals(lambda u: 5 - jnp.abs(u[:, None] + u).max() / 2**0.5, 25)
+    problem = on_normals(lambda u: 5 - jnp.triu(jnp.abs(u[:, None] + u), 1).max() / 2**0.5, 25)
     with pytest.warns(rel.ReliabilityWarning):
         result = rel.estimate(problem, rel.Auto(0.01, max_calls=110_000), key=KEY)
     assert not result.ok and result.n_calls <= 110_000

@@ -86,7 +86,17 @@ def is_smooth(limit_state: StandardLimitState) -> bool:
 
 def has_cheap_gradient(limit_state: StandardLimitState) -> bool:
     """Whether reverse mode serves, and calls no solver's loop or code outside JAX."""
-    return not limit_state.uses(*_ONE_MODE)
+    if limit_state.uses(*_ONE_MODE):
+        return False
+    try:
+        jax.eval_shape(bound(_gradient_at_origin, limit_state.space, limit_state.g))
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return True
+
+
+def _gradient_at_origin(space: Space, g: LimitState) -> Float[Array, " dim"]:
+    return jax.grad(value_at, 2)(space, g, jnp.zeros(space.dim))
 
 
 def _at(g: LimitState, variables: Physical, point: Points) -> Float[Array, ""]:

@@ -37,8 +37,8 @@ from jaxrel.problems.standard import StandardLimitState
 
 # With so few inputs, an emulator's fixed points reach this CoV down to a Pf of about 1e-12.
 _FEW_INPUTS, _FIXED_COV = 4, 0.02
-# Lines that do not serve may waste some 20,000 calls. Sobol points have only so many variables.
-_LEAST_FOR_LINES, _MOST_FOR_LINES = 50_000, 20_000
+# Lines that do not serve may take 50,000 calls. Sobol points have only so many variables.
+_LEAST_FOR_LINES, _MOST_FOR_LINES = 100_000, 20_000
 
 
 @final
@@ -78,21 +78,21 @@ class Auto(AbstractSamplingMethod):
 
     def run(self, driver: Driver) -> Run:
         mixed = functools.partial(self._by_mixture, driver)
-        if not self._follows_lines(driver.limit_state) or driver.limit_state.gradient is None:
+        if driver.limit_state.gradient is None:
             return mixed(None)
         run, lead = along_lines(driver, survey(driver, LINES), self._batches()[1])
         return driver.replaced(run, _falls_short(run.result.status), lambda: mixed(lead))
 
-    def _follows_lines(self, limit_state: StandardLimitState) -> bool:
-        """Whether G is a function of `u` alone, whose gradient is cheap and sees every input."""
+    def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
+        """With a gradient, if G is a function of `u` alone whose gradient sees every input."""
         space = limit_state.space
         discrete = space.inputs._discrete or (space.latent and space.latent._discrete)
-        sampled = limit_state.keyed or limit_state.posterior is not None or space.inputs._atoms
+        drawn = limit_state.keyed or limit_state.emulator is not None
+        updated = limit_state.posterior is not None or space.inputs._atoms
         fits = self.budget.max_calls >= _LEAST_FOR_LINES and 0 < space.dim <= _MOST_FOR_LINES
-        return fits and not (discrete or sampled) and has_cheap_gradient(limit_state)
-
-    def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
-        return with_gradient(limit_state) if self._follows_lines(limit_state) else limit_state
+        if fits and not (discrete or drawn or updated) and has_cheap_gradient(limit_state):
+            return with_gradient(limit_state)
+        return dataclasses.replace(limit_state, gradient=None)
 
     def _by_mixture(self, driver: Driver, lead: Lead | None) -> Run:
         rows, plan = self._batches()

@@ -115,15 +115,15 @@ def segments(
     """Scan each line at the points of its grid, and find every crossing between them."""
     lines = Lines(origins, directions)
     u, used = _scanned(lines, grid, mask)
-    return between(driver, lines, grid, driver.evaluate(u, mask=used).values)
+    return between(driver, lines, grid, driver.evaluate(u, mask=used).values, False)
 
 
-def between(driver: Driver, lines: Lines, grid: Array, values: Array) -> Segments:
-    """The same, where G is known at the points of the grid."""
+def between(driver: Driver, lines: Lines, grid: Array, values: Array, tolerant: bool) -> Segments:
+    """The same, where G is known at the points of the grid. A NaN that is let pass is safe."""
 
     def next_crossing(state: tuple[Any, ...]) -> tuple[Any, ...]:
         edges, left, _ = state
-        roots = refine(driver, lines, *_bracket(grid, values, left), False)
+        roots = refine(driver, lines, *_bracket(grid, values, left), tolerant)
         return _placed(edges, left, roots)
 
     edges = driver.loop(lambda state: state[2], next_crossing, _crossings(grid, values))[0]

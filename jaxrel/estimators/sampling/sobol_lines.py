@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.distributions.special import log_ndtr
+from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.design_points.survey import Surveyed
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.result import Run
@@ -31,6 +32,8 @@ from jaxrel.estimators.sampling.weighted import Mean, Plan, estimate_of
 LINES, _SCRAMBLINGS = 1024, 16
 # Each line is scanned at so many points, this far apart, around its design point.
 _GRID, _SPACING, _CALLS_A_LINE = 6, 1.5, 10
+# So far beyond the nearest design point lies at most 1e-4 of its half-space's probability.
+_REMOTE = 3.0
 # This share of the lines is divided equally, since a half-space may hold little of its region.
 _EQUAL_SHARE = 0.25
 # A mixture would take about so many calls a variable to fit, and so many for a CoV of one.
@@ -60,12 +63,17 @@ class _State(NamedTuple):
             of the squares of those, and of both with each raised to at least its half-space's.
         plan: With what they may have missed.
         lead: The failed points of the last chunk.
+        met: Whether the mean has met its target.
+        lacking: How many more effective failed points are wanted, and `room` how many may be drawn.
     """
 
     mean: Mean
     sums: Float[Array, "5 k"]
     plan: Plan
     lead: Lead
+    met: Flag
+    lacking: Float[Array, ""]
+    room: Float[Array, ""]
     more: Bool[Array, ""]
 
 
@@ -76,11 +84,11 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
         drawn = _drawn(directions, numbers := driver.draw(LINES))
 
         def scan(row: Array) -> tuple[Array, Array]:
-            u, row = _row(drawn, row)
-            return row, driver.evaluate(u).values
+            u, remote, row = _row(drawn, directions, row)
+            return row, driver.evaluate(u, tolerant=remote).values
 
         values = driver.repeat(scan, np.int32(0), _GRID)[1]
-        pieces = roots.between(driver, drawn.lines, drawn.grid, values)
+        pieces = roots.between(driver, drawn.lines, drawn.grid, values, True)
         chunk = (drawn.k, drawn.lines.origins, pieces, numbers)
         state = _added(carry[0], found.complete, directions, chunk, driver.calls)
         new = state.lead.failures
@@ -88,23 +96,26 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
             new = new._replace(components=driver.evaluate(new.u, mask=_used(new)).components)
         return state, carry[1] and extended(carry[1], new)
 
-    directions, some = _directions(found)
+    directions, some, wanted = _directions(found, plan)
+    size = Sample.capacity(driver.dim) if driver.keeps else 0
     mean = Mean._make((Moments.empty(_SCRAMBLINGS), filled(()), np.ones(LINES, bool)))
     lead = Lead._make((Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf)), np.False_))
     plan = plan._replace(plain_share=filled(()))
-    start = _State(mean, filled((5, len(found.betas))), plan, lead, some)
-    room = Sample.empty(driver.limit_state, Sample.capacity(driver.dim)) if driver.keeps else None
+    start = _State(
+        mean, filled((5, len(found.betas))), plan, lead, np.False_, wanted, filled((), size), some
+    )
+    room = Sample.empty(driver.limit_state, size) if size else None
     state, failures = driver.loop(lambda carry: carry[0].more, turn, (start, room))
     return Run(estimate_of(state.mean, state.plan), failures, state.mean.draws), state.lead
 
 
 @jit
-def _directions(found: Surveyed) -> tuple[Directions, Bool[Array, ""]]:
-    """And whether there are any."""
+def _directions(found: Surveyed, plan: Plan) -> tuple[Directions, Bool[Array, ""], Array]:
+    """And whether there are any, and the failures that a count would need for the target."""
     likely = jnp.exp((found.betas.min() ** 2 - found.betas**2) / 2) / found.betas * found.used
     parts = jnp.stack([likely, found.used]) / jnp.stack([likely, found.used]).sum(1, keepdims=True)
     shares = (1 - _EQUAL_SHARE) * parts[0] + _EQUAL_SHARE * parts[1]
-    return Directions(found.alphas, found.betas, shares), found.used[0]
+    return Directions(found.alphas, found.betas, shares), found.used[0], 1 / plan.target_cov**2
 
 
 @jit
@@ -123,8 +134,10 @@ def _drawn(directions: Directions, numbers: Draws) -> _Drawn:
 
 
 @jit
-def _row(drawn: _Drawn, row: Array) -> tuple[Float[Array, "lines dim"], Array]:
-    return drawn.lines.at(drawn.grid[row]), row + 1
+def _row(drawn: _Drawn, directions: Directions, row: Array) -> tuple[Array, Array, Array]:
+    """A point of each line, whether it is too remote for a NaN to matter, and the next row."""
+    t = drawn.grid[row]
+    return drawn.lines.at(t), t > directions.betas[0] + _REMOTE, row + 1
 
 
 @jit
@@ -161,7 +174,20 @@ def _added(
     rival = _RIVAL_FIT * (7 + min(new.u.shape[1], 64)) + _RIVAL_VARIANCE / plan.target_cov**2
     room = plan.max_calls - calls - 2 * _CALLS_A_LINE * LINES
     more = (needed > 0) & (needed < jnp.minimum(rival, room)) & (error < plan.target_cov)
-    return _State(mean, sums, plan, Lead(new, doubt < _WHOLE), more)
+
+    # A derivative or an index owes its accuracy to the number of failed points. The chunks that
+    # are drawn for them leave Pf as it is without.
+    moments, draws, unseen = jax.tree.map(
+        lambda old, new: jnp.where(state.met, old, new),
+        (*state.mean[:2], state.plan.unseen),
+        (*mean[:2], plan.unseen),
+    )
+    mean, plan = Mean(moments, draws, mean.mask), plan._replace(unseen=unseen)
+    met = state.met | (needed <= 0)
+    lacking, left = state.lacking - new.effective, state.room - LINES
+    further = (lacking > 0) & (left > 0) & (room > 0)
+    more = jnp.where(met, further, more)
+    return _State(mean, sums, plan, Lead(new, doubt < _WHOLE), met, lacking, left, more)
 
 
 def _doubt(sums: Float[Array, "5 k"]) -> Float[Array, " k"]:
