@@ -76,7 +76,7 @@ def jit_with_static(*argnums: int) -> Callable[[Callable[_P, _T]], Callable[_P, 
     return lambda function: jit(function, argnums)
 
 
-def bound(function: Callable[..., _T], *trees: Any) -> Callable[..., _T]:
+def bound(function: Callable[..., _T], *trees: Any) -> functools.partial[_T]:
     """`function` with its first arguments given, compiled, and cheap to call many times.
 
     What is no array in `trees` is static. Only the latest programs are kept.

@@ -6,6 +6,8 @@ an edit of `g`, only `g` is compiled again.
 """
 
 import abc
+import time
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -28,6 +30,10 @@ _T = TypeVar("_T")
 _Output = TypeVar("_Output")
 # JAX's own functions count from zero, so a key that the user uses again gives other numbers there.
 _FIRST_DRAW = 2**31
+# In seconds: about the time to compile a whole method, and the most that one call is taken to lose
+# in Python's loop. The rest of a long call is `g`, or compilation. A device waits at each read.
+_COMPILING, _MOST_LOST_ON_A_CPU, _MOST_LOST = 10.0, 0.03, 0.5
+_lost = weakref.WeakKeyDictionary[Callable[..., object], float]()
 
 
 class Driver(abc.ABC):
@@ -71,7 +77,11 @@ class Driver(abc.ABC):
 
     def replaced(self, value: _T, holds: Flag, other: Callable[[], _T]) -> _T:
         """`other()` if the flag holds. Unlike `cond` under `vmap`, it runs only if one needs it."""
-        return self.loop(lambda state: state[1], lambda _: (other(), np.False_), (value, holds))[0]
+
+        def once(_: tuple[_T, Flag]) -> tuple[_T, Flag]:
+            return other(), np.False_
+
+        return self.loop(lambda state: state[1], once, (value, holds))[0]
 
     @abc.abstractmethod
     def loop(self, more: Callable[[_T], Flag], body: Callable[[_T], _T], state: _T) -> _T:
@@ -290,6 +300,27 @@ def drive(
         return bound(_traced_whole, function, limit_state, keeps, arguments)(key)
     with jax.core.eval_context():
         return function(PythonDriver(limit_state, key, keeps), *arguments)
+
+
+def drive_in_tiers(
+    function: Callable[..., _T],
+    limit_state: StandardLimitState,
+    key: PRNGKeyArray,
+    *arguments: object,
+    keeps: bool,
+) -> _T:
+    """As `drive`; but compile all of a program once Python's loop has lost more time than that.
+
+    `function` must serve both drivers, and the caller must read the NaNs from its result.
+    """
+    if limit_state.opaque or not is_eager((limit_state, key, arguments)):
+        return drive(function, limit_state, key, *arguments, keeps=keeps)
+    program = bound(_traced_whole, function, limit_state, keeps, arguments).func
+    lost, start = _lost.get(program, 0.0), time.perf_counter()
+    result = drive(function, limit_state, key, *arguments, keeps=keeps, fused=lost > _COMPILING)
+    most = _MOST_LOST_ON_A_CPU if _devices.on_cpu() else _MOST_LOST
+    _lost[program] = lost + min((time.perf_counter() - start) / 2, most)
+    return result
 
 
 def _traced_whole(

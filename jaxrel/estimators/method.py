@@ -21,7 +21,7 @@ from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.derivatives import boundary, rules, score
 from jaxrel.estimators.derivatives.gradients import refuse_discrete, with_gradient
-from jaxrel.estimators.drivers import Driver, LaxDriver, drive
+from jaxrel.estimators.drivers import Driver, LaxDriver, drive, drive_in_tiers
 from jaxrel.estimators.parts import parts_of
 from jaxrel.estimators.result import MOSTLY, Details, Estimate, Run
 from jaxrel.estimators.sampling import roots
@@ -191,7 +191,11 @@ class AbstractMethod(eqx.Module):
         fixed = self._prepared(fixed)
         keeps = keeps or _errs_unknowingly(fixed) or fixed.components is not None
         keeps = keeps or (self._differentiates and fixed.opaque and fixed.uncertain)
-        run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
+        # A user's method may rely on Python's control flow for as long as nothing is traced.
+        if type(self).__module__.startswith("jaxrel.") and not self._fused:
+            run, nans = drive_in_tiers(_concluded, fixed, key, method, keeps=keeps)
+        else:
+            run, nans = drive(_concluded, fixed, key, method, keeps=keeps, fused=self._fused)
         return Outcome(run.result, nans, cause=run.point, failures=run.failures), run
 
     def _differentiated(

@@ -34,6 +34,8 @@ from jaxrel.simulators.reachable import reachable
 Table = dict[str, Array]
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+# The numbers that `g` may make for one chunk on an accelerator.
+_MOST_NUMBERS = 2**27
 
 
 class Points(NamedTuple):
@@ -203,6 +205,12 @@ class StandardLimitState(eqx.Module):
         return self.space.dim
 
     @property
+    def size(self) -> int:
+        """About how many numbers one call of `g` makes."""
+        g = self.g.function
+        return self.dim + (g.program.size if isinstance(g, Traced) else 0)
+
+    @property
     def model(self) -> Any:
         """The fitted limit state, if that is `g` itself."""
         return self.g.function.g if isinstance(self.g.function, _Pointwise) else None
@@ -263,8 +271,11 @@ class StandardLimitState(eqx.Module):
         return log.recording(landmarks if is_outermost() else None, self.opaque)
 
     def chunk_size(self, on_a_cpu: int) -> int:
-        """A black box's runs are too expensive to be drawn in an accelerator's numbers."""
-        return on_a_cpu if self.opaque else _devices.chunk_size(on_a_cpu)
+        """An accelerator gets more, unless `g` is a black box, or so large that it is kept busy."""
+        if self.opaque or _devices.on_cpu():
+            return on_a_cpu
+        fitting = 2 ** (_MOST_NUMBERS // max(self.size, 1)).bit_length() // 2
+        return max(on_a_cpu, min(fitting, _devices.chunk_size(on_a_cpu)))
 
     def at(self, x: Table, z: Table, seeds: Any = None) -> Float[Array, " n"]:
         """G for tables of inputs and latent variables."""

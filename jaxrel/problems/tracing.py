@@ -5,6 +5,7 @@ Here the function is traced at every call, and compiled code is found by the tra
 """
 
 import dataclasses
+import functools
 import hashlib
 import random
 import weakref
@@ -17,7 +18,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 
 from jaxrel._compile import is_traced
 from jaxrel.problems import realisations
@@ -91,6 +92,11 @@ class Program:
         self.jaxpr, self.shapes = jaxpr, shapes
         self.key, self.structure = _Key(jaxpr), jax.tree.structure(shapes)
 
+    @functools.cached_property
+    def size(self) -> int:
+        """The numbers that one call makes, which bounds its memory and hints at its cost."""
+        return _size(self.jaxpr)
+
     def __hash__(self) -> int:
         return hash(self.key)
 
@@ -99,6 +105,15 @@ class Program:
             other.key,
             other.structure,
         )
+
+
+def _size(jaxpr: Jaxpr) -> int:
+    total = 0
+    for eqn in jaxpr.eqns:
+        inner = sum(map(_size, subjaxprs(jaxpr.replace(eqns=[eqn]))))
+        turns = eqn.params["length"] if eqn.primitive.name == "scan" else 1
+        total += turns * inner + sum(getattr(v.aval, "size", 0) for v in eqn.outvars)
+    return total
 
 
 @final

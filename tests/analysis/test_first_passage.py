@@ -137,7 +137,9 @@ def test_a_corroding_beam_under_a_gaussian_process(method):
     for step, pf in ((0, 3.02e-4), (50, 3.75e-3), (100, 1.59e-2)):
         assert within_errors(result.at_step(step), pf)
     last = rel.Problem(lambda x: g(x).min(), inputs)
-    alone = rel.estimate(last, method or rel.GradientSampling(), key=KEY)
+    # With this budget Auto samples, as it does for a first passage, and takes no lines.
+    sampler = rel.Auto(max_calls=99_999) if method else rel.GradientSampling()
+    alone = rel.estimate(last, sampler, key=KEY)
     assert result.ok.all() and result.n_calls <= 3 * alone.n_calls
 
 

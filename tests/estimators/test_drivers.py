@@ -12,6 +12,9 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel import _devices
+from jaxrel.estimators import drivers
+from jaxrel.problems.standard import StandardLimitState
 
 KEY = jax.random.key(0)
 
@@ -34,6 +37,36 @@ def test_a_sum_a_shell_and_the_weakest_of_many_parts():
         result = rel.estimate(on_normals(g, 25), key=KEY)
         assert result.ok and result.n_calls < 150_000
         assert result.pf == pytest.approx(exact, rel=4 * float(result.cov))
+
+
+def test_a_program_that_is_run_often_is_compiled_whole_and_then_reads_nothing_back(monkeypatch):
+    reads, read = [], drivers.PythonDriver._read
+    monkeypatch.setattr(drivers.PythonDriver, "_read", lambda self: reads.append(1) or read(self))
+
+    def run(limit, bend=0.123):
+        reads.clear()
+        problem = on_normals(lambda u: limit - u[0] + bend * jnp.log(u[1] + limit**2), 2)
+        return rel.estimate(problem, rel.SubsetSimulation(n=1000), key=KEY)
+
+    first = run(jnp.array(3.0))
+    assert reads
+    monkeypatch.setattr(drivers, "_COMPILING", 0.0)
+    later = run(jnp.array(3.0))
+    assert not reads and later.n_calls == first.n_calls
+    assert later.pf == pytest.approx(float(first.pf))
+    with pytest.raises(rel.ReliabilityError, match="NaN"):
+        run(jnp.array(1.0))
+    run(jnp.array(3.0), bend=0.124)
+    assert reads
+
+
+def test_chunks_follow_the_device_and_the_size_of_g(monkeypatch):
+    small, large = (lambda u: 3 - u[0]), (lambda u: 3 - jnp.sin(u[0] * np.ones((128, 128))).sum())
+    box = rel.Problem(rel.BlackBox(lambda x: 3 - x["u"][0]), on_normals(small, 2).inputs)
+    states = list(map(StandardLimitState.of, (on_normals(small, 2), on_normals(large, 2), box)))
+    assert [state.chunk_size(512) for state in states] == [512, 512, 512]
+    monkeypatch.setattr(_devices, "on_cpu", lambda: False)
+    assert [state.chunk_size(512) for state in states] == [16_384, 2_048, 512]
 
 
 def test_a_budget_too_small_for_hundreds_of_regions_is_not_ok():

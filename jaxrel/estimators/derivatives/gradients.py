@@ -34,6 +34,8 @@ from jaxrel.problems.tracing import traced
 Physical = tuple[Table, Table]
 
 _ONE_MODE = ("custom_vjp_call", "while", "pure_callback", "io_callback", "black_box")
+# Reverse mode may store all the numbers that `g` makes, for each of some hundred points.
+_MOST_STORED = 2**19
 
 
 @final
@@ -85,12 +87,12 @@ def is_smooth(limit_state: StandardLimitState) -> bool:
 
 
 def has_cheap_gradient(limit_state: StandardLimitState) -> bool:
-    """Whether reverse mode serves, and calls no solver's loop or code outside JAX."""
-    if limit_state.uses(*_ONE_MODE):
+    """Whether reverse mode serves in little memory, with no solver's loop or code outside JAX."""
+    if limit_state.uses(*_ONE_MODE) or limit_state.size > _MOST_STORED:
         return False
     try:
         jax.eval_shape(bound(_gradient_at_origin, limit_state.space, limit_state.g))
-    except (ValueError, NotImplementedError, TypeError):
+    except Exception:  # A user's own rule may raise anything, and no gradient was asked for.
         return False
     return True
 

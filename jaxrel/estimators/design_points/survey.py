@@ -34,6 +34,8 @@ _STALLED = 0.7
 _NEAREST = 1.0
 # Where G is NaN at this many wide points for each that fails, that may matter as much as Pf.
 _UNDEFINED = 0.1
+# A sample of the inputs is hardly ever this much further out than the root of their number.
+_LIKELY = 3.5
 
 
 class Surveyed(NamedTuple):
@@ -103,7 +105,7 @@ def survey(driver: Driver, rows: int) -> Surveyed:
         return _collected(state._replace(waiting=waiting), ends, probes)
 
     probes, values = driver.repeat(probe, None, _BATCHES)[1]
-    probes, (fails, defined) = probes.reshape(-1, driver.dim), _failed(values)
+    probes, (fails, defined) = probes.reshape(-1, driver.dim), _failed(probes, values)
     nothing = Surveyed(filled((_MOST_POINTS, driver.dim)), filled(_MOST_POINTS, FAR), defined)
     first = _Round._make((nothing, fails, np.int32(0), defined))
     return driver.loop(lambda state: state.more, turn, first).found
@@ -115,10 +117,11 @@ def _widened(drawn: Draws) -> Float[Array, "n dim"]:
 
 
 @jit
-def _failed(values: Float[Array, "batches n"]) -> tuple[Bool[Array, " probes"], Bool[Array, ""]]:
-    """And whether G is defined at enough of them."""
-    fails = values.ravel() <= 0
-    return fails, jnp.sum(_UNDEFINED * fails - jnp.isnan(values.ravel())) >= 0
+def _failed(u: Float[Array, "batches n dim"], values: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Which probes fail, and whether G is defined at enough of them and at all the likely ones."""
+    likely = jnp.linalg.norm(u, axis=-1) < u.shape[-1] ** 0.5 + _LIKELY
+    undefined = jnp.where(jnp.isnan(values), jnp.where(likely, jnp.inf, 1.0), 0.0)
+    return values.ravel() <= 0, jnp.sum(_UNDEFINED * (values <= 0) - undefined) >= 0
 
 
 @jit

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
-from jaxrel.distributions.special import log_ndtr
+from jaxrel.distributions.special import log_ndtr, log_normal_density
 from jaxrel.estimators.aliases import Flag
 from jaxrel.estimators.design_points.survey import Surveyed
 from jaxrel.estimators.drivers import Driver
@@ -31,7 +31,7 @@ from jaxrel.estimators.sampling.weighted import Mean, Plan, estimate_of
 
 LINES, _SCRAMBLINGS = 1024, 16
 # Each line is scanned at so many points, this far apart, around its design point.
-_GRID, _SPACING, _CALLS_A_LINE = 6, 1.5, 10
+_GRID, _SPACING, _CALLS_A_LINE = 5, 1.5, 10
 # So far beyond the nearest design point lies at most 1e-4 of its half-space's probability.
 _REMOTE = 3.0
 # This share of the lines is divided equally, since a half-space may hold little of its region.
@@ -41,6 +41,8 @@ _RIVAL_FIT, _RIVAL_VARIANCE = 3_000, 10
 # The lines of a design point have a heavy tail if they are worth less than this share of their
 # number, and then their sum may be this many times too low.
 _HEAVY, _SHORT = 0.25, 10.0
+# Half of the lines have each kind of check, and a few hits may well be half too few.
+_UNCHECKED = 4.0
 # So many effective lines have met the likeliest part of their region.
 _ENOUGH = 20
 # Lines that may have missed no more than this share of Pf stand for all of the failure region.
@@ -55,12 +57,28 @@ class _Drawn(NamedTuple):
     grid: Float[Array, "grid lines"]
 
 
+class _Checks(NamedTuple):
+    """A point on each line that fails somewhere, and what the line's pieces say of it.
+
+    Attributes:
+        clear: Whether it is clear of their ends.
+        log_weights: What its line's term is off by, if they are wrong.
+    """
+
+    u: Float[Array, "lines dim"]
+    used: Bool[Array, " lines"]
+    clear: Bool[Array, " lines"]
+    fails: Bool[Array, " lines"]
+    log_weights: Float[Array, " lines"]
+
+
 class _State(NamedTuple):
     """The lines so far.
 
     Attributes:
         sums: For each design point: the number of its lines, and the sums of their probabilities,
-            of the squares of those, and of both with each raised to at least its half-space's.
+            of the squares of those, of both with each raised to at least its half-space's, and of
+            the errors that the checks found.
         plan: With what they may have missed.
         lead: The failed points of the last chunk.
         met: Whether the mean has met its target.
@@ -68,7 +86,7 @@ class _State(NamedTuple):
     """
 
     mean: Mean
-    sums: Float[Array, "5 k"]
+    sums: Float[Array, "6 k"]
     plan: Plan
     lead: Lead
     met: Flag
@@ -83,17 +101,18 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
     def turn(carry: tuple[_State, Sample | None]) -> tuple[_State, Sample | None]:
         drawn = _drawn(directions, numbers := driver.draw(LINES))
 
-        def scan(row: Array) -> tuple[Array, Array]:
+        def scan(row: ArrayLike) -> tuple[ArrayLike, Array]:
             u, remote, row = _row(drawn, directions, row)
             return row, driver.evaluate(u, tolerant=remote).values
 
         values = driver.repeat(scan, np.int32(0), _GRID)[1]
         pieces = roots.between(driver, drawn.lines, drawn.grid, values, True)
-        chunk = (drawn.k, drawn.lines.origins, pieces, numbers)
+        new, checks = _integrated(directions, drawn, pieces, numbers)
+        values = driver.evaluate(checks.u, mask=checks.used, tolerant=True).values
+        chunk = (drawn.k, new, checks, values)
         state = _added(carry[0], found.complete, directions, chunk, driver.calls)
-        new = state.lead.failures
         if driver.limit_state.components is not None:
-            new = new._replace(components=driver.evaluate(new.u, mask=_used(new)).components)
+            new = new._replace(components=driver.evaluate(new.u, mask=checks.used).components)
         return state, carry[1] and extended(carry[1], new)
 
     directions, some, wanted = _directions(found, plan)
@@ -102,7 +121,7 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
     lead = Lead._make((Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf)), np.False_))
     plan = plan._replace(plain_share=filled(()))
     start = _State(
-        mean, filled((5, len(found.betas))), plan, lead, np.False_, wanted, filled((), size), some
+        mean, filled((6, len(found.betas))), plan, lead, np.False_, wanted, filled((), size), some
     )
     room = Sample.empty(driver.limit_state, size) if size else None
     state, failures = driver.loop(lambda carry: carry[0].more, turn, (start, room))
@@ -134,15 +153,30 @@ def _drawn(directions: Directions, numbers: Draws) -> _Drawn:
 
 
 @jit
-def _row(drawn: _Drawn, directions: Directions, row: Array) -> tuple[Array, Array, Array]:
+def _row(drawn: _Drawn, directions: Directions, row: ArrayLike) -> tuple[Array, Array, Array]:
     """A point of each line, whether it is too remote for a NaN to matter, and the next row."""
     t = drawn.grid[row]
-    return drawn.lines.at(t), t > directions.betas[0] + _REMOTE, row + 1
+    return drawn.lines.at(t), t > directions.betas[0] + _REMOTE, jnp.add(row, 1)
 
 
 @jit
-def _used(sample: Sample) -> Bool[Array, " lines"]:
-    return sample.log_weights > -jnp.inf
+def _integrated(
+    directions: Directions, drawn: _Drawn, pieces: roots.Segments, numbers: Draws
+) -> tuple[Sample, _Checks]:
+    """The failed points, and those that check them.
+
+    A scan can step over a safe gap, or over a failed band just before the next. So half of the
+    lines are checked at their failed point, and the others up to one step before it.
+    """
+    lines, before = drawn.lines, np.arange(LINES) % 2 == 1
+    new = integrated(directions, drawn.k, lines.origins, pieces, numbers)
+    t = jnp.sum(new.u * lines.directions, axis=1) - before * _SPACING * ndtr(numbers.u[:, 0])
+    fails = (pieces.fails & (pieces.low <= t) & (t < pieces.high)).any(axis=0)
+    log_masses = log_normal_density(t) + jnp.log(_SPACING / directions.shares[drawn.k])
+    log_weights = jnp.where(before & ~fails, log_masses, new.log_weights)
+    # The roots themselves are only known so well.
+    clear = (jnp.abs(t - pieces.low) > 2 * roots.TOLERANCE).all(axis=0)
+    return new, _Checks(lines.at(t), new.log_weights > -jnp.inf, clear, fails, log_weights)
 
 
 @jit
@@ -150,24 +184,25 @@ def _added(
     state: _State,
     complete: Bool[Array, ""],
     directions: Directions,
-    chunk: tuple[Array, Array, roots.Segments, Draws],
+    chunk: tuple[Array, Sample, _Checks, Array],
     calls: Array,
 ) -> _State:
-    new, k = integrated(directions, *chunk), chunk[0]
+    k, new, checks, values = chunk
     moments = state.mean.moments.add(new.log_weights.reshape(_SCRAMBLINGS, -1), False)
     mean = state.mean._replace(moments=moments, draws=state.mean.draws + LINES)
 
     log_planes = log_ndtr(-directions.betas)
-    log_ratios = new.log_weights + (jnp.log(directions.shares) - log_planes)[k]
-    ratios = jnp.exp(jnp.minimum(log_ratios, 30.0))
+    wrong = checks.used & checks.clear & (checks.fails != (values <= 0))
+    logs = jnp.stack([new.log_weights, jnp.where(wrong, checks.log_weights, -jnp.inf)])
+    ratios, errors = jnp.exp(jnp.minimum(logs + (jnp.log(directions.shares) - log_planes)[k], 30))
     raised, own = jnp.maximum(ratios, 1.0), k[:, None] == jnp.arange(len(log_planes))
-    terms = jnp.stack([jnp.ones(LINES), ratios, ratios**2, raised, raised**2])
+    terms = jnp.stack([jnp.ones(LINES), ratios, ratios**2, raised, raised**2, errors])
     sums = state.sums + jnp.matmul(terms, own.astype(float), precision="highest")
     doubts = _doubt(sums) * jnp.exp(log_planes - moments.log_total) * mean.draws
     doubt = jnp.where(complete, jnp.sum(doubts, where=directions.shares > 0), jnp.inf)
-    # On a plane all lines agree, and what is left is the error of their roots.
+    # Where all lines agree, their roots still have an error, and the next line might differ.
     error = doubt + roots.TOLERANCE * directions.betas[0]
-    plan = state.plan._replace(unseen=jnp.stack([error, jnp.inf]))
+    plan = state.plan._replace(unseen=jnp.stack([error + 1.5 / mean.draws, jnp.inf]))
 
     # Each chunk is scrambled anew, so the error falls as that of independent draws does.
     needed = _CALLS_A_LINE * mean.draws * (mean.shortfall(plan) - 1)
@@ -190,9 +225,9 @@ def _added(
     return _State(mean, sums, plan, Lead(new, doubt < _WHOLE), met, lacking, left, more)
 
 
-def _doubt(sums: Float[Array, "5 k"]) -> Float[Array, " k"]:
+def _doubt(sums: Float[Array, "6 k"]) -> Float[Array, " k"]:
     """What each design point's lines may have missed, over the probability of its half-space."""
-    n, total, squares, raised, raised_squares = sums
+    n, total, squares, raised, raised_squares, errors = sums
     heavy = raised**2 < _HEAVY * n * raised_squares
     scarce = (total**2 <= _ENOUGH * squares) & (total**2 <= n / 2 * squares)
-    return (heavy * _SHORT * total + scarce * 3.0) / jnp.maximum(n, 1.0)
+    return (heavy * _SHORT * total + scarce * 3.0 + _UNCHECKED * errors) / jnp.maximum(n, 1.0)

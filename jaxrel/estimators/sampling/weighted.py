@@ -89,8 +89,9 @@ class Mean(NamedTuple):
         return jnp.maximum((cov / plan.target_cov) ** 2, 2.0 * self.moments.degenerate)
 
 
-def average(driver: Driver, draw: Draw, plan: Plan, chunk: int = CHUNK) -> Run:
-    """Draw chunk after chunk, for as long as the plan says."""
+def average(driver: Driver, draw: Draw, plan: Plan, chunk: int | None = None) -> Run:
+    """Draw chunk after chunk, for as long as the plan says. By default they suit the device."""
+    chunk = chunk or driver.limit_state.chunk_size(CHUNK)
 
     def turn(state: tuple[Mean, Any, Any]) -> tuple[Mean, Any, Any]:
         mean, _, failures = state

@@ -1,0 +1,147 @@
+"""The default method where `g` has a gradient: its lines, and when it leaves them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import jaxrel as rel
+from jaxrel.estimators.derivatives.gradients import has_cheap_gradient
+from jaxrel.problems.standard import StandardLimitState
+
+KEY = jax.random.key(0)
+SF = stats.norm.sf
+
+
+def on_normals(g, dim=6):
+    inputs = rel.Inputs({"u": rel.Normal(mean=np.zeros(dim), std=1)})
+    return rel.Problem(lambda x: g(x["u"]), inputs)
+
+
+def paraboloid(distance, bend, k):
+    return integrate.quad(lambda s: SF(distance + bend * s) * stats.chi2(k).pdf(s), 0, 200)[0]
+
+
+def is_right(result, exact):
+    return result.ok and abs(result.pf / exact - 1) < 4 * result.cov
+
+
+SMOOTH = {
+    "plane": (lambda u: 5 - u.sum() / 6**0.5, SF(5)),
+    "convex": (lambda u: 4 - u[0] + 0.05 * u[1:] @ u[1:], paraboloid(4, 0.05, 5)),
+    "concave": (lambda u: 4 - u[0] - 0.02 * u[1:] @ u[1:], paraboloid(4, -0.02, 5)),
+    "undefined far beyond": (lambda u: jnp.sqrt(7.4 - u[0]) - 4.4**0.5, SF(3)),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_smooth_limit_state_is_found_to_a_percent_in_few_calls(name):
+    g, exact = SMOOTH[name]
+    result = rel.estimate(on_normals(g), key=KEY)
+    assert is_right(result, exact) and result.cov < 0.01
+    assert result.n_calls < 15_000
+
+
+PLANES = {
+    "steep plane": (lambda u: jnp.sinh(150 * (4 - u[0])), SF(4)),
+    "parts in any units": (lambda u: jnp.min(10.0 ** np.arange(6) * (4.5 - u)), 6 * SF(4.5)),
+}
+
+
+@pytest.mark.parametrize("name", PLANES)
+def test_planes_are_exact_whatever_the_scale_of_their_margins(name):
+    g, exact = PLANES[name]
+    result = rel.estimate(on_normals(g), key=KEY)
+    assert is_right(result, exact) and result.cov < 0.005
+
+
+@jax.custom_jvp
+def without_a_rule(x):
+    return x
+
+
+@without_a_rule.defjvp
+def _(primals, tangents):
+    raise RuntimeError("This has no derivative.")
+
+
+HARD = {
+    "sphere": (lambda u: 36 - u @ u, stats.chi2(6).sf(36)),
+    "thin band": (lambda u: jnp.abs(u[0] - 4) - 0.01, SF(3.99) - SF(4.01)),
+    "corner": (lambda u: 2 - u[:4].min(), SF(2) ** 4),
+    "no slope": (lambda u: 3.5 - jnp.floor(u[0]), SF(4)),
+    "a slope that lies": (lambda u: 4 - jax.lax.stop_gradient(u[0] - u[1]) - u[1], SF(4)),
+    "no derivative": (
+        lambda u: 0.9 - jax.scipy.special.betainc(2.0, jnp.exp(u[0]), 0.1),
+        SF(np.log(special.btdtrib(2.0, 0.9, 0.1))),
+    ),
+    "a band just before": (
+        lambda u: jnp.minimum(3.7 - u[0], jnp.abs(u[0] - 2.75) - 0.25),
+        SF(2.5) - SF(3) + SF(3.7),
+    ),
+    "a gap just inside": (
+        lambda u: jnp.maximum(3 - u[0], 0.25 - jnp.abs(u[0] - 3.75)),
+        SF(3) - SF(3.5) + SF(4),
+    ),
+    "a thin gap": (
+        lambda u: jnp.where(jnp.abs(u[0] - 3.15) < 0.05, 1.0, 3 - u[0]),
+        SF(3) - SF(3.1) + SF(3.2),
+    ),
+    "one line in a thousand differs": (
+        lambda u: jnp.maximum(3 - u[0], u[1] - 3.2),
+        SF(3) * SF(-3.2),
+    ),
+    "a rule that raises": (lambda u: 3 - without_a_rule(u[0]), SF(3)),
+    "likely": (lambda u: u[0] - 0.5, SF(-0.5)),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_where_lines_do_not_serve_it_samples(name):
+    g, exact = HARD[name]
+    assert is_right(rel.estimate(on_normals(g), key=KEY), exact)
+
+
+def test_a_narrow_steep_region_beside_a_broad_one_is_kept():
+    def g(u):
+        return jnp.minimum(4.5 - u[0], 5 * (3.2 - u[1] + 0.75 * u[2:6] @ u[2:6]))
+
+    exact = SF(4.5) + paraboloid(3.2, 0.75, 4)
+    assert is_right(rel.estimate(on_normals(g, 25), key=KEY), exact)
+
+
+@pytest.mark.parametrize("defined", [lambda t: t > -3, lambda t: jnp.abs(t) > 0.005])
+def test_a_nan_that_may_matter_is_still_an_error(defined):
+    problem = on_normals(lambda u: jnp.where(defined(u[0]), 6 - u[0], jnp.nan))
+    for seed in range(4):
+        with pytest.raises(rel.ReliabilityError, match="NaN"):
+            rel.estimate(problem, key=jax.random.key(seed))
+
+
+def test_a_long_history_is_not_stored_for_a_gradient():
+    def stepping(steps):
+        def g(u):
+            return 3 - jax.lax.scan(lambda x, _: (jnp.sin(x), None), u, length=steps)[0].sum()
+
+        return has_cheap_gradient(StandardLimitState.of(on_normals(g)))
+
+    assert stepping(1_000) and not stepping(100_000)
+
+
+def test_the_error_of_the_lines_is_honest():
+    g, exact = SMOOTH["convex"]
+    results = [rel.estimate(on_normals(g), key=jax.random.key(seed)) for seed in range(100)]
+    covers = [low <= exact <= high for low, high in (result.interval() for result in results)]
+    assert np.mean(covers) > 0.95 - 3 * (0.95 * 0.05 / 100) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_tight_target_gives_a_derivative_more_lines_and_the_same_pf():
+    def pf(distance):
+        problem = on_normals(lambda u: distance - u[0] + 0.05 * u[1:] @ u[1:])
+        return rel.estimate(problem, rel.Auto(0.01), key=KEY).pf
+
+    value, slope = jax.value_and_grad(pf)(4.0)
+    exact = (paraboloid(4.001, 0.05, 5) - paraboloid(3.999, 0.05, 5)) / 0.002
+    assert value == pytest.approx(float(pf(4.0))) and slope == pytest.approx(exact, rel=0.03)
