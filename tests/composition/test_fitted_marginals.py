@@ -35,7 +35,9 @@ def test_the_points_of_a_field_share_one_draw_of_the_parameters(truncated):
     found = rel.estimate(
         rel.Problem(lambda x: x["R"].mean() - x["S"], inputs), rel.Auto(0.01), key=KEY
     )
-    assert found.pf == pytest.approx(integrate.quad(given, 0, np.inf)[0], rel=3 * float(found.cov))
+    # The posterior of the parameters is a polynomial fitted on a grid, which is good to 1% of Pf.
+    reach = 0.01 + 3 * float(found.cov)
+    assert found.pf == pytest.approx(integrate.quad(given, 0, np.inf)[0], rel=reach)
 
 
 @pytest.mark.slow

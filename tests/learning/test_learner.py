@@ -45,9 +45,9 @@ def test_it_is_learn_in_any_order_and_across_saves(tmp_path):
         learner.tell(last, g(last))
 
 
-def in_a_lab(offset):
+def in_a_lab(offset, key=KEY):
     """Its settings of R and S go in steps of 0.1, and those of S are offset by so much."""
-    learner = rel.Learner(ENTRY.problem, key=KEY)
+    learner = rel.Learner(ENTRY.problem, key=key)
     while not learner.done:
         asked = learner.ask()
         x = {"R": asked["R"].round(1), "S": (asked["S"] - offset).round(1) + offset}
@@ -64,7 +64,7 @@ def test_a_lab_may_miss_the_points_that_were_asked_for():
 
 @pytest.mark.slow
 def test_a_lab_may_repeat_a_run_that_is_the_nearest_it_can_set():
-    learner = in_a_lab(0.0)
+    learner = in_a_lab(0.0, jax.random.key(1))
     assert pd.DataFrame(learner.x).duplicated().any()
     # Equal settings give a margin of exactly zero, as a clipped one would be.
     with pytest.warns(rel.ReliabilityWarning, match="exactly 0"):

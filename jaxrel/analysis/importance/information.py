@@ -110,7 +110,7 @@ def value_of_information(
 
     The choice is between doing nothing, at the risk of a failure, and a repair that prevents it.
     This is the expected value of partial perfect information: an upper bound on what a test of the
-    input is worth. It takes no calls beyond an estimate's, and holds for inputs in a copula.
+    input is worth. It needs only one estimate's samples, and holds for inputs in a copula.
     Random fields, conditional inputs and discrete ones beside a copula are left out.
 
     Args:

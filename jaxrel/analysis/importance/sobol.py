@@ -71,7 +71,7 @@ def sobol_indices(
         max_calls: The most calls to spend on `target_error`.
         method: For failure, a method that samples. The default is `Auto(target_cov=0.01)`.
         total: For failure, False leaves out the total indices. The first-order indices of single
-            inputs take no calls beyond the estimate's.
+            inputs need only the estimate's failed samples.
 
     Returns:
         `SobolIndices`, with `first[name]` and `total[name]`, their standard errors `first_error`
