@@ -93,6 +93,10 @@ HARD = {
         SF(3) * SF(-3.2),
     ),
     "a rule that raises": (lambda u: 3 - without_a_rule(u[0]), SF(3)),
+    "a steep margin that feigns a design point": (
+        lambda u: jnp.sinh(9 * (21 + jax.scipy.special.log_ndtr(-u[:2]).sum())),
+        stats.gamma(2).sf(21),
+    ),
     "likely": (lambda u: u[0] - 0.5, SF(-0.5)),
 }
 

@@ -229,5 +229,7 @@ def _doubt(sums: Float[Array, "6 k"]) -> Float[Array, " k"]:
     """What each design point's lines may have missed, over the probability of its half-space."""
     n, total, squares, raised, raised_squares, errors = sums
     heavy = raised**2 < _HEAVY * n * raised_squares
-    scarce = (total**2 <= _ENOUGH * squares) & (total**2 <= n / 2 * squares)
+    # Lines that hold next to nothing of the half-space may have a heavy tail below its probability.
+    worth = jnp.fmin(total**2 / squares, 2 * total)
+    scarce = worth <= jnp.minimum(_ENOUGH, n / 2)
     return (heavy * _SHORT * total + scarce * 3.0 + _UNCHECKED * errors) / jnp.maximum(n, 1.0)
