@@ -88,7 +88,7 @@ def compare(name: str) -> None:
             growth = f"{first / small_first:7.1f}{later / small:6.1f}{peak / small_peak:6.1f}"
         print(
             f"{name:19}{label:26}{first:8.2f}{later:9.3f}{peak:7.0f}{error:9.2g}"
-            f"{costs[-1] / costs[0]:8.1f}{growth}",
+            f"{costs[-1] / costs[0]:8.3g}{growth}",
             flush=True,
         )
 

@@ -133,6 +133,13 @@ def test_a_long_history_is_not_stored_for_a_gradient():
     assert stepping(1_000) and not stepping(100_000)
 
 
+def test_a_method_that_was_made_in_single_precision_can_be_traced_in_double():
+    with jax.enable_x64(False):
+        method = rel.Auto(0.01)
+    problem = on_normals(SMOOTH["plane"][0])
+    assert jax.eval_shape(lambda key: rel.estimate(problem, method, key=key).pf, KEY).dtype == float
+
+
 def test_the_error_of_the_lines_is_honest():
     g, exact = SMOOTH["convex"]
     results = [rel.estimate(on_normals(g), key=jax.random.key(seed)) for seed in range(100)]
