@@ -91,7 +91,7 @@ def speed() -> Axes:
     colours = ["#0072b2" if ratio > 1 else "#d55e00" for ratio in ratios]
     bars = ax.barh(labels, np.subtract(ratios, 1), left=1, color=colours)
     ax.bar_label(bars, [f"{ratio:g}" for ratio in ratios], padding=3)
-    ax.set(xscale="log", xlim=(0.2, 2500), xlabel="the peer's time over jaxrel's, once compiled")
+    ax.set(xscale="log", xlim=(0.2, 2500), xlabel="peer's time over jaxrel's, warm, at equal error")
     return ax
 
 

@@ -134,7 +134,8 @@ def _directions(found: Surveyed, plan: Plan) -> tuple[Directions, Bool[Array, ""
     likely = jnp.exp((found.betas.min() ** 2 - found.betas**2) / 2) / found.betas * found.used
     parts = jnp.stack([likely, found.used]) / jnp.stack([likely, found.used]).sum(1, keepdims=True)
     shares = (1 - _EQUAL_SHARE) * parts[0] + _EQUAL_SHARE * parts[1]
-    return Directions(found.alphas, found.betas, shares), found.used[0], 1 / as_float(plan.target_cov) ** 2
+    wanted = 1 / as_float(plan.target_cov) ** 2
+    return Directions(found.alphas, found.betas, shares), found.used[0], wanted
 
 
 @jit
