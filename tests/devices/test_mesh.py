@@ -1,4 +1,5 @@
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -19,8 +20,13 @@ ROUNDING = {"paths": 1e11 * 2**-52, "slope": 2 * 5e-6}
 
 
 def outputs(*commands, script=SCRIPT):
+    # A virtual device blocks a thread while it waits for the others. With few cores, XLA's pool of
+    # threads could run out, and then none would go on.
+    env = os.environ | {"NPROC": "32"}
     runs = [
-        subprocess.Popen([sys.executable, script, *words], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [sys.executable, script, *words], stdout=subprocess.PIPE, text=True, env=env
+        )
         for words in commands
     ]
     try:
