@@ -19,11 +19,10 @@ from jaxrel.estimators.design_points import cutting_planes
 from jaxrel.estimators.design_points.cutting_planes import Search
 from jaxrel.estimators.design_points.half_spaces import FAR
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.sampling.kernel import taken
+from jaxrel.estimators.sampling.kernel import LEAST_WIDTH, taken, widths
 from jaxrel.estimators.sampling.normal import Draws
 
-_BATCHES, _LEAST_WIDTH, _GREATEST_WIDTH = 3, 1.5, 4.0
-_SEARCHES, _MAX_ROUNDS, _MOST_POINTS = 256, 4, 64
+_BATCHES, _SEARCHES, _MAX_ROUNDS, _MOST_POINTS = 3, 256, 4, 64
 # A point this near to a half-space counts as inside. Directions this alike are averaged.
 _SLACK, _ALIKE = 0.2, 0.9
 # A region is left out if all of space beyond it holds less than this share of the nearest one.
@@ -113,7 +112,7 @@ def survey(driver: Driver, rows: int) -> Surveyed:
 
 @jit
 def _widened(drawn: Draws) -> Float[Array, "n dim"]:
-    return (_LEAST_WIDTH + (_GREATEST_WIDTH - _LEAST_WIDTH) * drawn.uniform)[:, None] * drawn.u
+    return widths(drawn.uniform)[:, None] * drawn.u
 
 
 @jit
@@ -129,7 +128,7 @@ def _starts(state: _Round, probes: Array, drawn: Draws) -> tuple[Array, Array, A
     """The points, those that count, and the probes left. In the first round half are narrower."""
     waiting, rows = jax.lax.top_k(state.waiting.astype(jnp.float32), _SEARCHES)
     narrow = (state.number == 0) & (jnp.arange(_SEARCHES) >= _SEARCHES // 2)
-    u = (_LEAST_WIDTH * jnp.sqrt(drawn.uniform)[:, None] * drawn.u)[:_SEARCHES]
+    u = (LEAST_WIDTH * jnp.sqrt(drawn.uniform)[:, None] * drawn.u)[:_SEARCHES]
     left = state.waiting.at[rows].set(narrow & (waiting > 0), unique_indices=True)
     return jnp.where(narrow[:, None], u, probes[rows]), narrow | (waiting > 0), left
 

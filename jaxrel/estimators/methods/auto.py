@@ -8,7 +8,6 @@
 """
 
 import dataclasses
-import functools
 from typing import final
 
 import equinox as eqx
@@ -77,11 +76,11 @@ class Auto(AbstractSamplingMethod):
         return Auto(_FIXED_COV if dim <= _FEW_INPUTS and cov > _FIXED_COV / 4 else cov)
 
     def run(self, driver: Driver) -> Run:
-        mixed = functools.partial(self._by_mixture, driver)
         if driver.limit_state.gradient is None:
-            return mixed(None)
+            return self._by_mixture(driver, None)
         run, lead = along_lines(driver, survey(driver, LINES), self._batches()[1])
-        return driver.replaced(run, _falls_short(run.result.status), lambda: mixed(lead))
+        short = _falls_short(run.result.status)
+        return driver.replaced(run, short, lambda: self._by_mixture(driver, lead))
 
     def _prepared(self, limit_state: StandardLimitState) -> StandardLimitState:
         """With a gradient, if G is a function of `u` alone whose gradient sees every input."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 from jaxrel._checks import filled
 from jaxrel._compile import jit
 from jaxrel.estimators.drivers import Driver
-from jaxrel.estimators.sampling.kernel import stepped, taken
+from jaxrel.estimators.sampling.kernel import stepped, taken, widths
 from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.sample import Sample
 
@@ -23,7 +23,6 @@ from jaxrel.estimators.sampling.sample import Sample
 MOVES = 8
 # A chain gets furthest, both downhill and within a half-space, at about this rate of acceptance.
 _ACCEPTANCE, _GAIN = 0.28, 0.25
-_LEAST_WIDTH, _GREATEST_WIDTH = 1.5, 4.0
 # Against the points of a pilot sample, each half counts as this many for every chain.
 _WORTH = 0.8
 # The chains stop when this share has settled, or a few have by the first limit on the moves. It
@@ -85,7 +84,7 @@ def _move(
         # With a key in g, one move in three draws a new key in place of a new point.
         seeds = jnp.where((~begun | (moves % 3 == 0))[:, None], drawn.seeds, seeds)
         size *= moves % 3 > 0
-    width = jnp.where(wide, _LEAST_WIDTH + (_GREATEST_WIDTH - _LEAST_WIDTH) * drawn.uniform, 1.0)
+    width = jnp.where(wide, widths(drawn.uniform), 1.0)
     u = stepped(now.u, jnp.where(begun, size, width), drawn.u)
     excess = jnp.where(begun, (1 - size**2) * now.excess, width**2 - 1)
     return now, _Chains(u, seeds, None, excess, None), moves + 1

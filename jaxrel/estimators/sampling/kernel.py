@@ -11,6 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 _Rows = TypeVar("_Rows")
 
+LEAST_WIDTH, _GREATEST_WIDTH = 1.5, 4.0
+
+
+def widths(uniform: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Standard deviations of widened inputs, whose samples hit even a remote failure region."""
+    return LEAST_WIDTH + (_GREATEST_WIDTH - LEAST_WIDTH) * uniform
+
 
 def stepped(
     u: Float[Array, "*n dim"], size: Float[Array, "*n"], noise: Float[Array, "*n dim"]

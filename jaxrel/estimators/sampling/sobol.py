@@ -34,6 +34,7 @@ def scramblings(
     seed: UInt32[Array, "2"], groups: int, count: int, dim: int
 ) -> Float[Array, "groups count dim"]:
     """The first `count` points, in several independent scramblings."""
+    # As `sobol_words`, but by NumPy, which leaves nothing to compile.
     bits = (
         np.arange(count, dtype=np.uint32) >> np.arange(count.bit_length(), dtype=np.uint32)[:, None]
     )

@@ -27,9 +27,10 @@ from jaxrel.estimators.sampling.normal import Draws
 from jaxrel.estimators.sampling.proposal import picked
 from jaxrel.estimators.sampling.sample import Sample, extended
 from jaxrel.estimators.sampling.sobol import scramblings
+from jaxrel.estimators.sampling.stream import SCRAMBLINGS
 from jaxrel.estimators.sampling.weighted import Mean, Plan, estimate_of
 
-LINES, _SCRAMBLINGS = 1024, 16
+LINES = 1024
 # Each line is scanned at so many points, this far apart, around its design point.
 _GRID, _SPACING, _CALLS_A_LINE = 5, 1.5, 10
 # So far beyond the nearest design point lies at most 1e-4 of its half-space's probability.
@@ -117,7 +118,7 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
 
     directions, some, wanted = _directions(found, plan)
     size = Sample.capacity(driver.dim) if driver.keeps else 0
-    mean = Mean._make((Moments.empty(_SCRAMBLINGS), filled(()), np.ones(LINES, bool)))
+    mean = Mean._make((Moments.empty(SCRAMBLINGS), filled(()), np.ones(LINES, bool)))
     lead = Lead._make((Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf)), np.False_))
     plan = plan._replace(plain_share=filled(()))
     start = _State(
@@ -143,7 +144,7 @@ def _drawn(directions: Directions, numbers: Draws) -> _Drawn:
     """A point's first coordinate picks the direction, and the others lie across that."""
     alphas, betas, shares = directions
     seed = jax.lax.bitcast_convert_type(numbers.u[:2, 0].astype(jnp.float32), jnp.uint32)
-    z = scramblings(seed, _SCRAMBLINGS, LINES // _SCRAMBLINGS, alphas.shape[1]).reshape(LINES, -1)
+    z = scramblings(seed, SCRAMBLINGS, LINES // SCRAMBLINGS, alphas.shape[1]).reshape(LINES, -1)
     k, first = picked(shares, jnp.maximum(ndtr(z[:, 0]), 1e-9)), jnp.eye(1, alphas.shape[1])
     # A reflection that takes the first axis to the direction, and moves the others least.
     mirror = (alphas + jnp.where(alphas[:, :1] < 0, -first, first))[k]
@@ -189,7 +190,7 @@ def _added(
     calls: Array,
 ) -> _State:
     k, new, checks, values = chunk
-    moments = state.mean.moments.add(new.log_weights.reshape(_SCRAMBLINGS, -1), False)
+    moments = state.mean.moments.add(new.log_weights.reshape(SCRAMBLINGS, -1), False)
     mean = state.mean._replace(moments=moments, draws=state.mean.draws + LINES)
 
     log_planes = log_ndtr(-directions.betas)
