@@ -144,7 +144,13 @@ class AbstractMethod(eqx.Module):
 
     @staticmethod
     def segments(
-        driver: Driver, origins: Array, directions: Array, grid: Array, mask: Mask
+        driver: Driver,
+        origins: Array,
+        directions: Array,
+        grid: Array,
+        mask: Mask,
+        *,
+        twice: bool = False,
     ) -> roots.Segments:
         """Cut the lines `origins + t * directions` where `g` changes sign.
 
@@ -154,12 +160,17 @@ class AbstractMethod(eqx.Module):
             directions: The direction of each line.
             grid: A column of rising, evenly spaced values of t for each line.
             mask: Which of the lines count.
+            twice: Look for further failures on a second grid, and give each as a further row. Then
+                even thin pieces next to each other cause no bias, provided that a point drawn from
+                the pieces counts only if it fails.
 
         Returns:
             Arrays of the shape of `grid`: the `low` and `high` end of a piece around each of its
             values, whether it `fails`, and `log_seen`, the log of the chance that a randomly
             shifted grid meets so short a piece.
         """
+        if twice:
+            return roots.scanned_twice(driver, roots.Lines(origins, directions), grid, mask)
         return roots.segments(driver, origins, directions, grid, mask)
 
     def _key(self, key: PRNGKeyArray | None, *call: str) -> PRNGKeyArray:

@@ -12,8 +12,10 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from jaxtyping import Array, Bool
+
+from jaxrel.problems.interpreter import interpreted
 
 _Flagged = tuple[list[Array], Bool[Array, ""]]
 
@@ -59,22 +61,16 @@ def _flagged(program: Any) -> Any:
 
 
 def _evaluated(program: Any, args: Any) -> _Flagged:
-    jaxpr, failed = program.jaxpr, jnp.asarray(False)
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *args), strict=True))
+    failed = [jnp.asarray(False)]
 
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+    def rule(eqn: JaxprEqn, operands: list[Array]) -> list[Array] | None:
+        if not _checks(eqn):
+            return None
+        values, flag = _checked(eqn, operands)
+        failed.append(failed.pop() | jnp.any(flag))
+        return values
 
-    for eqn in jaxpr.eqns:
-        if _checks(eqn):
-            values, flag = _checked(eqn, read(eqn.invars))
-            failed |= jnp.any(flag)
-        else:
-            given = [*dict.fromkeys(atom for atom in eqn.invars if isinstance(atom, Var))]
-            one = jaxpr.replace(constvars=[], invars=given, outvars=eqn.outvars, eqns=[eqn])
-            values = jax.core.eval_jaxpr(one, [], *read(given))
-        known.update(zip(eqn.outvars, values, strict=True))
-    return read(jaxpr.outvars), failed
+    return interpreted(program.jaxpr, (*program.consts, *args), rule), failed[0]
 
 
 def _checked(eqn: Any, args: list[Any]) -> _Flagged:

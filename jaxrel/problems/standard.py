@@ -154,6 +154,7 @@ class StandardLimitState(eqx.Module):
         mesh: The devices over which the rows of a batch are split.
         gradient: Once it is asked for, `g` with its derivative in the physical variables.
         posterior: If the target is weighted, the posterior whose prior the space has.
+        branches: As `gradient`, for the variants of `g` that `branches.py` describes.
     """
 
     space: Space
@@ -165,6 +166,7 @@ class StandardLimitState(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     gradient: Callable[..., Any] | None = None
     posterior: AbstractPosterior | None = None
+    branches: Callable[..., Any] | None = None
 
     @staticmethod
     def of(

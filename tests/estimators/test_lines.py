@@ -115,6 +115,35 @@ def test_a_narrow_steep_region_beside_a_broad_one_is_kept():
     assert is_right(rel.estimate(on_normals(g, 25), key=KEY), exact)
 
 
+def broad_and_narrow(u):
+    """A plane, and a small ball whose margin is the lesser only next to it."""
+    return jnp.stack([0.01 * (4.8 - u[0]), 1e3 * (jnp.linalg.norm(u[1:6].at[0].add(-4)) - 0.7)])
+
+
+@pytest.mark.parametrize(
+    "join",
+    [jnp.min, lambda m: jnp.minimum(*m), lambda m: -jnp.clip(jax.jit(jnp.max)(-m), -0.1), None],
+    ids=["min", "minimum", "bounded", "system"],
+)
+def test_a_region_to_which_no_slope_leads_is_found_by_its_own_margin(join):
+    problem = on_normals(lambda u: (join or jnp.asarray)(broad_and_narrow(u)), 25)
+    problem = problem if join else rel.Problem(problem.g, problem.inputs, system="series")
+    exact = SF(4.8) + stats.ncx2(5, 16).cdf(0.49)
+    assert exact > 1.5 * SF(4.8) and is_right(rel.estimate(problem, key=KEY), exact)
+
+
+@pytest.mark.parametrize("method", [rel.Auto, rel.LineSampling, rel.DirectionalSampling])
+@pytest.mark.parametrize("ends", [(2.5, 3.0, 3.7), (2.5, 2.7, 2.9)])
+def test_a_thin_band_just_before_a_half_space_causes_no_bias(method, ends):
+    (a, b, c), inputs = np.array(ends)[:, None], on_normals(jnp.sum, 2).inputs
+
+    def g(x):
+        return jnp.minimum(c - x["u"][0], jnp.abs(x["u"][0] - (a + b) / 2) - (b - a) / 2)[0]
+
+    result = rel.estimate(rel.Problem(g, inputs), method(target_cov=0.02), key=KEY)
+    assert is_right(result, (SF(a) - SF(b) + SF(c))[0])
+
+
 @pytest.mark.parametrize("defined", [lambda t: t > -3, lambda t: jnp.abs(t) > 0.005])
 def test_a_nan_that_may_matter_is_still_an_error(defined):
     problem = on_normals(lambda u: jnp.where(defined(u[0]), 6 - u[0], jnp.nan))

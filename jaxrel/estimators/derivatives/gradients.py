@@ -19,6 +19,7 @@ from jaxrel.distributions import Constant
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
+from jaxrel.problems.branches import Branches, has_branches
 from jaxrel.problems.standard import (
     Points,
     Space,
@@ -28,7 +29,7 @@ from jaxrel.problems.standard import (
     located,
     margins,
 )
-from jaxrel.problems.tracing import traced
+from jaxrel.problems.tracing import Traced, traced
 
 # The inputs and the latent variables, or the derivatives in them.
 Physical = tuple[Table, Table]
@@ -69,6 +70,16 @@ def with_gradient(limit_state: StandardLimitState) -> StandardLimitState:
         gradient = derivative(limit_state, function, point[:2], point)
         return dataclasses.replace(limit_state, gradient=gradient)
     return limit_state
+
+
+def with_branches(limit_state: StandardLimitState) -> StandardLimitState:
+    """The limit state with its `branches`, if it has a gradient and takes a minimum or maximum."""
+    g, point = limit_state.g, example(limit_state.space, True)
+    if not (limit_state.gradient and isinstance(g.function, Traced) and has_branches(g.function)):
+        return limit_state
+    function = Partial(_at, dataclasses.replace(g, function=Branches(g.function)))
+    branches = derivative(limit_state, function, point[:2], point)
+    return dataclasses.replace(limit_state, branches=branches)
 
 
 def refuse_discrete(space: Space, method: str) -> None:
@@ -124,11 +135,15 @@ class Slopes(NamedTuple):
     physical: Physical
 
 
-def slopes_of(driver: Driver, noise: Array) -> Callable[..., Slopes]:
-    """A function of points, their seeds and a mask. A NaN ends nothing."""
+def slopes_of(driver: Driver, noise: Array, branches: bool = False) -> Callable[..., Slopes]:
+    """A function of points, their seeds and a mask. A NaN ends nothing.
+
+    With `branches`, the seeds are the numbers of variants of `g`.
+    """
     limit_state = driver.limit_state
     space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
-    exact = limit_state.gradient and limit_state.bound(_exact, limit_state.gradient)
+    gradient = limit_state.branches if branches else limit_state.gradient
+    exact = gradient and limit_state.bound(_exact, gradient)
 
     def slopes(u: Array, seeds: Array | None, mask: Mask) -> Slopes:
         points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))

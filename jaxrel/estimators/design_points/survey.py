@@ -2,7 +2,8 @@
 
 Points of widened inputs hit the failure regions, whatever the units of their margins. Searches
 start at those that no known half-space holds, and at narrower points, from which the slope
-leads to regions that are too narrow to be hit.
+leads to regions that are too narrow to be hit. If `g` takes a minimum or a maximum, those first
+follow a variant of it, and then start again on `g` from where that has led.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
@@ -21,8 +22,9 @@ from jaxrel.estimators.design_points.half_spaces import FAR
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.kernel import LEAST_WIDTH, taken, widths
 from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.problems.branches import VARIANTS
 
-_BATCHES, _SEARCHES, _MAX_ROUNDS, _MOST_POINTS = 3, 256, 4, 64
+_BATCHES, _SEARCHES, _MAX_ROUNDS, _MOST_POINTS = 3, 2 * VARIANTS, 4, 64
 # A point this near to a half-space counts as inside. Directions this alike are averaged.
 _SLACK, _ALIKE = 0.2, 0.9
 # A region is left out if all of space beyond it holds less than this share of the nearest one.
@@ -35,6 +37,8 @@ _NEAREST = 1.0
 _UNDEFINED = 0.1
 # A sample of the inputs is hardly ever this much further out than the root of their number.
 _LIKELY = 3.5
+# This far beyond a variant's design point, its margin is negative, and so the least in any units.
+_INSIDE = 0.01
 
 
 class Surveyed(NamedTuple):
@@ -80,7 +84,10 @@ class _Ends(NamedTuple):
 
 
 class _Searches(NamedTuple):
+    """If `g` has variants, `variants` holds the one that each follows, in the shape of seeds."""
+
     searches: Search
+    variants: UInt32[Array, "searches 2"] | None
     ends: _Ends
     active: Bool[Array, " searches"]
     more: Bool[Array, ""]
@@ -88,18 +95,20 @@ class _Searches(NamedTuple):
 
 def survey(driver: Driver, rows: int) -> Surveyed:
     """G is evaluated in batches of `rows`."""
-    slopes, far = slopes_of(driver, filled(())), filled(_SEARCHES, FAR)
+    branches = driver.limit_state.branches is not None
+    slopes, far = slopes_of(driver, filled(()), branches), filled(_SEARCHES, FAR)
 
     def probe(_: None) -> tuple[None, tuple[Array, Array]]:
         u = _widened(driver.draw(rows))
         return None, (u, driver.evaluate(u, tolerant=True).values)
 
     def step(state: _Searches) -> _Searches:
-        return _stepped(state, *slopes(state.searches.u, None, state.active)[1:3])
+        return _stepped(state, *slopes(state.searches.u, state.variants, state.active)[1:3])
 
     def turn(state: _Round) -> _Round:
-        u, active, waiting = _starts(state, probes, driver.draw(rows))
-        start = _Searches._make((Search.at(u), _Ends(u, far, far), active, np.True_))
+        u, variants, active, waiting = _starts(state, probes, driver.draw(rows))
+        variants, ends = variants if branches else None, _Ends(u, far, far)
+        start = _Searches._make((Search.at(u), variants, ends, active, np.True_))
         ends = driver.loop(lambda state: state.more, step, start).ends
         return _collected(state._replace(waiting=waiting), ends, probes)
 
@@ -124,13 +133,18 @@ def _failed(u: Float[Array, "batches n dim"], values: Array) -> tuple[Array, Boo
 
 
 @jit
-def _starts(state: _Round, probes: Array, drawn: Draws) -> tuple[Array, Array, Array]:
-    """The points, those that count, and the probes left. In the first round half are narrower."""
+def _starts(state: _Round, probes: Array, drawn: Draws) -> tuple[Array, Array, Array, Array]:
+    """The points, their variants, those that count, and the probes left.
+
+    In the first round, half of them are narrower.
+    """
     waiting, rows = jax.lax.top_k(state.waiting.astype(jnp.float32), _SEARCHES)
     narrow = (state.number == 0) & (jnp.arange(_SEARCHES) >= _SEARCHES // 2)
     u = (LEAST_WIDTH * jnp.sqrt(drawn.uniform)[:, None] * drawn.u)[:_SEARCHES]
     left = state.waiting.at[rows].set(narrow & (waiting > 0), unique_indices=True)
-    return jnp.where(narrow[:, None], u, probes[rows]), narrow | (waiting > 0), left
+    variants = narrow[:, None] * np.full((2, _SEARCHES), np.arange(_SEARCHES) % VARIANTS + 1).T
+    u = jnp.where(narrow[:, None], u, probes[rows])
+    return u, variants.astype(jnp.uint32), narrow | (waiting > 0), left
 
 
 @jit
@@ -139,8 +153,14 @@ def _stepped(state: _Searches, values: Array, gradients: Array) -> _Searches:
     betas = jnp.where(found.converged, found.beta, FAR)
     least = jnp.where(found.converged, found.beta, _STALLED * found.beta * ~found.lost)
     ends = _Ends(found.alpha * found.beta[:, None], jnp.where(found.usable, least, FAR), betas)
-    active = state.active & ~found.ended
-    return _Searches(searches, taken(state.active, ends, state.ends), active, active.any())
+    counts, active, variants = state.active, state.active & ~found.ended, state.variants
+    if variants is not None:
+        following = variants[:, 0] > 0
+        again = state.active & following & found.ended
+        u = jnp.where(found.usable[:, None], ends.points + _INSIDE * found.alpha, searches.u)
+        searches, variants = taken(again, (Search.at(u), 0 * variants), (searches, variants))
+        counts, active = counts & ~following, active | again
+    return _Searches(searches, variants, taken(counts, ends, state.ends), active, active.any())
 
 
 @jit

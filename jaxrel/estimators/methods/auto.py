@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrel._checks import concrete
 from jaxrel._compile import jit
 from jaxrel.estimators.budget import MAX_CALLS, Budget
-from jaxrel.estimators.derivatives.gradients import has_cheap_gradient, with_gradient
+from jaxrel.estimators.derivatives.gradients import has_cheap_gradient, with_branches, with_gradient
 from jaxrel.estimators.design_points.survey import survey
 from jaxrel.estimators.drivers import Driver, drive
 from jaxrel.estimators.method import AbstractSamplingMethod, Outcome, on_emulator, own_fit_error
@@ -90,7 +90,7 @@ class Auto(AbstractSamplingMethod):
         updated = limit_state.posterior is not None or space.inputs._atoms
         fits = self.budget.max_calls >= _LEAST_FOR_LINES and 0 < space.dim <= _MOST_FOR_LINES
         if fits and not (discrete or drawn or updated) and has_cheap_gradient(limit_state):
-            return with_gradient(limit_state)
+            return with_branches(with_gradient(limit_state))
         return dataclasses.replace(limit_state, gradient=None)
 
     def _by_mixture(self, driver: Driver, lead: Lead | None) -> Run:

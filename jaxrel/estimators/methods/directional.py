@@ -22,7 +22,7 @@ class DirectionalSampling(AbstractMethod):
     """Integrate exactly along random rays from the origin (Bjerager, 1988).
 
     Suits up to some 10 inputs, with failure regions in many directions. It needs neither a design
-    point nor a slope of `g` towards failure. A ray costs about 20 calls.
+    point nor a slope of `g` towards failure. A ray costs about 25 calls.
 
     Args:
         n: A fixed number of rays.
@@ -48,8 +48,10 @@ class DirectionalSampling(AbstractMethod):
         def draw(mask: Mask) -> tuple[Array, Array]:
             drawn = driver.draw(_RAYS)
             origins, directions, grid = _rays(drawn.u, drawn.uniform)
-            pieces = self.segments(driver, origins, directions, grid, mask)
-            return _integrated(directions, pieces, drawn.normal)
+            pieces = self.segments(driver, origins, directions, grid, mask, twice=True)
+            u, log_weights = _integrated(directions, pieces, drawn.normal)
+            margins = driver.evaluate(u, mask=mask & (log_weights > -jnp.inf)).values
+            return u, jnp.where(margins <= 0, log_weights, -jnp.inf)
 
         limits = {name: getattr(self.budget, name) for name in ("n", "target_cov", "max_calls")}
         return self.average(driver, draw, chunk=_RAYS, cost=60, largest=1.0, **limits)

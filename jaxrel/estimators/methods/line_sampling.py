@@ -32,7 +32,7 @@ class LineSampling(AbstractMethod):
     """Integrate exactly along random lines towards the design points (Koutsourelakis et al., 2004).
 
     Suits many inputs and limit states that are nearly flat, where it is very precise. A line costs
-    about 15 calls, as it is scanned for every crossing.
+    about 17 calls, as it is scanned for every crossing.
 
     Args:
         n: A fixed number of lines.
@@ -69,8 +69,9 @@ class LineSampling(AbstractMethod):
 
         def draw(mask: Mask) -> Sample:
             k, base, directions, grid = _lines(found, driver.draw(_LINES))
-            pieces = roots.segments(driver, base, directions, grid, mask)
-            return _integrated(found, k, base, pieces, driver.draw(_LINES))
+            pieces = roots.scanned_twice(driver, roots.Lines(base, directions), grid, mask)
+            sample, used = _integrated(found, k, base, pieces, driver.draw(_LINES), mask)
+            return sample.having(driver.evaluate(sample.u, mask=used))
 
         plan = unless_refused(Plan.of(self.budget, _LEAST_LINES, 0.0, 5 * _GRID), found)
         run = average(driver, draw, plan, _LINES)
@@ -97,9 +98,11 @@ def _lines(found: Found, drawn: Draws) -> tuple[Array, Array, Array, Array]:
 
 @jit
 def _integrated(
-    found: Found, k: Array, base: Array, pieces: roots.Segments, drawn: Draws
-) -> Sample:
-    return integrated(_directions(found), k, base, pieces, drawn)
+    found: Found, k: Array, base: Array, pieces: roots.Segments, drawn: Draws, mask: Mask
+) -> tuple[Sample, Array]:
+    """A point of each line, and whether it has any weight."""
+    sample = integrated(_directions(found), k, base, pieces, drawn)
+    return sample, mask & (sample.log_weights > -jnp.inf)
 
 
 def _directions(found: Found) -> Directions:

@@ -36,6 +36,8 @@ _GOOD_VARIANCE = 30.0
 # A held-out sample that weighs this many times Pf lies in a region that the other half missed.
 # With this share of such samples, both halves may have missed one, and another round follows.
 _SURPRISE, _MISSED = 2000.0, 0.05
+# A lead keeps this share of every fit. Pilot samples would crowd out a region that only it has met.
+_LEAD_SHARE = 0.2
 
 
 class Explored(NamedTuple):
@@ -81,7 +83,7 @@ def explore(driver: Driver, rows: int, plan: Plan, lead: Lead | None = None) -> 
             lambda: search(driver, rows, plan.max_calls / 2),
             lambda: state.pilot,
         )
-        halves, worth, proposal, shares, held_out = _refit(state.halves, state.worth, *new)
+        halves, worth, proposal, shares, held_out = _refit(state.halves, state.worth, *new, led)
 
         def pilot(shares: Any) -> tuple[Any, Sample]:
             own = dataclasses.replace(proposal, shares=shares[0])
@@ -95,23 +97,27 @@ def explore(driver: Driver, rows: int, plan: Plan, lead: Lead | None = None) -> 
     pilot = (filled((2, MOVES * rows // 2, dim)), filled((2, MOVES * rows // 2)))
     known: Any = (filled((2, half_size(dim), dim)), filled(2), pilot, filled(2), np.True_, np.True_)
     start = Explored(blank_mixture(dim), plan, np.True_, filled(()), *known)  # pyright: ignore
-    return driver.loop(lambda state: state.more, turn, _led(start, lead) if lead else start)
+    start, led = _led(start, lead) if lead else (start, None)
+    return driver.loop(lambda state: state.more, turn, start)
 
 
 @jit
-def _led(start: Explored, lead: Lead) -> Explored:
+def _led(start: Explored, lead: Lead) -> tuple[Explored, tuple[Array, Array]]:
+    """And the lead's points in each half, with their shares of it."""
     u, log_weights = (a.reshape(2, -1, *a.shape[1:]) for a in lead.failures[:2])
-    halves, worth = pooled(start.halves, start.worth, u, shares_of(log_weights, 0.25))
-    return start._replace(halves=halves, worth=worth, another_round=~lead.whole)
+    halves, worth = pooled(start.halves, start.worth, u, shares := shares_of(log_weights, 0.25))
+    start = start._replace(halves=halves, worth=worth, another_round=~lead.whole)
+    return start, (u, shares / jnp.maximum(worth, 1.0)[:, None])
 
 
 @jit
 def _refit(
-    halves: Array, worth: Array, u: Array, weights: Array
+    halves: Array, worth: Array, u: Array, weights: Array, led: tuple[Array, Array] | None
 ) -> tuple[Array, Array, Mixture, tuple[Array, ...], Array]:
     """With new points, each of which is worth its weight."""
     halves, worth = pooled(halves, worth, u, weights)
-    return halves, worth, *fit_mixture(halves, worth > 0)
+    points = pooled(halves, jnp.full(2, 1 / _LEAD_SHARE - 1), *led)[0] if led else halves
+    return halves, worth, *fit_mixture(points, worth > 0)
 
 
 @jit

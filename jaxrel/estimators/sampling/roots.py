@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -118,6 +119,19 @@ def segments(
     return between(driver, lines, grid, driver.evaluate(u, mask=used).values, False)
 
 
+def scanned_twice(driver: Driver, lines: Lines, grid: Array, mask: Mask) -> Segments:
+    """Pieces that give no bias, provided that a point drawn from them counts only if it fails.
+
+    `log_seen` makes up for a thin piece that the grid misses, but not for two such in a row. So
+    here a second grid, shifted anew, looks for failures outside the pieces of the first. Each is
+    one more piece, very short, which stands for the whole of its cell.
+    """
+    pieces = segments(driver, lines.origins, lines.directions, grid, mask)
+    second, outside = _second_grid(grid, pieces, driver.draw(grid.shape[1]).uniform, mask)
+    u, used = _scanned(lines, second, outside)
+    return _with_missed(pieces, second, driver.evaluate(u, mask=used).values)
+
+
 def between(driver: Driver, lines: Lines, grid: Array, values: Array, tolerant: bool) -> Segments:
     """The same, where G is known at the points of the grid. A NaN that is let pass is safe."""
 
@@ -133,6 +147,23 @@ def between(driver: Driver, lines: Lines, grid: Array, values: Array, tolerant: 
 @jit
 def _scanned(lines: Lines, grid: Array, mask: Mask) -> tuple[Array, Array]:
     return lines.at(grid).reshape(grid.size, -1), jnp.broadcast_to(mask, grid.shape).ravel()
+
+
+@jit
+def _second_grid(grid: Array, pieces: Segments, shift: Array, mask: Mask) -> tuple[Array, Array]:
+    """One of twice the spacing, and its points that the pieces take for safe."""
+    t = grid[0] + 2 * (grid[-1] - grid[-2]) * (jnp.arange(len(grid) // 2)[:, None] + shift)
+    inside = pieces.fails & (pieces.low - TOLERANCE < t[:, None])
+    return t, mask & ~(inside & (t[:, None] < pieces.high + TOLERANCE)).any(axis=1)
+
+
+@jit
+def _with_missed(pieces: Segments, second: Array, values: Array) -> Segments:
+    fails, short = values.reshape(second.shape) <= 0, 10 * TOLERANCE
+    log_seen = jnp.where(fails, jnp.log(short / (second[1] - second[0])), 0.0)
+    missed = Segments(second - short / 2, second + short / 2, fails, log_seen)
+    found = pieces._replace(log_seen=jnp.zeros_like(pieces.log_seen))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), found, missed)
 
 
 @jit
