@@ -115,9 +115,11 @@ def test_a_narrow_steep_region_beside_a_broad_one_is_kept():
     assert is_right(rel.estimate(on_normals(g, 25), key=KEY), exact)
 
 
-def broad_and_narrow(u):
+def broad_and_narrow(u, size=3):
     """A plane, and a small ball whose margin is the lesser only next to it."""
-    return jnp.stack([0.01 * (4.8 - u[0]), 1e3 * (jnp.linalg.norm(u[1:6].at[0].add(-4)) - 0.7)])
+    return jnp.stack(
+        [0.01 * (4.8 - u[0]), 1e3 * (jnp.linalg.norm(u[1 : 1 + size].at[0].add(-4.5)) - 0.7)]
+    )
 
 
 @pytest.mark.parametrize(
@@ -128,8 +130,16 @@ def broad_and_narrow(u):
 def test_a_region_to_which_no_slope_leads_is_found_by_its_own_margin(join):
     problem = on_normals(lambda u: (join or jnp.asarray)(broad_and_narrow(u)), 25)
     problem = problem if join else rel.Problem(problem.g, problem.inputs, system="series")
-    exact = SF(4.8) + stats.ncx2(5, 16).cdf(0.49)
+    exact = SF(4.8) + stats.ncx2(3, 4.5**2).cdf(0.49)
     assert exact > 1.5 * SF(4.8) and is_right(rel.estimate(problem, key=KEY), exact)
+
+
+def test_subset_runs_that_lose_a_region_which_the_lines_met_are_not_ok():
+    problem = on_normals(lambda u: jnp.min(broad_and_narrow(u.at[1].add(0.5), 5)), 25)
+    with pytest.warns(rel.ReliabilityWarning):
+        result = rel.estimate(problem, key=KEY)
+    assert result.status == "unresolved"
+    assert result.interval()[1] > SF(4.8) + stats.ncx2(5, 16).cdf(0.49)
 
 
 @pytest.mark.parametrize("method", [rel.Auto, rel.LineSampling, rel.DirectionalSampling])

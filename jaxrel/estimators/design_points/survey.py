@@ -3,7 +3,7 @@
 Points of widened inputs hit the failure regions, whatever the units of their margins. Searches
 start at those that no known half-space holds, and at narrower points, from which the slope
 leads to regions that are too narrow to be hit. If `g` takes a minimum or a maximum, those first
-follow a variant of it, and then start again on `g` from where that has led.
+follow a variant of it, and then check on `g` where that has led.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from jaxrel.estimators.design_points.half_spaces import FAR
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.kernel import LEAST_WIDTH, taken, widths
 from jaxrel.estimators.sampling.normal import Draws
+from jaxrel.estimators.sampling.sample import Sample
 from jaxrel.problems.branches import VARIANTS
 
 _BATCHES, _SEARCHES, _MAX_ROUNDS, _MOST_POINTS = 3, 2 * VARIANTS, 4, 64
@@ -38,7 +39,7 @@ _UNDEFINED = 0.1
 # A sample of the inputs is hardly ever this much further out than the root of their number.
 _LIKELY = 3.5
 # This far beyond a variant's design point, its margin is negative, and so the least in any units.
-_INSIDE = 0.01
+_INSIDE = 0.015
 
 
 class Surveyed(NamedTuple):
@@ -57,8 +58,14 @@ class Surveyed(NamedTuple):
         return self.betas < FAR
 
     def holds(self, u: Float[Array, "n dim"]) -> Bool[Array, " n"]:
-        depths = jnp.matmul(u, self.alphas.T, precision="highest") - self.betas
-        return (depths > -_SLACK).any(axis=1)
+        return self._inside(u).any(axis=1)
+
+    def masses(self, failures: Sample) -> Float[Array, " k"]:
+        """The sum of the weights in each half-space."""
+        return jnp.sum(self._inside(failures.u) * jnp.exp(failures.log_weights)[:, None], axis=0)
+
+    def _inside(self, u: Float[Array, "n dim"]) -> Bool[Array, "n k"]:
+        return jnp.matmul(u, self.alphas.T, precision="highest") - self.betas > -_SLACK
 
 
 class _Round(NamedTuple):
@@ -153,14 +160,17 @@ def _stepped(state: _Searches, values: Array, gradients: Array) -> _Searches:
     betas = jnp.where(found.converged, found.beta, FAR)
     least = jnp.where(found.converged, found.beta, _STALLED * found.beta * ~found.lost)
     ends = _Ends(found.alpha * found.beta[:, None], jnp.where(found.usable, least, FAR), betas)
-    counts, active, variants = state.active, state.active & ~found.ended, state.variants
-    if variants is not None:
-        following = variants[:, 0] > 0
-        again = state.active & following & found.ended
-        u = jnp.where(found.usable[:, None], ends.points + _INSIDE * found.alpha, searches.u)
-        searches, variants = taken(again, (Search.at(u), 0 * variants), (searches, variants))
-        counts, active = counts & ~following, active | again
-    return _Searches(searches, variants, taken(counts, ends, state.ends), active, active.any())
+    ends, active = taken(state.active, ends, state.ends), state.active & ~found.ended
+    if state.variants is None:
+        return _Searches(searches, None, ends, active, active.any())
+    # A variant's design point stands if G itself fails just beyond it. Otherwise that is a start.
+    confirmed = (state.ends.betas < FAR) & (values <= 0)
+    again = state.active & (state.variants[:, 0] > 0) & found.ended
+    u = jnp.where(found.usable[:, None], ends.points + _INSIDE * found.alpha, searches.u)
+    fresh = (Search.at(u), 0 * state.variants)
+    searches, variants = taken(again, fresh, (searches, state.variants))
+    active = (active & ~confirmed) | again
+    return _Searches(searches, variants, taken(confirmed, state.ends, ends), active, active.any())
 
 
 @jit

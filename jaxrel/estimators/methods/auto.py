@@ -107,7 +107,7 @@ class Auto(AbstractSamplingMethod):
         )
         run = run._replace(result=dataclasses.replace(run.result, status=status, cov=cov))
         return driver.replaced(
-            run, again, lambda: replicate(driver, rows, plan, found.least_pf, run)
+            run, again, lambda: replicate(driver, rows, plan, (found.least_pf, lead), run)
         )
 
     def _batches(self) -> tuple[int, Plan]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrel._checks import filled
 from jaxrel._compile import jit
+from jaxrel.estimators.design_points.survey import Surveyed
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling.chains import MOVES, search
 from jaxrel.estimators.sampling.mixture_fit import (
@@ -67,10 +68,12 @@ class Lead(NamedTuple):
 
     Attributes:
         whole: Whether they stand for all of the failure region, so that no chains are needed.
+        regions: The half-spaces that the search knew of.
     """
 
     failures: Sample
     whole: Bool[Array, ""]
+    regions: Surveyed
 
 
 def explore(driver: Driver, rows: int, plan: Plan, lead: Lead | None = None) -> Explored:

@@ -119,7 +119,8 @@ def along_lines(driver: Driver, found: Surveyed, plan: Plan) -> tuple[Run, Lead]
     directions, some, wanted = _directions(found, plan)
     size = Sample.capacity(driver.dim) if driver.keeps else 0
     mean = Mean._make((Moments.empty(SCRAMBLINGS), filled(()), np.ones(LINES, bool)))
-    lead = Lead._make((Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf)), np.False_))
+    none = Sample(filled((LINES, driver.dim)), filled(LINES, -np.inf))
+    lead = Lead._make((none, np.False_, found))
     plan = plan._replace(plain_share=filled(()))
     start = _State(
         mean, filled((6, len(found.betas))), plan, lead, np.False_, wanted, filled((), size), some
@@ -224,7 +225,8 @@ def _added(
     lacking, left = state.lacking - new.effective, state.room - LINES
     further = (lacking > 0) & (left > 0) & (room > 0)
     more = jnp.where(met, further, more)
-    return _State(mean, sums, plan, Lead(new, doubt < _WHOLE), met, lacking, left, more)
+    lead = state.lead._replace(failures=new, whole=doubt < _WHOLE)
+    return _State(mean, sums, plan, lead, met, lacking, left, more)
 
 
 def _doubt(sums: Float[Array, "6 k"]) -> Float[Array, " k"]:
