@@ -42,7 +42,7 @@ def test_subset_runs_that_disagree_leave_pf_unresolved():
 
         def run(self, driver):
             plan = Plan.of(rel.Auto(0.1).budget, 0, 1.0)
-            return replicate(driver, 512, plan, self.least_pf, Run(None, None))
+            return replicate(driver, 512, plan, (self.least_pf, None), Run(None, None))
 
     def solve(steep, least_pf):
         problem = rel.Problem(lambda x: jnp.minimum(1e3 * (steep - x["X"]), 6.5 - x["Y"]), PLANE)

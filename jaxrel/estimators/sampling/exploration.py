@@ -8,6 +8,7 @@ with the pilot sample, or to stop.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -37,7 +38,7 @@ _GOOD_VARIANCE = 30.0
 # A held-out sample that weighs this many times Pf lies in a region that the other half missed.
 # With this share of such samples, both halves may have missed one, and another round follows.
 _SURPRISE, _MISSED = 2000.0, 0.05
-# A lead keeps this share of every fit. Pilot samples would crowd out a region that only it has met.
+# A lead keeps up to this share of each fit, or pilot samples would crowd out a region only it met.
 _LEAD_SHARE = 0.2
 
 
@@ -110,6 +111,8 @@ def _led(start: Explored, lead: Lead) -> tuple[Explored, tuple[Array, Array]]:
     u, log_weights = (a.reshape(2, -1, *a.shape[1:]) for a in lead.failures[:2])
     halves, worth = pooled(start.halves, start.worth, u, shares := shares_of(log_weights, 0.25))
     start = start._replace(halves=halves, worth=worth, another_round=~lead.whole)
+    # A region that reaches outside its half-space is broad, and the chains find it.
+    shares *= jax.vmap(lead.regions.holds)(u)
     return start, (u, shares / jnp.maximum(worth, 1.0)[:, None])
 
 
