@@ -99,7 +99,7 @@ def _lines(found: Found, drawn: Draws) -> tuple[Array, Array, Array, Array]:
 @jit
 def _integrated(
     found: Found, k: Array, base: Array, pieces: roots.Segments, drawn: Draws, mask: Mask
-) -> tuple[Sample, Array]:
+) -> tuple[Sample, Mask]:
     """A point of each line, and whether it has any weight."""
     sample = integrated(_directions(found), k, base, pieces, drawn)
     return sample, mask & (sample.log_weights > -jnp.inf)

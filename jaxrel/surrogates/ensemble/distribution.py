@@ -62,6 +62,18 @@ class Tabulated(AbstractDistribution):
     def from_normal(self, u: Values) -> Float[Array, "..."]:
         return _from_normal(self, as_float(u))
 
+    def residual(self, x: Array) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+        """That of a response, and the cell of the table that it lies in."""
+        e, cells = (x - self.location) / self.scale, len(GRID) - 1
+        # The lines of two cells meet at their edge, so float32 is enough to pick one, and faster.
+        place = jnp.arcsinh(jax.lax.stop_gradient(e).astype(jnp.float32)) / _REACH + 1
+        return e, jnp.clip(jnp.nan_to_num(place * (cells / 2)), 0, cells - 1).astype(jnp.int32)
+
+    def score(self, e: Float[Array, "..."], cell: Int[Array, "..."]) -> tuple[Array, Array]:
+        """The normal score of a `residual`, and its slope."""
+        node, start, slope = self._line(cell)
+        return start + slope * (e - node), slope
+
     def _at(self, node: Int[Array, "..."]) -> Array:
         row = jnp.clip(self.stratum.astype(jnp.int32), 0, len(self.table) - 2)
         low, high = self.table[row, node], self.table[row + 1, node]
@@ -76,12 +88,7 @@ class Tabulated(AbstractDistribution):
 
 @jit
 def _score(response: Tabulated, x: Array) -> tuple[Array, Array]:
-    e, cells = (x - response.location) / response.scale, len(GRID) - 1
-    # The lines of two cells meet at their edge, so float32 is enough to pick one, and is faster.
-    place = (jnp.arcsinh(jax.lax.stop_gradient(e).astype(jnp.float32)) / _REACH + 1) * (cells / 2)
-    cell = jnp.clip(jnp.nan_to_num(place), 0, cells - 1).astype(jnp.int32)
-    node, start, slope = response._line(cell)
-    return start + slope * (e - node), slope
+    return response.score(*response.residual(x))
 
 
 @jit

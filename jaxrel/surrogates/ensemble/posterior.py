@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrel._checks import as_float
+from jaxrel._devices import unfused
 from jaxrel.problems.realisations import Draw, Extreme
 from jaxrel.surrogates.ensemble.distribution import Tabulated
 from jaxrel.surrogates.ensemble.features import dot
@@ -96,14 +97,20 @@ class EnsemblePosterior(eqx.Module):
             for function, basis in zip((self.location, self.log_scale), bases, strict=True)
         )
         level, sign = self.warp.forward(threshold)[0], -1.0 if above else 1.0
-        weights = jnp.exp(points.log_weights)
+        weights, always = jnp.exp(points.log_weights), self.spread != 0
 
         def log_pf(shift: Array, factor: Array, table: Array) -> Array:
-            moved = jnp.clip(log_scale + factor, self.limits[0], self.limits[1] + 1)
-            z = self._tabulated(location + shift, moved, stratum, table).to_normal(level)
+            def drawn() -> Tabulated:
+                moved = jnp.clip(log_scale + factor, self.limits[0], self.limits[1] + 1)
+                return self._tabulated(location + shift, moved, stratum, table)
+
+            # In one loop with the look-ups in the table, the rest takes three times as long.
+            e, cell = unfused(lambda: drawn().residual(level), always)
+            z = unfused(lambda: drawn().score(e, cell)[0], always)
             # Logarithms at each point would take most of the time, and only tell apart the values
             # of Pf that underflow.
-            return jnp.log(jnp.sum(weights * jax.lax.erfc(-sign * 0.5**0.5 * z)) / 2)
+            terms = unfused(lambda: weights * jax.lax.erfc(-sign * 0.5**0.5 * z), always)
+            return jnp.log(jnp.sum(terms) / 2)
 
         # The fit itself goes first.
         shifts, factors = (jnp.pad(a, ((1, 0), (0, 0))) for a in (shifts, factors))
@@ -130,6 +137,8 @@ class EnsemblePosterior(eqx.Module):
         stratum = jnp.clip((index - low) / (high - low), 0, 1).sum(axis=0)
         return (location, log_scale, stratum), (first, second)
 
-    def _tabulated(self, location: Array, log_scale: Array, stratum: Array, table: Array) -> Any:
+    def _tabulated(
+        self, location: Array, log_scale: Array, stratum: Array, table: Array
+    ) -> Tabulated:
         scale = jnp.exp(log_scale)
         return Tabulated(location + self.centre * scale, self.spread * scale, stratum, table)
