@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jaxrel._checks import as_float
 from jaxrel.distributions import Inputs
 from jaxrel.distributions.table import as_table, columns, require_aligned, require_finite
-from jaxrel.learning.points import Points, Values, blocks
+from jaxrel.learning.points import Points, Values, at_rows
 from jaxrel.problems.kinds import AbstractProblem, NoisyProblem, OnNan, Problem
 from jaxrel.problems.posterior import AbstractPosterior
 from jaxrel.problems.standard import fresh_jit
@@ -259,8 +259,7 @@ class ExperimentalDesign:
         return np.abs(self.physical(self._located(x)) - x) <= _ROUNDING * self.spread
 
     def _located(self, x: Points) -> Points:
-        parts = [_normal(self.inputs, self.layout, part) for part in blocks(x, self.dtype)]
-        u = np.concatenate(parts, dtype=float)[: len(x)]
+        u = at_rows(lambda part: _normal(self.inputs, self.layout, part), x, self.dtype)
         u = np.clip(np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE), -_FURTHEST, _FURTHEST)
         return u * self.random
 
@@ -272,8 +271,7 @@ class ExperimentalDesign:
         return whole
 
     def physical(self, u: Points) -> Points:
-        parts = [_matrix(self.inputs, self.layout, part) for part in blocks(u, self.dtype)]
-        return np.concatenate(parts, dtype=float)[: len(u)]
+        return at_rows(lambda part: _matrix(self.inputs, self.layout, part), u, self.dtype)
 
 
 @fresh_jit

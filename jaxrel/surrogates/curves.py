@@ -21,6 +21,7 @@ from jaxrel.estimators.method import voided
 from jaxrel.estimators.outcome import warn_if_short
 from jaxrel.estimators.sampling.defensive import DefensiveSample
 from jaxrel.estimators.sampling.sample import Sample
+from jaxrel.estimators.variations import with_atoms
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.emulated import FitError
 from jaxrel.problems.posterior import AbstractPosterior, as_inputs
@@ -215,7 +216,7 @@ class _Curve(eqx.Module):
             failures = Sample(
                 self.sample.u.reshape(-1, self.inputs.dim), log_weights + log_s.ravel()
             )
-            return fit_error.with_atoms(self.inputs, found, failures, result.pf)
+            return with_atoms(self.inputs, found, failures, result.pf)
 
         return result.with_fit(rules.constant(error)) if with_fit else result
 

@@ -13,11 +13,12 @@ from jaxrel._checks import concrete, filled
 from jaxrel._compile import bound, is_traced, jit
 from jaxrel._signatures import needs_key
 from jaxrel.analysis.importance import chaos, failures
+from jaxrel.analysis.importance.fitted import of_the_margin
 from jaxrel.analysis.importance.groups import Groups
 from jaxrel.analysis.importance.margin import REPLICATES, Indices, pick_freeze
 from jaxrel.analysis.importance.result import SobolIndices
 from jaxrel.distributions.updates import Atoms
-from jaxrel.estimators import AbstractMethod, Estimate, fit_error
+from jaxrel.estimators import AbstractMethod, Estimate
 from jaxrel.estimators.budget import MAX_CALLS, as_target
 from jaxrel.estimators.counters import Count, Nans
 from jaxrel.estimators.derivatives import rules
@@ -156,7 +157,7 @@ def _of_margin(
             )
             indices = indices._replace(values=indices.values + zero)
     if limit_state.has_models:
-        share, faults = fit_error.of_the_margin(limit_state, key)
+        share, faults = of_the_margin(limit_state, key)
         indices, status = _with_fit(indices, share), status.or_else(faults)
     for atoms in inputs._atoms:
         indices, status = _with_atoms(indices, status, atoms)

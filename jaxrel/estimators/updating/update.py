@@ -19,13 +19,13 @@ from jaxrel.estimators.budget import MAX_CALLS, Budget
 from jaxrel.estimators.counters import Count
 from jaxrel.estimators.derivatives import rules
 from jaxrel.estimators.drivers import Driver, drive
-from jaxrel.estimators.fit_error import of_the_evidence
 from jaxrel.estimators.result import Run
 from jaxrel.estimators.status import INVALID, Status
 from jaxrel.estimators.updating import derivative
 from jaxrel.estimators.updating.annealing import HEADROOM, Annealer
 from jaxrel.estimators.updating.blocks import blocks_of
 from jaxrel.estimators.updating.evidence import Evidence, Particles
+from jaxrel.estimators.updating.fitted import of_the_evidence
 from jaxrel.estimators.updating.posterior import Posterior
 from jaxrel.estimators.updating.tempering import Tempered, particles_for, temper
 from jaxrel.problems.arguments import as_key

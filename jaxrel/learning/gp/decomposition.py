@@ -15,7 +15,7 @@ from jaxrel.estimators.capabilities import as_sampling_method
 from jaxrel.learning.gp.assessment import Assessment, Variance
 from jaxrel.learning.gp.predictor import Predictor
 from jaxrel.learning.gp.sampler import Sampler
-from jaxrel.learning.points import Points, blocks
+from jaxrel.learning.points import Points, at_rows
 from jaxrel.problems import Problem
 from jaxrel.problems.arguments import as_generator
 from jaxrel.problems.posterior import as_inputs
@@ -107,8 +107,7 @@ def variance_decomposition(
     sampler = Sampler(as_sampling_method(method, "variance_decomposition"), inputs.dim, rng)
 
     def locate(u: Points) -> Points:
-        parts = blocks(u, model.posterior.design.z.dtype)
-        z = np.concatenate([_located(model, inputs, part) for part in parts])[: len(u)]
+        z = at_rows(lambda part: _located(model, inputs, part), u, model.posterior.design.z.dtype)
         if np.isnan(z).any():
             raise ReliabilityError("an input was NaN. Check the parameters of its distribution.")
         return z

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrel._compile import filter_jit
-from jaxrel.learning.points import BLOCK, Points, Values, blocks
+from jaxrel.learning.points import BLOCK, Points, Values, at_rows, blocks
 from jaxrel.simulators.structure import Name, Structure
 from jaxrel.surrogates.gp.posterior import Posterior
 from jaxrel.surrogates.gp.transform import ResponseTransform, transformed
@@ -20,7 +20,6 @@ from jaxrel.surrogates.gp.transform import ResponseTransform, transformed
 # The name of a system's component, or None for the limit state's own margin.
 Part: TypeAlias = Name | None
 
-_LARGE_BLOCK = 2**15
 # The rare-event samplers head for where the mean is within this many standard deviations of
 # failure, so that they cover the uncertainty on both sides of the limit state.
 _WIDENING = 2.0
@@ -92,14 +91,13 @@ class Predictor(AbstractPredictor):
         return {None: self}
 
     def bounded(self, u: Points) -> tuple[Values, Values, Values]:
-        size = _LARGE_BLOCK if len(u) > 4 * _LARGE_BLOCK else BLOCK
-        parts = [_moments(self.posterior, block) for block in self._blocks(u, size)]
-        mean, std = (np.concatenate(a, dtype=float)[: len(u)] for a in zip(*parts, strict=True))
+        z, dtype = self.locate(u), self.posterior.design.z.dtype
+        mean, std = at_rows(lambda part: _moments(self.posterior, part), z, dtype, large=True)
         mean, std = self.sign * (mean - self.threshold), self.inflation * std
         return mean, std, mean - _WIDENING * std
 
     def correlation(self, u: Points) -> Float[np.ndarray, "n leading"]:
-        parts = self._blocks(u)
+        parts = blocks(self.locate(u), self.posterior.design.z.dtype)
         found = [_correlation(self.posterior, block, parts[0]) for block in parts]
         return np.concatenate(found)[: len(u), : len(u)]
 
@@ -108,9 +106,6 @@ class Predictor(AbstractPredictor):
 
     def widened(self, factors: Mapping[Part, float]) -> "Predictor":
         return dataclasses.replace(self, inflation=self.inflation * factors[None])
-
-    def _blocks(self, u: Points, size: int = BLOCK) -> list[Points]:
-        return blocks(self.locate(u), self.posterior.design.z.dtype, size)
 
 
 class SystemPredictor(AbstractPredictor):

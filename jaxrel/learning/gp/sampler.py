@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxrel._checks import as_float
+from jaxrel._devices import chunk_size
 from jaxrel.distributions import Inputs, Normal
 from jaxrel.estimators.drivers import PythonDriver
 from jaxrel.estimators.method import AbstractSamplingMethod
@@ -119,7 +120,8 @@ class Sampler:
         return bool(np.all(now < then * _DRIFT) and now[0] > then[0] / _DRIFT)
 
     def _fresh(self, predictor: AbstractPredictor, n: int) -> Sample:
-        chunks = [proposed(self.proposal, self.driver.draw(CHUNK))[:2] for _ in range(0, n, CHUNK)]
+        size = chunk_size(CHUNK)
+        chunks = [proposed(self.proposal, self.driver.draw(size))[:2] for _ in range(0, n, size)]
         u, log_weights = (np.concatenate(a, dtype=float)[:n] for a in zip(*chunks, strict=True))
         return Sample.of(predictor, u, np.exp(log_weights) / n)
 
