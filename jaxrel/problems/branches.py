@@ -1,14 +1,13 @@
-"""A limit state in which each minimum or maximum may take one given operand.
+"""Variants of a limit state, each of which follows one operand of one minimum or maximum.
 
 The slope of a system's margin is that of the least of its parts. A part in larger units is the
 least only next to its own failure region, so no slope leads there, and among many inputs no sample
 hits a narrow region. A search that follows that part alone finds it.
 """
 
-import enum
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import cast, final
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias, cast, final
 
 import equinox as eqx
 import jax
@@ -16,29 +15,41 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxrel.problems.interpreter import applied, interpreted
 from jaxrel.problems.standard import Points
 from jaxrel.problems.systems import Components
 from jaxrel.problems.tracing import Traced
 
-VARIANTS = 128
-_PAIRS, _REDUCTIONS, _PLACES = ("min", "max"), ("reduce_min", "reduce_max"), ("argmin", "argmax")
+# The last quarter of the variants are the function itself.
+VARIANTS, _CHANGED = 128, 96
+# An operation gets variants in proportion to its operands, up to so many. The others need some too.
+_MOST_OPERANDS = 32
+_PAIRS, _PLACES = ("min", "max"), ("argmin", "argmax")
+_CHOICES = (*_PAIRS, *_PLACES, "reduce_min", "reduce_max", "sort")
+_CALLS = ("jit", "remat2", "checkpoint")
+
+# The numbers of the choices that a quantity depends on, or None if it depends on no input at all.
+_Origin: TypeAlias = frozenset[int] | None
+# By the `id` of an operation: its number if it is a choice, or the same for the program it calls.
+_Places: TypeAlias = dict[int, "int | _Places"]
 
 
-class _Kind(enum.IntEnum):
-    """Whether a quantity depends on the inputs, and if so, whether through a minimum or maximum."""
+class _Choice(NamedTuple):
+    """A minimum, a maximum or a sort. Its `size` is zero if it only applies a fixed bound."""
 
-    FIXED, VARYING, CHOSEN = range(3)
+    operands: list[_Origin]
+    size: int
 
 
 @final
 class Branches(eqx.Module):
     """Variant number `point.seeds[0]` of a function. Zero is the function itself.
 
-    Over the others, each operation is kept half of the time, as that of a parallel system must be,
-    and otherwise takes each of its operands equally often. Those inside a loop are always kept.
+    In a variant, one choice returns one of its operands, and the later choices pass that on. The
+    earlier ones are kept, as that of a parallel system inside a series must be. So are any inside
+    a loop, a `cond` or a function with a derivative rule of its own.
     """
 
     function: Traced
@@ -46,78 +57,107 @@ class Branches(eqx.Module):
     def __call__(self, point: Points) -> tuple[Float[Array, ""], Components | None]:
         assert point.seeds is not None
         program, variant = self.function.program, point.seeds[0].astype(jnp.int32)
+        places, choices = _choices_of(self.function)
+        shares = jnp.asarray(_shares(choices), jnp.float32)[variant]
         args = [*self.function.constants, *jax.tree.leaves(point._replace(seeds=None))]
-        choices = (_choice(variant, number) for number in itertools.count())
-        values = _varied(program.jaxpr, args, _arguments(self.function), choices)
-        return jax.tree.unflatten(program.structure, values)
+        return jax.tree.unflatten(program.structure, _varied(program.jaxpr, args, places, shares))
 
 
 def has_branches(function: Traced) -> bool:
-    """Whether it takes a minimum or a maximum of several quantities that depend on the inputs."""
-    uses = function.uses(*_PAIRS, *_REDUCTIONS, *_PLACES)
-    return uses and bool(_choosing(function.program.jaxpr, _arguments(function)))
+    """Whether it chooses among several quantities that depend on the inputs."""
+    return function.uses(*_CHOICES) and bool(_choices_of(function)[1])
 
 
-def _arguments(function: Traced) -> list[_Kind]:
-    constants, count = len(function.constants), len(function.program.jaxpr.invars)
-    return [_Kind.FIXED] * constants + [_Kind.VARYING] * (count - constants)
+def _choices_of(function: Traced) -> tuple[_Places, list[_Choice]]:
+    jaxpr, constants, choices = function.program.jaxpr, len(function.constants), []
+    origins = [None if k < constants else frozenset[int]() for k in range(len(jaxpr.invars))]
+    return _followed(jaxpr, origins, choices)[0], choices
 
 
-def _choosing(jaxpr: Jaxpr, arguments: Sequence[_Kind]) -> dict[int, list[_Kind]]:
-    """The operations that choose or call one that does, by `id`, with their operands' kinds."""
-    found, known = {}, dict(zip(jaxpr.invars, arguments, strict=True))
+def _followed(
+    jaxpr: Jaxpr, arguments: Sequence[_Origin], choices: list[_Choice]
+) -> tuple[_Places, list[_Origin]]:
+    """Where a program's choices are, and the origins of its results. It adds to `choices`."""
+    places: _Places = {}
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atoms: Sequence[object]) -> list[_Origin]:
+        return [known.get(atom) if isinstance(atom, Var) else None for atom in atoms]
+
     for eqn in jaxpr.eqns:
-        kinds = [
-            known.get(v, _Kind.FIXED) if isinstance(v, Var) else _Kind.FIXED for v in eqn.invars
-        ]
-        result = max(kinds, default=_Kind.FIXED)
-        if result != _Kind.FIXED and _chooses(eqn, kinds):
-            found[id(eqn)], result = kinds, _Kind.CHOSEN
-        known.update(dict.fromkeys(eqn.outvars, result))
-    return found
+        origins = read(eqn.invars)
+        if not (varying := [origin for origin in origins if origin is not None]):
+            continue
+        results = [joined := frozenset[int]().union(*varying)] * len(eqn.outvars)
+        if eqn.primitive.name in _CALLS:
+            inner, results = _followed(_called(eqn)[0], origins, choices)
+            places |= {id(eqn): inner} if inner else {}
+        # A fixed bound on a choice hides its slope too. One on anything else may prevent a NaN.
+        elif (size := _size(eqn)) > 1 and (joined or None not in origins):
+            places[id(eqn)], results = len(choices), [joined | {len(choices)}]
+            choices.append(_Choice(origins, 0 if None in origins else size))
+        known.update(zip(eqn.outvars, results, strict=True))
+    return places, read(jaxpr.outvars)
 
 
-def _chooses(eqn: JaxprEqn, kinds: Sequence[_Kind]) -> bool:
-    if eqn.primitive.name == "jit":
-        return bool(_choosing(eqn.params["jaxpr"].jaxpr, kinds))
-    if eqn.primitive.name not in (*_PAIRS, *_REDUCTIONS, *_PLACES):
-        return False
-    # A fixed bound on a chosen margin hides its slope too. One on anything else may prevent a NaN.
-    matters = _Kind.FIXED not in kinds or _Kind.CHOSEN in kinds
+def _called(eqn: JaxprEqn) -> tuple[Jaxpr, list[Array]]:
+    """The program and its constants."""
+    program = eqn.params["jaxpr"]
+    return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+
+
+def _axes(eqn: JaxprEqn) -> tuple[int, ...]:
+    return (eqn.params["dimension"],) if eqn.primitive.name == "sort" else eqn.params["axes"]
+
+
+def _size(eqn: JaxprEqn) -> int:
+    """The number of real values among which an operation chooses, if it does."""
+    if eqn.primitive.name not in _CHOICES or len(eqn.outvars) > 1:
+        return 0
     operand = cast(jax.core.ShapedArray, eqn.invars[0].aval)
-    return matters and jnp.issubdtype(operand.dtype, jnp.floating) and operand.size > 0
+    if not (jnp.issubdtype(operand.dtype, jnp.floating) and operand.size):
+        return 0
+    return 2 if eqn.primitive.name in _PAIRS else math.prod(operand.shape[k] for k in _axes(eqn))
+
+
+def _shares(choices: list[_Choice]) -> Float[np.ndarray, "variants choices"]:
+    """How far along its operands each choice picks in each variant, or -1 where it is kept."""
+    edges = np.cumsum([0] + [min(choice.size, _MOST_OPERANDS) for choice in choices])
+    places = np.interp((np.arange(_CHANGED) + 0.5) / _CHANGED * edges[-1], edges, range(len(edges)))
+    targets, shares = places.astype(int), np.full((VARIANTS + 1, len(choices)), -1.0)
+    for number, (operands, _) in enumerate(choices):
+        passed = np.array([np.isin(targets, list(origin or ())) for origin in operands])
+        # Which element of an array depends on the target is not known, so it may be any.
+        anywhere = np.random.default_rng(number).permutation(_CHANGED) / _CHANGED
+        later = np.where(passed.all(axis=0), anywhere, 0.75 * passed[-1])
+        own = np.where(targets == number, places - number, -1.0)
+        shares[1 : _CHANGED + 1, number] = np.where(passed.any(axis=0), later, own)
+    return shares
 
 
 def _varied(
-    jaxpr: Jaxpr, args: Sequence[Array], kinds: Sequence[_Kind], choices: Iterator[Array]
+    jaxpr: Jaxpr, args: Sequence[Array], places: _Places, shares: Float[Array, " choices"]
 ) -> list[Array]:
-    choosing = _choosing(jaxpr, kinds)
-
     def rule(eqn: JaxprEqn, operands: list[Array]) -> list[Array] | None:
-        if (kinds := choosing.get(id(eqn))) is None:
+        if (place := places.get(id(eqn))) is None:
             return None
-        if eqn.primitive.name == "jit":
-            inner = eqn.params["jaxpr"]
-            return _varied(inner.jaxpr, [*inner.consts, *operands], kinds, choices)
-        (kept,), choice = applied(jaxpr, eqn, operands), next(choices)
-        varying = [a for a, kind in zip(operands, kinds, strict=True) if kind != _Kind.FIXED]
-        return [jnp.where(choice < 0, kept, _operand(eqn, varying, choice).astype(kept.dtype))]
+        if isinstance(place, dict):
+            inner, constants = _called(eqn)
+            return _varied(inner, [*constants, *operands], place, shares)
+        (kept,), share = applied(jaxpr, eqn, operands), shares[place]
+        return [jnp.where(share < 0, kept, _operand(eqn, operands, share).astype(kept.dtype))]
 
     return interpreted(jaxpr, args, rule)
 
 
-def _operand(eqn: JaxprEqn, operands: list[Array], choice: Float[Array, ""]) -> Array:
+def _operand(eqn: JaxprEqn, operands: list[Array], share: Float[Array, ""]) -> Array:
     """The one that lies this share of the way through them, or for `argmin` its place."""
     if eqn.primitive.name in _PAIRS:
-        return jnp.where(choice < 0.5, operands[0], operands[-1])
-    axes = eqn.params["axes"]
+        return jnp.where(share < 0.5, *operands)
+    axes = _axes(eqn)
     values = jnp.moveaxis(operands[0], axes, range(len(axes)))
     values = values.reshape(-1, *values.shape[len(axes) :])
-    place = jnp.floor(jnp.abs(choice) * len(values)).astype(jnp.int32)
+    place = jnp.clip(share * len(values), 0, len(values) - 1).astype(jnp.int32)
+    if eqn.primitive.name == "sort":
+        return jnp.expand_dims(values[place], axes)
     return place if eqn.primitive.name in _PLACES else values[place]
-
-
-def _choice(variant: Int[Array, ""], operation: int) -> Float[Array, ""]:
-    """A column of a Latin hypercube from -1 to 1, where a negative number keeps the operation."""
-    column = (2 * np.random.default_rng(operation).permutation(VARIANTS) + 1) / VARIANTS - 1
-    return jnp.asarray(np.r_[-1.0, column], jnp.float32)[variant]

@@ -1,5 +1,7 @@
 """The default method where `g` has a gradient: its lines, and when it leaves them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,11 +124,16 @@ def broad_and_narrow(u, size=3):
     )
 
 
-@pytest.mark.parametrize(
-    "join",
-    [jnp.min, lambda m: jnp.minimum(*m), lambda m: -jnp.clip(jax.jit(jnp.max)(-m), -0.1), None],
-    ids=["min", "minimum", "bounded", "system"],
-)
+JOINS = {
+    "min": jnp.min,
+    "chain": lambda m: functools.reduce(jnp.minimum, [m[1], *(m[0] + k for k in range(6))]),
+    "bounded": lambda m: -jnp.clip(jax.jit(jnp.max)(-m), -0.1),
+    "sorted": jax.checkpoint(lambda m: jnp.sort(m)[0]),
+    "system": None,
+}
+
+
+@pytest.mark.parametrize("join", JOINS.values(), ids=list(JOINS))
 def test_a_region_to_which_no_slope_leads_is_found_by_its_own_margin(join):
     problem = on_normals(lambda u: (join or jnp.asarray)(broad_and_narrow(u)), 25)
     problem = problem if join else rel.Problem(problem.g, problem.inputs, system="series")
@@ -152,6 +159,15 @@ def test_a_thin_band_just_before_a_half_space_causes_no_bias(method, ends):
 
     result = rel.estimate(rel.Problem(g, inputs), method(target_cov=0.02), key=KEY)
     assert is_right(result, (SF(a) - SF(b) + SF(c))[0])
+
+
+def test_rays_count_no_thin_safe_gap_as_failure():
+    def g(u):
+        radius = jnp.linalg.norm(u)
+        return jnp.minimum(3.1 - radius, jnp.abs(radius - 3.025) - 0.025)
+
+    result = rel.estimate(on_normals(g, 2), rel.DirectionalSampling(n=30_000), key=KEY)
+    assert is_right(result, stats.chi(2).sf([3.0, 3.05, 3.1]) @ [1, -1, 1])
 
 
 @pytest.mark.parametrize("defined", [lambda t: t > -3, lambda t: jnp.abs(t) > 0.005])

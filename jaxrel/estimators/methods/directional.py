@@ -74,10 +74,12 @@ def _integrated(directions: Array, pieces: Any, normal: Array) -> tuple[Array, A
     radii = low + nodes * (high - low)
     log_chi = (dim - 1) * jnp.log(radii / 2**0.5) - radii**2 / 2 - gammaln(dim / 2) + np.log(2) / 2
     mass = weights * (high - low) * jnp.exp(log_chi)
-    # A thin piece that is seen stands for those that are not, whether it fails or is a safe gap.
-    counted = jnp.exp(-pieces.log_seen) - ~pieces.fails
-    total = jnp.sum(mass * jnp.where(pieces.fails, counted, -counted), axis=(0, 1))
-    running = jnp.cumsum((mass * counted * pieces.fails).reshape(-1, rays), axis=0)
-    chosen = jnp.argmax(running >= ndtr(normal) * 0.999 * running[-1], axis=0)
-    radius = radii.reshape(-1, rays)[chosen, jnp.arange(rays)]
-    return radius[:, None] * directions, jnp.log(total.clip(0))
+    shares = (mass * jnp.exp(-pieces.log_seen) * pieces.fails).reshape(-1, rays)
+    running = jnp.cumsum(shares, axis=0)
+    target = ndtr(normal) * 0.999 * running[-1]
+    chosen = jnp.argmax(running >= target, axis=0), jnp.arange(rays)
+    # The point may lie anywhere in its node's share of the piece, since a safe gap may too.
+    rest = jnp.nan_to_num((running[chosen] - target) / shares[chosen]).clip(1e-3, 1 - 1e-3)
+    radii = low + (jnp.cumsum(weights, axis=0) - rest * weights) * (high - low)
+    radius = radii.reshape(-1, rays)[chosen]
+    return radius[:, None] * directions, jnp.log(running[-1].clip(0))

@@ -32,7 +32,7 @@ class LineSampling(AbstractMethod):
     """Integrate exactly along random lines towards the design points (Koutsourelakis et al., 2004).
 
     Suits many inputs and limit states that are nearly flat, where it is very precise. A line costs
-    about 17 calls, as it is scanned for every crossing.
+    about 20 calls, as it is scanned for every crossing.
 
     Args:
         n: A fixed number of lines.

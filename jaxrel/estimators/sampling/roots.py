@@ -151,10 +151,10 @@ def _scanned(lines: Lines, grid: Array, mask: Mask) -> tuple[Array, Array]:
 
 @jit
 def _second_grid(grid: Array, pieces: Segments, shift: Array, mask: Mask) -> tuple[Array, Mask]:
-    """One of twice the spacing, and its points that the pieces take for safe."""
-    t = grid[0] + 2 * (grid[-1] - grid[-2]) * (jnp.arange(len(grid) // 2)[:, None] + shift)
+    """One of the same spacing, and its points that the pieces take for safe."""
+    t = grid[0] + (grid[-1] - grid[-2]) * (jnp.arange(len(grid) - 1)[:, None] + shift)
     inside = pieces.fails & (pieces.low - TOLERANCE < t[:, None])
-    return t, mask & ~(inside & (t[:, None] < pieces.high + TOLERANCE)).any(axis=1)
+    return t, mask & (t < grid[-1]) & ~(inside & (t[:, None] < pieces.high + TOLERANCE)).any(axis=1)
 
 
 @jit
