@@ -194,7 +194,7 @@ def solved(seed: int) -> tuple:
     return label, result, result.pf / pf, ends[0], found.value / slope, ends[1]
 
 
-def main(first: int = 2000, seeds: int = 100) -> None:
+def main(first: int = 2112, seeds: int = 100) -> None:
     rows = []
     for seed in range(first, first + seeds):
         start = time.process_time()
