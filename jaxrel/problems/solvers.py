@@ -61,16 +61,18 @@ def _flagged(program: Any) -> Any:
 
 
 def _evaluated(program: Any, args: Any) -> _Flagged:
-    failed = [jnp.asarray(False)]
+    failed = jnp.asarray(False)
 
     def rule(eqn: JaxprEqn, operands: list[Array]) -> list[Array] | None:
+        nonlocal failed
         if not _checks(eqn):
             return None
         values, flag = _checked(eqn, operands)
-        failed.append(failed.pop() | jnp.any(flag))
+        failed |= jnp.any(flag)
         return values
 
-    return interpreted(program.jaxpr, (*program.consts, *args), rule), failed[0]
+    values = interpreted(program.jaxpr, (*program.consts, *args), rule)
+    return values, failed
 
 
 def _checked(eqn: Any, args: list[Any]) -> _Flagged:

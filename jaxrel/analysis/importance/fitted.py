@@ -10,11 +10,7 @@ from jaxrel.estimators.result import faults_of
 from jaxrel.estimators.status import Status
 from jaxrel.estimators.variations import moved_by_probes, under_variations
 from jaxrel.problems.emulated import FitError
-from jaxrel.problems.realisations import (
-    CHECKS,
-    Draw,
-    Probe,
-)
+from jaxrel.problems.realisations import CHECKS, Draw, Probe
 from jaxrel.problems.standard import StandardLimitState
 
 # So few that a black box beside a model can afford them.

@@ -74,10 +74,11 @@ def with_gradient(limit_state: StandardLimitState) -> StandardLimitState:
 
 def with_branches(limit_state: StandardLimitState) -> StandardLimitState:
     """The limit state with its `branches`, if it has a gradient and takes a minimum or maximum."""
-    g, point = limit_state.g, example(limit_state.space, True)
+    g = limit_state.g
     if not (limit_state.gradient and isinstance(g.function, Traced) and has_branches(g.function)):
         return limit_state
     function = Partial(_at, dataclasses.replace(g, function=Branches(g.function)))
+    point = example(limit_state.space, True)
     branches = derivative(limit_state, function, point[:2], point)
     return dataclasses.replace(limit_state, branches=branches)
 

@@ -11,10 +11,7 @@ from jaxrel.estimators.status import Status
 from jaxrel.estimators.updating.failure import posterior_of
 from jaxrel.estimators.variations import MAX_STD, per_point, spread_of, under_variations, with_atoms
 from jaxrel.problems.emulated import FitError, Spread
-from jaxrel.problems.realisations import (
-    Draw,
-    Probe,
-)
+from jaxrel.problems.realisations import Draw, Probe
 from jaxrel.problems.standard import StandardLimitState
 
 _POINTS = 2048
