@@ -30,6 +30,19 @@ def float32():
         yield
 
 
+@pytest.fixture
+def chunks_of_a_cpu(monkeypatch):
+    """For a test of counts or of memory, which an accelerator's larger chunks would change."""
+    monkeypatch.setattr("jaxrel._devices._ACCELERATOR_SCALE", 1)
+    if jax.default_backend() == "cpu":
+        yield
+        return
+    # Programs remember their chunks.
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Each compiled program holds memory maps, of which Linux allows a process some 65,000."""

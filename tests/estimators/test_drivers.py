@@ -64,6 +64,7 @@ def test_chunks_follow_the_device_and_the_size_of_g(monkeypatch):
     small, large = (lambda u: 3 - u[0]), (lambda u: 3 - jnp.sin(u[0] * np.ones((128, 128))).sum())
     box = rel.Problem(rel.BlackBox(lambda x: 3 - x["u"][0]), on_normals(small, 2).inputs)
     states = list(map(StandardLimitState.of, (on_normals(small, 2), on_normals(large, 2), box)))
+    monkeypatch.setattr(_devices, "on_cpu", lambda: True)
     assert [state.chunk_size(512) for state in states] == [512, 512, 512]
     monkeypatch.setattr(_devices, "on_cpu", lambda: False)
     assert [state.chunk_size(512) for state in states] == [16_384, 2_048, 512]

@@ -106,7 +106,7 @@ def test_second_derivative_through_a_conditional_input():
     np.testing.assert_allclose(run(0.0)[1][1], (low - 2 * middle + high) / 1e-6, rtol=1e-5)
 
 
-def test_gradient_memory_does_not_grow_with_n():
+def test_gradient_memory_does_not_grow_with_n(chunks_of_a_cpu):
     def memory(n):
         gradient = jax.grad(lambda t: estimate(problem(t), MonteCarlo(n=n), key=KEY).pf)
         return jax.jit(gradient).lower(3.0).compile().memory_analysis().temp_size_in_bytes

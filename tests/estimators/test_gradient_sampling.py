@@ -37,7 +37,7 @@ def meets(result, exact):
 
 
 @pytest.mark.parametrize("dim", [DIM, pytest.param(1000, marks=pytest.mark.slow)])
-def test_a_sharp_bend_takes_under_4000_calls(dim):
+def test_a_sharp_bend_takes_under_4000_calls(dim, chunks_of_a_cpu):
     result = solve(quadratic, dim)
     assert meets(result, QUADRATIC) and result.n_calls <= 4000
     # A search ends within 0.03 standard deviations of the boundary, whose nearest point is at 4.

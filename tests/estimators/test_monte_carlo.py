@@ -109,7 +109,7 @@ def test_no_failure_warns_and_gives_an_upper_bound(name, method):
 
 
 @both
-def test_nan_raises_with_the_point_and_the_remedy(method):
+def test_nan_raises_with_the_point_and_the_remedy(method, chunks_of_a_cpu):
     message = r'(?s)NaN at \d+ of 32,768 points, first at X=-[34].*e-05, Y=.*on_nan="fail"'
     with pytest.raises(ReliabilityError, match=message):
         estimate(case("root"), method, key=KEY)
@@ -123,7 +123,7 @@ def test_on_nan_says_what_nan_counts_as():
         assert_near(estimate(problem, MonteCarlo(n=1e6), key=KEY), exact)
 
 
-def test_a_target_stops_the_run_once_it_is_met():
+def test_a_target_stops_the_run_once_it_is_met(chunks_of_a_cpu):
     def run(name, target_cov):
         return estimate(case(name), MonteCarlo(target_cov=target_cov, max_calls=500_001), key=KEY)
 
@@ -205,7 +205,7 @@ def test_an_error_below_what_the_sampler_resolves_is_short(monkeypatch):
     assert result.status == "beyond_reach" and result.interval()[1] > result.pf + 0.01
 
 
-def test_memory_does_not_grow_with_n():
+def test_memory_does_not_grow_with_n(chunks_of_a_cpu):
     def memory(n):
         run = jax.jit(lambda key: estimate(LATENT, MonteCarlo(n=n), key=key).pf)
         return run.lower(KEY).compile().memory_analysis().temp_size_in_bytes

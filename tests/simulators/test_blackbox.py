@@ -131,6 +131,23 @@ def test_a_constant_gets_a_step_that_suits_the_function_and_its_digits():
     np.testing.assert_allclose(jax.grad(beta)(np.array([1001.0, 0.0])), [3, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_constant_that_enters_a_table_crosses_enough_cells_or_is_refused():
+    def table(x):
+        return 0.013 * np.round((x["c"] - 0.6 * x["a"]) / 0.013) - 0.8 * x["b"]
+
+    def beta(c, mean):
+        laws = {"a": rel.Normal(mean=0.0, std=1.0), "b": rel.Normal(mean=mean, std=1.0)}
+        inputs = rel.Inputs(laws | {"c": rel.Constant(c)})
+        return rel.estimate(rel.Problem(rel.BlackBox(table), inputs), rel.FORM()).beta
+
+    # A quarter of 0.5 each way crosses 19 cells, of which one may be missed. 2% would cross 1 or 2.
+    assert jax.grad(beta)(0.5, -3.0) == pytest.approx(1, rel=1 / 19)
+    with pytest.raises(rel.ReliabilityError, match="cannot be found"):
+        jax.grad(beta)(0.05, -3.0)
+    assert jax.grad(beta, 1)(0.05, -3.0) == pytest.approx(-0.8, rel=1 / 19)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxrel._compile import bound, is_traced, jit
 from jaxrel._devices import spread
-from jaxrel.distributions import Constant
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
+from jaxrel.estimators.derivatives import differences
+from jaxrel.estimators.derivatives.differences import Physical
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
 from jaxrel.problems.branches import Branches, has_branches
@@ -24,7 +24,6 @@ from jaxrel.problems.standard import (
     Points,
     Space,
     StandardLimitState,
-    Table,
     example,
     located,
     margins,
@@ -34,8 +33,6 @@ from jaxrel.problems.tracing import Traced, traced
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-# The inputs and the latent variables, or the derivatives in them.
-Physical = tuple[Table, Table]
 Gradient = Callable[[Physical, Points], tuple[Array, Physical]]
 
 _ONE_MODE = ("custom_vjp_call", "while", "pure_callback", "io_callback", "black_box")
@@ -155,19 +152,18 @@ def slopes_of(driver: Driver, noise: Array, other: Gradient | None = None) -> Ca
     An `other` gradient takes the place of the limit state's own.
     """
     limit_state = driver.limit_state
-    space, pulled_back = limit_state.space, bound(_pulled_back, limit_state.space)
+    pulled_back = bound(differences.pulled_back, limit_state.space)
     gradient = other or limit_state.gradient
     exact = gradient and limit_state.bound(_exact, gradient)
 
     def slopes(u: Array, seeds: Array | None, mask: Mask) -> Slopes:
         points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))
+        rows = (mask if is_traced(mask) else np.asarray(mask)).sum()
         if exact:
             values, physical = exact(points)
+            driver.charge(rows)
         else:
-            shifted, steps = bound(_shifted, space)(u, points, noise)
-            values, physical = bound(_differenced, space)(points, driver.at(shifted).values, steps)
-        rows = (mask if is_traced(mask) else np.asarray(mask)).sum()
-        driver.charge(rows * (1 if exact else 1 + 2 * (_size(space) + len(_constants(space)))))
+            values, physical = differences.in_physical_space(driver, u, points, rows, noise)
         return Slopes(points, values, pulled_back(u, physical), physical)
 
     return slopes
@@ -284,10 +280,6 @@ def _exact(gradient: _Derivative, points: Points) -> tuple[Array, Physical]:
     return jnp.where(points.fill == 0, values, points.fill), physical
 
 
-def _pulled_back(space: Space, u: Array, physical: Physical) -> Array:
-    return jax.vjp(space.physical, u)[1](physical)[0]
-
-
 def _exact_hessian(space: Space, g: LimitState, u: Array) -> Array:
     return jax.hessian(value_at, 2)(space, g, u)
 
@@ -321,57 +313,3 @@ def _second_differences(u: Float[Array, " dim"], values: Array, noise: Array) ->
     along = jnp.zeros((len(u), len(u))).at[rows, columns].set(second).at[columns, rows].set(second)
     diagonal = jnp.diag(along) / 4
     return (along - diagonal - diagonal[:, None]) / 2
-
-
-def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Points, Array]:
-    """Each point, then with each physical variable a step up, then a step down; and those steps."""
-
-    def one(u: Array, point: Points) -> tuple[Points, Array]:
-        x, unravel = ravel_pytree(point[:2])
-        jacobian = jax.jacfwd(lambda u: ravel_pytree(space.physical(u))[0])(u)
-        spread, size = jnp.linalg.norm(jacobian, axis=1), jnp.where(x == 0, 1.0, jnp.abs(x))
-        # A constant has no spread to scale its step, and an input near its bound has too little.
-        least = jnp.finfo(x.dtype).eps ** 0.6 * size
-        own = jnp.minimum(first_step(noise), 2e-2) * size
-        steps = jnp.where(spread > 0, jnp.maximum(first_step(noise) * spread, least), own)
-        # A constant's own scale is unknown, so it gets a second, finer step.
-        steps, finer = jnp.diag(steps), 0.01 if x.dtype == jnp.float64 else 0.02
-        steps = jnp.concatenate([steps, finer * steps[_constants(space)]])
-        rows = jnp.concatenate([x[None], x + steps, x - steps])
-        return jax.vmap(lambda row: Points._make((*unravel(row), *point[2:])))(rows), (
-            rows - x
-        ).sum(axis=1)
-
-    shifted, steps = jax.vmap(one)(u, points)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), shifted), steps
-
-
-def _differenced(
-    space: Space, points: Points, values: Array, steps: Array
-) -> tuple[Array, Physical]:
-    def one(point: Points, values: Array, steps: Array) -> tuple[Array, Physical]:
-        one_sided = ((values[1:] - values[0]) / steps[1:]).reshape(2, -1)
-        slopes, fine = one_sided[:, : _size(space)].mean(axis=0), one_sided[:, _size(space) :]
-        # The finer step serves where its two sides agree, which rounded output prevents.
-        resolved: Bool[Array, " k"] = jnp.abs(fine[0] - fine[1]) < 0.05 * jnp.abs(fine.sum(axis=0))
-        places = _constants(space)
-        slopes = slopes.at[places].set(jnp.where(resolved, fine.mean(axis=0), slopes[places]))
-        return values[0], ravel_pytree(point[:2])[1](slopes)
-
-    return jax.vmap(one)(points, values.reshape(steps.shape), steps)
-
-
-def _size(space: Space) -> int:
-    """The length of a flattened physical point."""
-    return sum(group._size for group in (space.inputs, space.latent) if group is not None)
-
-
-def _constants(space: Space) -> Int[np.ndarray, " k"]:
-    """The places of the `Constant` inputs in a flattened physical point."""
-    flags = [
-        np.full(group.shapes[name], isinstance(group[name], Constant)).ravel()
-        for group in (space.inputs, space.latent)
-        if group is not None
-        for name in sorted(group.names)
-    ]
-    return np.flatnonzero(np.concatenate(flags))

@@ -11,6 +11,7 @@ from jaxrel.estimators.sampling.sobol import sobol_points
 
 SCRAMBLINGS = 16
 _MAX_NUMBERS = 2**20  # In one chunk, which so gets fewer points when there are many variables.
+_MOST_POINTS = 2**46  # A CPU's chunks can count no more, and an accelerator would take hours.
 
 
 class Stream(eqx.Module):
@@ -31,7 +32,7 @@ class Stream(eqx.Module):
         self.groups = SCRAMBLINGS if sobol else 1
         chunk = min(chunk, 2 ** max((chunk_size(_MAX_NUMBERS) // max(dim, 1)).bit_length() - 1, 4))
         self.width = -(-min(chunk, n) // self.groups)
-        if self.chunks >= 2**31 or (sobol and n > SCRAMBLINGS * 2**32):
+        if self.chunks >= 2**31 or n > (SCRAMBLINGS * 2**32 if sobol else _MOST_POINTS):
             raise ValueError(f"{n:,} points are more than one run can draw. Ask for fewer.")
 
     @property
