@@ -7,6 +7,7 @@
 Seeds below 1,000 are for development. `bar` runs each case in a process of its own.
 """
 
+import functools
 import multiprocessing
 import resource
 import sys
@@ -27,7 +28,10 @@ jax.config.update("jax_enable_x64", True)
 
 
 class Case(NamedTuple):
-    """The least `weights @ design` at which `beta`, the exact index, meets the target."""
+    """The least `weights @ design` at which `beta`, the exact index, meets the target.
+
+    `margins` takes OpenTURNS, and gives a function from a design to each margin with its inputs.
+    """
 
     name: str
     problem_of: Callable[[Any], Any]
@@ -37,6 +41,7 @@ class Case(NamedTuple):
     target: float
     beta: Callable[[Any], Any]
     least: float
+    margins: Callable[[Any], Callable[[np.ndarray], list[tuple[Any, Any]]]]
 
     def solved(self, seed: int = 0) -> Any:
         return rel.optimize(
@@ -67,8 +72,17 @@ def stepped_bar(n: int) -> Case:
     def beta(areas: np.ndarray) -> float:
         return (1 / np.sum(flexibilities / areas) - 1) / 0.2
 
+    def symbolic(ot: Any) -> Callable[[np.ndarray], list[tuple[Any, Any]]]:
+        terms = "+".join(f"{f!r}/a{k}" for k, f in enumerate(flexibilities.tolist()))
+        g = ot.SymbolicFunction(["P", *(f"a{k}" for k in range(n))], [f"1-P*({terms})"])
+        return lambda areas: [
+            (ot.ParametricFunction(g, list(range(1, n + 1)), areas), ot.Normal(1.0, 0.2))
+        ]
+
     least = 1.6 * np.sqrt(lengths * flexibilities).sum() ** 2
-    return Case(f"{n} steps", problem_of, lengths, np.full(n, 5.0), (0.05, 50), 3.0, beta, least)
+    return Case(
+        f"{n} steps", problem_of, lengths, np.full(n, 5.0), (0.05, 50), 3.0, beta, least, symbolic
+    )
 
 
 def series_system(seed: int) -> Case:
@@ -97,6 +111,19 @@ def series_system(seed: int) -> Case:
         safe = log_ndtr(-strength.to_normal(loads / sizes)).sum(axis=1)
         return -ndtri(jnp.trapezoid(-jnp.expm1(safe) * norm.pdf(u), u))
 
+    def symbolic(ot: Any) -> Callable[[np.ndarray], list[tuple[Any, Any]]]:
+        g = ot.SymbolicFunction(["R", "S", "size", "force", "dead"], ["size*R-force*(S+dead)"])
+        laws = [
+            ot.LogNormalMuSigma(1.0, s).getDistribution() if lognormal else ot.Normal(1.0, s)
+            for s in scatter
+        ]
+        gumbel = ot.GumbelMuSigma(1.0, spread).getDistribution()
+        pairs = [ot.JointDistribution([law, gumbel]) for law in laws]
+        return lambda sizes: [
+            (ot.ParametricFunction(g, [2, 3, 4], values), pair)
+            for *values, pair in zip(sizes, forces, dead, pairs, strict=True)
+        ]
+
     near = np.log(forces * (load.from_normal(3.5) + dead) / strength.from_normal(-3.5))
     excess = jax.jit(jax.value_and_grad(lambda logs: beta(jnp.exp(logs)) - target))
     found = scipy.optimize.minimize(
@@ -111,7 +138,9 @@ def series_system(seed: int) -> Case:
     # One start has the right proportions, and the other has equal sizes.
     start = forces * rng.uniform(2, 8) if seed % 2 else np.full(n, rng.uniform(5, 25))
     name = f"{n} members, load CoV {spread:.2f}, strength CoV {scatter.mean():.2f}"
-    return Case(name, problem_of, weights, start, (0.1, 100), target, beta, np.exp(found.fun))
+    return Case(
+        name, problem_of, weights, start, (0.1, 100), target, beta, np.exp(found.fun), symbolic
+    )
 
 
 def report(case: Case, best: Any, seconds: float) -> tuple[float, float, int]:
@@ -160,48 +189,58 @@ def systems(first: str, seeds: str) -> None:
     )
 
 
-def with_openturns(n: int) -> tuple[np.ndarray, int]:
-    """The stepped bar, with a symbolic limit state. The slopes of beta are FORM's own."""
+def with_openturns(case: Case) -> tuple[np.ndarray, int]:
+    """SLSQP takes differences of FORM's beta. A system's Pf is the sum of its margins'."""
     import openturns as ot
 
-    case, flexibilities, calls = stepped_bar(n), bar_of(n)[1], 0
-    terms = "+".join(f"{f!r}/a{k}" for k, f in enumerate(flexibilities.tolist()))
-    g = ot.SymbolicFunction(["P", *(f"a{k}" for k in range(n))], [f"1-P*({terms})"])
-    load = ot.RandomVector(ot.Normal(1.0, 0.2))
+    calls = 0
 
-    def beta(areas: np.ndarray) -> float:
+    def pf(margin: Any, inputs: Any) -> float:
         nonlocal calls
-        margin = ot.ParametricFunction(g, list(range(1, n + 1)), areas)
-        event = ot.ThresholdEvent(ot.CompositeRandomVector(margin, load), ot.Less(), 0.0)
+        event = ot.CompositeRandomVector(margin, ot.RandomVector(inputs))
         solver = ot.AbdoRackwitz()
-        solver.setStartingPoint([1.0])
-        form = ot.FORM(solver, event)
+        solver.setStartingPoint(inputs.getMean())
+        form = ot.FORM(solver, ot.ThresholdEvent(event, ot.Less(), 0.0))
         form.run()
         calls += 1
-        return form.getResult().getGeneralisedReliabilityIndex() - case.target
+        return form.getResult().getEventProbability()
 
+    margins_of = case.margins(ot)
     found = scipy.optimize.minimize(
-        lambda areas: (case.weights @ areas, case.weights),
+        lambda design: (case.weights @ design, case.weights),
         case.start,
         jac=True,
         method="SLSQP",
-        bounds=[case.bounds] * n,
-        constraints={"type": "ineq", "fun": beta},
+        bounds=[case.bounds] * len(case.start),
+        constraints={
+            "type": "ineq",
+            "fun": lambda design: (
+                -scipy.special.ndtri(
+                    np.clip(sum(pf(*m) for m in margins_of(design)), 1e-300, 0.999)
+                )
+                - case.target
+            ),
+        },
         options={"maxiter": 1000},
     )
     return found.x, calls
 
 
-def peer(*sizes: str) -> None:
-    for n in map(int, sizes or (20, 100, 200)):
-        case = stepped_bar(n)
-        first, (best, later) = timed(case.solved)[1], timed(case.solved)
+def peer() -> None:
+    for case in (*map(stepped_bar, (20, 100, 200)), series_system(1004), series_system(1008)):
+        first = timed(case.solved)[1]
+        best, later = min((timed(case.solved) for _ in range(3)), key=lambda pair: pair[1])
         report(case, best, later)
-        (design, runs), seconds = timed(lambda: with_openturns(n))  # noqa: B023
+        try:
+            (design, runs), seconds = timed(functools.partial(with_openturns, case))
+        except (RuntimeError, TypeError) as error:
+            print(f"  SLSQP and OpenTURNS fail: {str(error):.100}")
+            continue
         print(
             "  SLSQP and OpenTURNS: cost {:+.2%}, beta {:+.4f},".format(*case.errors(design)),
             f"{runs:,} runs of FORM, {seconds:.1f} s. That is {seconds / later:.0f} times a later "
             f"call of optimize, and {seconds / first:.1f} times its first",
+            flush=True,
         )
 
 

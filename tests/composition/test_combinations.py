@@ -248,6 +248,26 @@ def test_a_refusal_says_what_to_use_instead(cell):
     assert caught.traceback[-1].path.name == "capabilities.py"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cell", [("Auto", "dependent", "wrapped model"), ("FORM", "fitted", "system")], ids=label
+)
+def test_second_derivatives_go_with_these_inputs_and_models(cell):
+    case, method = Case.of(*cell[1:], True), getattr(rel, cell[0])()
+    found = jax.hessian(lambda extra: rel.estimate(case.problem(extra), method, key=KEY).pf)(0.0)
+    # In logs, it moves about as far as Pf does.
+    error = rel.estimate(case.problem(0.0), method, key=KEY).cov
+    assert_near(found / (slope(case) * case.mean / case.std**2), error, 1.0, NORMAL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", [("posterior", "JAX"), ("plain", "black box")], ids=label)
+def test_second_derivatives_are_refused_with_advice(cell):
+    case = Case.of(*cell, False)
+    with pytest.raises(TypeError, match="finite difference of two gradients"):
+        jax.hessian(lambda extra: rel.estimate(case.problem(extra), key=KEY).pf)(0.0)
+
+
 def test_the_cells_hold_every_pair_and_the_manual_shows_them():
     assert set().union(*map(pairs_of, CELLS)) == set().union(*map(pairs_of, every_cell()))
     assert PAGE.read_text("utf-8").endswith(tables())

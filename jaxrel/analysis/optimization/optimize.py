@@ -1,6 +1,5 @@
 """The least cost under reliability constraints."""
 
-import contextlib
 from collections.abc import Callable
 
 import jax
@@ -11,24 +10,19 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrel import _progress
 from jaxrel._checks import as_float, count, show
-from jaxrel._compile import jit
 from jaxrel._signatures import needs_key
 from jaxrel.analysis.optimization import verdict
 from jaxrel.analysis.optimization.bounds import Box, flattened
-from jaxrel.analysis.optimization.readings import Reading, UnsuitedError, on_lines
 from jaxrel.analysis.optimization.result import DesignHistory, Optimum
+from jaxrel.analysis.optimization.search import Search, terms_of
 from jaxrel.analysis.optimization.situations import Betas, Situations
-from jaxrel.analysis.optimization.steps import End, Visit, descend, visit
-from jaxrel.analysis.optimization.subproblem import Goal, Terms, Vector
+from jaxrel.analysis.optimization.steps import End
+from jaxrel.analysis.optimization.subproblem import Goal
 from jaxrel.analysis.optimization.targets import ForEach, Problems, Targets
 from jaxrel.distributions.base import Values
 from jaxrel.estimators import AbstractMethod, Auto
 from jaxrel.estimators.capabilities import as_method, require_eager
 from jaxrel.estimators.outcome import warn_of_the_fit
-
-# The beta of the lines stands if it is this near to a fresh estimate's, beyond 1.5 of its standard
-# errors. Up to the second difference it is corrected, and beyond that the lines are given up.
-_AGREES, _CORRECTED = 0.002, 0.15
 
 
 @needs_key
@@ -126,8 +120,8 @@ def optimize(
 
     def searched(start: np.ndarray, key: PRNGKeyArray) -> tuple[Box, Goal, End, Betas]:
         box = Box.around(start, low, high)
-        goal = Goal(_terms(exact, box), betas, box.inward(low), box.inward(high), rounding)
-        search = _Search(goal, box, situations, key, max_steps, history)
+        goal = Goal(terms_of(exact, box), betas, box.inward(low), box.inward(high), rounding)
+        search = Search(goal, box, situations, key, max_steps, history)
         return box, goal, *search.run(box.inward(start))
 
     with _progress.showing("Optimising", "steps", max_steps):
@@ -157,86 +151,3 @@ def optimize(
     for result in found.estimates:
         warn_of_the_fit(result)
     return found
-
-
-class _Search:
-    """Searches on fixed lines if fresh estimates bear those out, and else on the method itself."""
-
-    def __init__(
-        self,
-        goal: Goal,
-        box: Box,
-        situations: Situations,
-        key: PRNGKeyArray,
-        max_steps: int,
-        history: list[tuple[float, np.ndarray, int]],
-    ) -> None:
-        self.goal, self.box, self.situations, self.max_steps = goal, box, situations, max_steps
-        (self.key, self.check_key), self.history = jax.random.split(key), history
-
-    def run(self, start: Vector) -> tuple[End, Betas]:
-        with contextlib.suppress(UnsuitedError):
-            if isinstance(self.situations.method, Auto):
-                end, check = self._descend(self._on_lines(np.zeros(len(self.goal.targets))), start)
-                start, offsets = end.best.at, self._offsets(end, check)
-                if (np.abs(offsets) <= 1.5 * check.errors + _AGREES).all():
-                    return end, check
-                if len(self.history) >= self.max_steps:
-                    return end._replace(status="not_converged"), check
-                if (np.abs(offsets) <= _CORRECTED).all():
-                    end, check = self._descend(self._on_lines(offsets), start)
-                    if (np.abs(self._offsets(end, check)) <= 4 * check.errors + _AGREES).all():
-                        return end, check
-        return self._descend(lambda at: Reading.of(self.situations.betas(at, self.key)), start)
-
-    def _on_lines(self, offsets: np.ndarray) -> Callable[[np.ndarray], Reading]:
-        return lambda design: on_lines(self.situations, design, self.key).shifted(offsets)
-
-    def _offsets(self, end: End, check: Betas) -> np.ndarray:
-        """How far each fresh beta is above that of the lines, where that matters to the design."""
-        betas, terms = end.best.reading.betas, self.goal.terms(end.best.at, 0.0, 0.0)
-        matters = (np.minimum(betas, check.values) < self.goal.targets + 0.05) | (terms.prices > 0)
-        matters &= betas != check.values
-        return np.subtract(check.values, betas, out=np.zeros(len(betas)), where=matters)
-
-    def _descend(self, read: Callable[[np.ndarray], Reading], start: Vector) -> tuple[End, Betas]:
-        def tried(at: Vector) -> Visit:
-            design, rates = self.box.outward(at)
-            reading = read(design)
-            found = visit(self.goal, at, reading._replace(gradients=reading.gradients * rates))
-            self.history.append((found.cost, reading.betas, self.situations.calls))
-            _progress.advance("steps", 1, f"cost {found.cost:.5g}, beta {reading.betas.min():.3f}")
-            return found
-
-        steps = max(self.max_steps - len(self.history), 1)
-        end = descend(self.goal, tried, start, self.box.logarithmic, steps)
-        key, self.check_key = self.check_key, jax.random.fold_in(self.check_key, 2**30)
-        return end, self.situations.betas(self.box.outward(end.best.at)[0], key, slopes=False)
-
-
-def _terms(
-    exact: Callable[[Array], tuple[Array, Array, Array]], box: Box
-) -> Callable[[Vector, np.ndarray | float, np.ndarray | float], Terms]:
-    shapes = jax.eval_shape(exact, as_float(box.low))
-    if shapes[0].shape:
-        raise TypeError(f"cost must return one number, not an array of shape {shapes[0].shape}.")
-
-    @jit
-    def compiled(design: np.ndarray, *weights: np.ndarray) -> tuple[Array, ...]:
-        values, pull_back = jax.vjp(exact, design)
-        return *values, *pull_back((jnp.ones_like(values[0]), *weights))
-
-    def terms(at: Vector, *weights: np.ndarray | float) -> Terms:
-        (design, rates), dtype = box.outward(at), shapes[0].dtype
-        rows = (np.full(s.shape, w, dtype) for s, w in zip(shapes[1:], weights, strict=True))
-        cost, *rest = found = [np.asarray(a, float) for a in compiled(design.astype(dtype), *rows)]
-        if not all(np.isfinite(a).all() for a in found) or (rest[0] < 0).any():
-            raise ValueError(
-                f"cost and its gradient must be finite within the bounds, as must constraints and "
-                f"cost_of_failure, which cannot be negative. At {show(design)} the cost is {cost}, "
-                f"that of failure {show(rest[0])}, the constraints {show(rest[1])} and the "
-                f"gradient {show(rest[2])}."
-            )
-        return Terms(float(cost), rest[0], rest[1], rest[2] * rates)
-
-    return terms

@@ -76,11 +76,11 @@ def descend(
     now = min(seen, key=lambda each: (*_flaws(goal, each), each.cost))
     reach = np.ones(len(start))
     last, stalls, settled = 0 * start, 0, not now.reading.usable
-    gains = [np.inf]
+    gains, move = [np.inf], None
     while not settled:
         steepest = np.abs(now.reading.gradients).max(axis=0, initial=1e-300)
         reach = np.minimum(reach, _MOST_CHANGE / steepest)
-        move = best_move(goal, now.at, now.reading, reach)
+        move = best_move(goal, now.at, now.reading, reach, move)
         pressed = (np.abs(move.step) > 0.49 * reach) & (move.step * last >= 0)
         # A variable that is far too small has next to no effect, until it has grown.
         growing = (pressed & (np.where(logarithmic, move.step, np.abs(move.step)) > 0.49)).any()

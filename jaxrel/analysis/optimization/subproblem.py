@@ -5,12 +5,14 @@ that a variable does fades over its `reach`, and the harm grows. The method of m
 with SciPy's L-BFGS-B, so time and memory are linear in the variables.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float
+from threadpoolctl import ThreadpoolController
 
 from jaxrel.analysis.optimization.readings import Reading
 
@@ -77,12 +79,14 @@ class Move(NamedTuple):
     Attributes:
         gain: How much it lowers the expected cost, apart from what it spends on meeting targets.
         worth: What one unit of each problem's beta costs.
+        multipliers: Those of the subproblem, in its own units, from which the next one starts.
     """
 
     step: Vector
     betas: Float[np.ndarray, " problems"]
     gain: float
     worth: Float[np.ndarray, " problems"]
+    multipliers: Float[np.ndarray, " rows"]
 
 
 class _Model:
@@ -130,7 +134,9 @@ class _Model:
         return np.where(sizes > 0, sizes, 1.0)
 
 
-def best_move(goal: Goal, at: Vector, reading: Reading, reach: Vector) -> Move:
+def best_move(
+    goal: Goal, at: Vector, reading: Reading, reach: Vector, previous: Move | None
+) -> Move:
     """The best within half of the reach. If no move meets the targets, it comes nearest to them."""
     model, problems, scales = _Model(reading, reach), len(reading.betas), goal.scales(at)
     here = goal.terms(at, scipy.special.ndtr(-reading.betas), 0.0)
@@ -160,12 +166,17 @@ def best_move(goal: Goal, at: Vector, reading: Reading, reach: Vector) -> Move:
         return float(change + penalty), (terms.gradient / unit + pull_back(weights)) * spread
 
     scaled, multipliers, stiffness, worst = 0 * at, 0 * most, _FIRST_STIFFNESS, np.inf
+    # Large multipliers belong to a target that was out of reach, and would take long to fall.
+    if previous and len(known := previous.multipliers) == len(most) and known.max() < stiffness:
+        multipliers = np.where(np.isfinite(np.append(targets, scales)), known, 0.0)
     box = scipy.optimize.Bounds(low / spread, high / spread)  # pyright: ignore[reportArgumentType]
     options = {"maxiter": _ITERATIONS, "ftol": max(goal.rounding, 1e-13), "gtol": 1e-9}
     for _ in range(_ROUNDS):
-        scaled = scipy.optimize.minimize(
-            lagrangian, scaled, jac=True, method="L-BFGS-B", bounds=box, options=options
-        ).x
+        # Its products are small, and threads that wait for a busy core make them 40 times slower.
+        with _libraries().limit(limits=1, user_api="blas"):
+            scaled = scipy.optimize.minimize(
+                lagrangian, scaled, jac=True, method="L-BFGS-B", bounds=box, options=options
+            ).x
         found = gaps(scaled * spread, model(scaled * spread)[0])
         old, multipliers = multipliers, np.clip(multipliers - stiffness * found, 0, most)
         last, worst = worst, np.max(np.abs(multipliers - old) / stiffness / precision)
@@ -178,7 +189,13 @@ def best_move(goal: Goal, at: Vector, reading: Reading, reach: Vector) -> Move:
     there = goal.terms(at + step, 0.0, 0.0)
     owed = unit * multipliers @ np.maximum(-gaps(0 * at, model(0 * at)[0]), 0)
     gain = here.expected(reading.betas) - there.expected(betas) + float(owed)
-    return Move(step, betas, gain, np.bincount(model.owners, values) + _losses(there, betas))
+    worth = np.bincount(model.owners, values) + _losses(there, betas)
+    return Move(step, betas, gain, worth, multipliers)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _losses(terms: Terms, betas: np.ndarray) -> Float[np.ndarray, " problems"]:

@@ -24,8 +24,8 @@ LogTerms = Callable[[Int[Array, ""]], tuple[Float[Array, "..."], Any]]
 
 _FIRST_ONLY = (
     "This estimate of Pf has first derivatives only. Second ones need Auto() or FORM(), continuous "
-    "inputs, and a g in JAX that takes no key and runs no solver; or an emulator. Otherwise take a "
-    "finite difference of two gradients."
+    "inputs that are no posterior, and a g in JAX that takes no key and runs no solver; or an "
+    "emulator. Otherwise take a finite difference of two gradients."
 )
 
 
