@@ -234,7 +234,7 @@ def peer() -> None:
         try:
             (design, runs), seconds = timed(functools.partial(with_openturns, case))
         except (RuntimeError, TypeError) as error:
-            print(f"  SLSQP and OpenTURNS fail: {str(error):.100}")
+            print(f"  SLSQP and OpenTURNS fail: {error!s:.100}")
             continue
         print(
             "  SLSQP and OpenTURNS: cost {:+.2%}, beta {:+.4f},".format(*case.errors(design)),
