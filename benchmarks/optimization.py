@@ -201,8 +201,11 @@ def with_openturns(case: Case) -> tuple[np.ndarray, int]:
         solver = ot.AbdoRackwitz()
         solver.setStartingPoint(inputs.getMean())
         form = ot.FORM(solver, ot.ThresholdEvent(event, ot.Less(), 0.0))
-        form.run()
         calls += 1
+        try:
+            form.run()
+        except (RuntimeError, TypeError):
+            return 1.0  # It finds no design point for a member that is far too weak.
         return form.getResult().getEventProbability()
 
     margins_of = case.margins(ot)
@@ -231,11 +234,7 @@ def peer() -> None:
         first = timed(case.solved)[1]
         best, later = min((timed(case.solved) for _ in range(3)), key=lambda pair: pair[1])
         report(case, best, later)
-        try:
-            (design, runs), seconds = timed(functools.partial(with_openturns, case))
-        except (RuntimeError, TypeError) as error:
-            print(f"  SLSQP and OpenTURNS fail: {error!s:.100}")
-            continue
+        (design, runs), seconds = timed(functools.partial(with_openturns, case))
         print(
             "  SLSQP and OpenTURNS: cost {:+.2%}, beta {:+.4f},".format(*case.errors(design)),
             f"{runs:,} runs of FORM, {seconds:.1f} s. That is {seconds / later:.0f} times a later "

@@ -82,11 +82,11 @@ class Box(NamedTuple):
 
     def outward(self, at: np.ndarray) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
         """The design, and its derivative in each variable."""
-        design = np.where(self.logarithmic, np.exp(at), self.scale * np.sinh(at))
+        design = np.where(logarithmic := self.logarithmic, np.exp(at), self.scale * np.sinh(at))
+        rates = np.where(logarithmic, design, np.hypot(self.scale, design))
         # At a bound the design is exactly that.
-        design = np.where(at <= self.inward(self.low) + 1e-12, self.low, design)
-        design = np.where(at >= self.inward(self.high) - 1e-12, self.high, design)
-        return design, np.where(self.logarithmic, design, self.scale * np.cosh(at))
+        design = np.where(design <= self.low + 1e-12 * rates, self.low, design)
+        return np.where(design >= self.high - 1e-12 * rates, self.high, design), rates
 
     def resolves(self, design: np.ndarray) -> bool:
         """Whether no variable has ended so far below its scale that it needs a finer one."""
