@@ -28,7 +28,8 @@ _NO_DERIVATIVE = (
     "parameters alone. Make g continuous, as jnp.interp does with a table. For a discrete event, "
     "estimate each outcome and weigh them by their probabilities. For noise from a key, declare "
     "it as latent=. For the parameters of unbounded inputs, BlackBox(g) needs none of this, but it "
-    "does need a correlation matrix that is far from singular."
+    "does need a correlation matrix that is far from singular. A black box's noise or rounding may "
+    "also hide the effect of a Constant that is differentiated: have it write more digits."
 )
 
 

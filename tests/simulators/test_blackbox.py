@@ -131,21 +131,43 @@ def test_a_constant_gets_a_step_that_suits_the_function_and_its_digits():
     np.testing.assert_allclose(jax.grad(beta)(np.array([1001.0, 0.0])), [3, 1], rtol=1e-3)
 
 
-@pytest.mark.slow
-def test_a_constant_that_enters_a_table_crosses_enough_cells_or_is_refused():
+def beta_with_a_constant(function, c, mean=0.0):
+    """Of a black box that reads a table, in which `function` of the constant adds to beta."""
+
     def table(x):
-        return 0.013 * np.round((x["c"] - 0.6 * x["a"]) / 0.013) - 0.8 * x["b"]
+        return 0.013 * np.round((3 + function(x["c"]) - 0.6 * x["a"] - 0.8 * x["b"]) / 0.013)
 
-    def beta(c, mean):
-        laws = {"a": rel.Normal(mean=0.0, std=1.0), "b": rel.Normal(mean=mean, std=1.0)}
-        inputs = rel.Inputs(laws | {"c": rel.Constant(c)})
-        return rel.estimate(rel.Problem(rel.BlackBox(table), inputs), rel.FORM()).beta
+    laws = {"a": rel.Normal(mean=0.0, std=1.0), "b": rel.Normal(mean=mean, std=1.0)}
+    inputs = rel.Inputs(laws | {"c": rel.Constant(c)})
+    return rel.estimate(rel.Problem(rel.BlackBox(table), inputs), rel.FORM()).beta
 
-    # A quarter of 0.5 each way crosses 19 cells, of which one may be missed. 2% would cross 1 or 2.
-    assert jax.grad(beta)(0.5, -3.0) == pytest.approx(1, rel=1 / 19)
-    with pytest.raises(rel.ReliabilityError, match="cannot be found"):
-        jax.grad(beta)(0.05, -3.0)
-    assert jax.grad(beta, 1)(0.05, -3.0) == pytest.approx(-0.8, rel=1 / 19)
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function, c, exact",
+    [
+        (lambda c: c, 0.5, 1.0),
+        (lambda c: 0.2 * c**8, 1.0, 1.6),
+        (lambda c: 0.1 / abs(1 - c**2), 0.861, 2.573),
+        (lambda c: 2 * min(c, 1.07) - 2, 1.013, 2.0),
+        (lambda c: c - 1 if c < 1.1 else np.nan, 1.013, 1.0),
+        (lambda c: 2 * min(c, 0.9) - 2, 1.0, 0.0),
+        (lambda c: 0.0, 1.0, 0.0),
+    ],
+    ids=["linear", "curved", "resonance", "kink", "undefined beyond", "level", "unused"],
+)
+def test_the_step_of_a_constant_crosses_enough_cells_of_a_table(function, c, exact):
+    # The noise of a slope that is given is at most 7%, and this is two standard deviations.
+    found = jax.grad(beta_with_a_constant, 1)(function, c)
+    assert found == pytest.approx(exact, rel=0.14, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("c", [0.05, 0.0005])
+def test_a_constant_whose_effect_a_table_hides_is_refused_but_blocks_no_other_parameter(c):
+    with pytest.raises(rel.ReliabilityError, match="write more digits"):
+        jax.grad(beta_with_a_constant, 1)(lambda c: c, c)
+    assert jax.grad(beta_with_a_constant, 2)(lambda c: c, c, 0.0) == pytest.approx(-0.8, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxrel._compile import bound, is_traced, jit
+from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
 from jaxrel.estimators.derivatives import differences
@@ -146,10 +146,13 @@ class Slopes(NamedTuple):
     physical: Physical
 
 
-def slopes_of(driver: Driver, noise: Array, other: Gradient | None = None) -> Callable[..., Slopes]:
+def slopes_of(
+    driver: Driver, noise: Array, other: Gradient | None = None, moving: Space | None = None
+) -> Callable[..., Slopes]:
     """A function of points, their seeds and a mask. A NaN ends nothing.
 
-    An `other` gradient takes the place of the limit state's own.
+    An `other` gradient takes the place of the limit state's own. Differences take care over
+    the constants that are in `moving`.
     """
     limit_state = driver.limit_state
     pulled_back = bound(differences.pulled_back, limit_state.space)
@@ -158,12 +161,11 @@ def slopes_of(driver: Driver, noise: Array, other: Gradient | None = None) -> Ca
 
     def slopes(u: Array, seeds: Array | None, mask: Mask) -> Slopes:
         points = driver.located(*spread((u, seeds), limit_state.mesh), mask, np.ones(len(u), bool))
-        rows = (mask if is_traced(mask) else np.asarray(mask)).sum()
         if exact:
             values, physical = exact(points)
-            driver.charge(rows)
+            driver.charge(differences.counted(mask))
         else:
-            values, physical = differences.in_physical_space(driver, u, points, rows, noise)
+            values, physical = differences.in_physical_space(driver, u, points, mask, noise, moving)
         return Slopes(points, values, pulled_back(u, physical), physical)
 
     return slopes

@@ -3,6 +3,7 @@
 It is the scatter about a polynomial along a short line (after Moré and Wild, 2011).
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -37,6 +38,13 @@ def by_values(driver: Driver, u: Float[Array, "n dim"], seeds: Seeds) -> Float[A
     return driver.cond(noticeable, lambda: _least(first, along(-1.0)[0]), lambda: first)
 
 
+def across_the_boundary(
+    driver: Driver, u: Float[Array, " dim"], seeds: Seeds, gradient: Float[Array, " dim"]
+) -> Float[Array, ""]:
+    """Noise that is known to be there, over the slope of G. Any other line shows a larger ratio."""
+    return _pooled(driver.evaluate(*_both_ways(u, seeds, gradient), tolerant=True).values)
+
+
 def oblique(dim: int) -> Float[np.ndarray, " dim"]:
     """A fixed direction that lies along no axis and no diagonal."""
     return np.sin(1 + 2.3 * np.arange(dim))
@@ -65,6 +73,19 @@ def _scatter(values: Array) -> tuple[Array, Array]:
     slope = jnp.ptp(values) / np.ptp(_PLACES).item()
     noise = jnp.nan_to_num(jnp.sqrt(jnp.mean((residuals / slope) ** 2)), posinf=0.0)
     return jnp.where(noise > _NEGLIGIBLE, noise, 0.0), noise > _NEGLIGIBLE
+
+
+@jit
+def _both_ways(u: Array, seeds: Array | None, gradient: Array) -> tuple[Array, Array | None]:
+    # Round distances would meet rounded digits at the same phase.
+    places = jnp.asarray(np.outer([0.5**0.5, -(0.7**0.5), 1.3**0.5], _PLACES).reshape(-1, 1), float)
+    points = u + places * gradient / jnp.linalg.norm(gradient)
+    return points, None if seeds is None else jnp.tile(seeds, (len(places), 1))
+
+
+@jit
+def _pooled(values: Array) -> Array:
+    return jnp.sqrt(jnp.mean(jax.vmap(_scatter)(values.reshape(-1, len(_PLACES)))[0] ** 2))
 
 
 @jit

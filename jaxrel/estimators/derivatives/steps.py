@@ -144,7 +144,7 @@ def rates(driver: Driver, moving: Moving, size: Array, found: Smoothing | None) 
         def plain(u: Array, _: Seeds, __: Mask, slopes: Slopes, weights: Array) -> list[Array]:
             return moving.gradient(driver, u, slopes, weights)
 
-        return Rates(slopes_of(driver, size), plain, filled(()))
+        return Rates(slopes_of(driver, size, moving=moving.parameters[0]), plain, filled(()))
     limit_state = driver.limit_state
     finite, whole = (
         slopes_of(driver, size, gradient_of(limit_state, smoothed(limit_state.g, each)))

@@ -128,7 +128,8 @@ def _pathwise(driver: Driver, moving: Moving, data: _Terms) -> tuple[list[Array]
     for term in terms:
         own = type(driver)(with_gradient(term), driver.key, False)
         u, seeds = points.u[:, : term.dim], points.seeds if term.keyed else None
-        slopes.append(slopes_of(own, noise.measured(own, u, seeds))(u, seeds, np.ones(n, bool)))
+        at = slopes_of(own, noise.measured(own, u, seeds), moving=moving.parameters[0])
+        slopes.append(at(u, seeds, np.ones(n, bool)))
         if term is terms[-1]:
             driver.charge(own.calls)
     found = [(slope.values, slope.gradients) for slope in slopes]
