@@ -3,11 +3,13 @@
     python benchmarks/optimization.py bar               # 100, 1,000 and 10,000 variables
     python benchmarks/optimization.py systems 1000 20   # the first seed, and the number of seeds
     python benchmarks/optimization.py peer              # SciPy's SLSQP around OpenTURNS' FORM
+    python benchmarks/optimization.py memory            # 100, 1,000 and 10,000 random inputs
 
-Seeds below 1,000 are for development. `bar` runs each case in a process of its own.
+Seeds below 1,000 are for development. `bar` and `memory` run each case in a process of its own.
 """
 
 import functools
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -169,11 +171,32 @@ def cold(n: int, optimised: bool) -> None:
     print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB", flush=True)
 
 
-def bar() -> None:
-    for arguments in ((1_000, False), (100, True), (1_000, True), (10_000, True)):
-        process = multiprocessing.get_context("spawn").Process(target=cold, args=arguments)
+def with_many_inputs(n: int, name: str) -> None:
+    """A curved limit state, and the gradient in every input's mean."""
+
+    def beta(means: jax.Array) -> jax.Array:
+        inputs = rel.Inputs({"x": rel.Normal(mean=means, std=1.0)})
+        problem = rel.Problem(lambda x: 3 - x["x"].sum() / n**0.5 + 0.1 * x["x"][0] ** 2, inputs)
+        return rel.estimate(problem, getattr(rel, name)(), key=jax.random.key(0)).beta
+
+    value, seconds = timed(lambda: float(jax.value_and_grad(beta)(jnp.zeros(n))[0]))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{name}, {n:,} inputs: beta {value:.3f}, {seconds:.1f} s, {peak:.0f} MiB", flush=True)
+
+
+def in_processes(work: Callable[..., None], *cases: tuple[object, ...]) -> None:
+    for arguments in cases:
+        process = multiprocessing.get_context("spawn").Process(target=work, args=arguments)
         process.start()
         process.join()
+
+
+def bar() -> None:
+    in_processes(cold, (1_000, False), (100, True), (1_000, True), (10_000, True))
+
+
+def memory() -> None:
+    in_processes(with_many_inputs, *itertools.product((100, 1_000, 10_000), ("FORM", "Auto")))
 
 
 def systems(first: str, seeds: str) -> None:
@@ -244,4 +267,4 @@ def peer() -> None:
 
 
 if __name__ == "__main__":
-    {"bar": bar, "systems": systems, "peer": peer}[sys.argv[1]](*sys.argv[2:])
+    {"bar": bar, "systems": systems, "peer": peer, "memory": memory}[sys.argv[1]](*sys.argv[2:])

@@ -2,7 +2,7 @@
 
 A random variable's step follows its spread. A `Constant` has none, so its step is a share of its
 value. While noise hides its effect that share is doubled, for as long as each slope agrees with all
-those before it (Goldenshluger and Nemirovski, 1997).
+those before it.
 """
 
 from typing import NamedTuple
