@@ -63,18 +63,25 @@ class Point(NamedTuple):
 
 
 class _Inverse(NamedTuple):
-    """The matrix `I - moves.T @ changes - changes.T @ moves`, in memory linear in the inputs."""
+    """The matrix `I - moves.T @ changes - changes.T @ moves`, in memory linear in the inputs.
 
-    moves: Float[Array, "updates dim"]
-    changes: Float[Array, "updates dim"]
+    With few inputs it is smaller as one matrix. That is then in `changes`, and there are no moves.
+    """
+
+    moves: Float[Array, "updates dim"] | None
+    changes: Float[Array, "rows dim"]
     used: Int[Array, ""]
 
     @staticmethod
     def identity(dim: int) -> "_Inverse":
+        if dim <= 2 * _UPDATES:
+            return _Inverse(None, jnp.eye(dim), jnp.int32(0))
         return _Inverse(jnp.zeros((_UPDATES, dim)), jnp.zeros((_UPDATES, dim)), jnp.int32(0))
 
     def times(self, v: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        along, across = (jnp.sum(a * v, axis=1, keepdims=True) for a in self[:2])
+        if self.moves is None:
+            return jnp.sum(self.changes * v, axis=1)
+        along, across = (jnp.sum(a * v, axis=1, keepdims=True) for a in (self.moves, self.changes))
         return v - jnp.sum(across * self.moves + along * self.changes, axis=0)
 
     def updated(self, move: Float[Array, " dim"], turn: Float[Array, " dim"]) -> "_Inverse":
@@ -82,6 +89,9 @@ class _Inverse(NamedTuple):
         product, image = move @ turn, self.times(turn)
         change = (image - move * (1 + turn @ image / product) / 2) / product
         moves, changes, used = self
+        if moves is None:
+            changes -= jnp.outer(move, change) + jnp.outer(change, move)
+            return _Inverse(None, changes, used + 1)
         return _Inverse(moves.at[used].set(move), changes.at[used].set(change), used + 1)
 
 
