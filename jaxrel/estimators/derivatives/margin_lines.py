@@ -28,6 +28,7 @@ from jaxrel.estimators.derivatives.gradients import (
     slopes_of,
     value_at,
 )
+from jaxrel.estimators.design_points.half_spaces import FAR
 from jaxrel.estimators.design_points.margins import Planes, of_each_margin, union, where_visible
 from jaxrel.estimators.drivers import Driver
 from jaxrel.estimators.sampling import roots
@@ -86,7 +87,12 @@ def crossed(driver: Driver, layout: Layout, tolerance: float) -> Crossings:
 
     ends = roots.newton(driver, at, lines, layout.starts, layout.mask, tolerance)
     found = _crossings(layout, *ends)
-    return Crossings._make((*found, *union(layout.planes, found[-1], layout.z)))
+    *alone, is_alone = _alone(layout.planes.series, found[-1])
+    # Most problems have one plane, and then the union need not be compiled.
+    whole = driver.cond(
+        is_alone, lambda: tuple(alone), lambda: union(layout.planes, found[-1], layout.z)
+    )
+    return Crossings._make((*found, *whole))
 
 
 def has_steps(driver: Driver, moving: Moving, found: Crossings) -> Flag:
@@ -103,6 +109,8 @@ def steepness(layout: Layout, found: Crossings) -> float:
     It is one for independent margins, and larger the more they overlap.
     """
     shares, log_pfs = np.asarray(found.shares), np.asarray(found.log_pfs)
+    if np.count_nonzero(shares) < 2:
+        return 1.0
     changes = (np.argsort(np.argsort(shares)) % 2 * -_PROBE).astype(shares.dtype)
     moved = np.asarray(union(layout.planes, as_float(log_pfs + changes), layout.z)[1])
     if len(set(changes[both := (shares > 0) & (moved > 0)])) < 2:
@@ -160,6 +168,20 @@ def _crossings(layout: Layout, t: Array, slopes: Array) -> tuple[Array, ...]:
     weights = jnp.where(slopes < 0, jnp.exp(log_normal_density(t) - totals) / slopes, 0.0)
     log_pfs = jnp.where(layout.planes.series, totals[:, 0] - np.log(t.shape[1]).item(), -jnp.inf)
     return u, seeds, slopes, weights, log_pfs
+
+
+@jit
+def _alone(series: Mask, log_pfs: Array) -> tuple[Array, Array, Flag]:
+    """The log probability and the shares of a union of one plane, and whether it is that.
+
+    One that is all but impossible, or likely, is left to `union`, which bounds it.
+    """
+    log_pf = log_pfs.max()
+    return (
+        log_pf,
+        series.astype(log_pfs.dtype),
+        (series.sum() == 1) & (log_pf > -(FAR**2) / 2) & (log_pf < -1),
+    )
 
 
 @jit
