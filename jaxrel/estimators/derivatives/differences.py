@@ -23,6 +23,7 @@ from jaxrel.problems.standard import Points, Space, Table
 # The inputs and the latent variables, or the derivatives in them.
 Physical = tuple[Table, Table]
 Each = Float[Array, "n constants"]
+Places = Int[Array, " constants"] | Int[np.ndarray, " constants"]
 
 # The most of its value by which a constant moves: at first, and at all.
 _FIRST_SHARE, _MOST_SHARE = 0.02, 0.33
@@ -109,7 +110,7 @@ def _flat(physical: Physical) -> Float[Array, "n size"]:
 
 
 @jit
-def _placed(physical: Physical, places: Int[Array, " constants"], values: Each) -> Physical:
+def _placed(physical: Physical, places: Places, values: Each) -> Physical:
     def one(row: Physical, values: Array) -> Physical:
         flat, unravel = ravel_pytree(row)
         return unravel(flat.at[places].set(values))
@@ -169,12 +170,12 @@ def _climbed(ladder: _Ladder, above: Each, values: Array, below: Each, steps: Ea
 def _hidden(ladder: _Ladder, mask: Mask) -> tuple[Bool[Array, "n constants"], Flag]:
     """A constant may matter at some points only, as in one margin of a system."""
     usable = ladder.errors <= _USABLE * jnp.abs(ladder.slopes)
-    hidden = mask[:, None] & (ladder.noise > 0) & ~(usable & mask[:, None]).any(axis=0)
+    hidden = (ladder.noise > 0) & mask[:, None] & ~(usable & mask[:, None]).any(axis=0)
     return hidden, hidden.any()
 
 
 @jit
-def _moved(points: Points, places: Array, changes: Each, wanted: Array) -> Points:
+def _moved(points: Points, places: Places, changes: Each, wanted: Array) -> Points:
     """Each point with each constant changed in turn. Those that are not wanted are padding."""
     rows = jax.tree.map(lambda a: jnp.repeat(a, len(places), axis=0), points)
     values = _flat(rows[:2])[:, places] + jax.vmap(jnp.diag)(changes).reshape(-1, len(places))

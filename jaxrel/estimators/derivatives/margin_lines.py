@@ -171,7 +171,7 @@ def _crossings(layout: Layout, t: Array, slopes: Array) -> tuple[Array, ...]:
 
 
 @jit
-def _alone(series: Mask, log_pfs: Array) -> tuple[Array, Array, Flag]:
+def _alone(series: Array, log_pfs: Array) -> tuple[Array, Array, Flag]:
     """The log probability and the shares of a union of one plane, and whether it is that.
 
     One that is all but impossible, or likely, is left to `union`, which bounds it.
