@@ -163,6 +163,13 @@ def test_the_step_of_a_constant_crosses_enough_cells_of_a_table(function, c, exa
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("edge", [1.01, 1.015])
+def test_a_constant_whose_effect_levels_off_just_above_it_gets_no_zero(edge):
+    with pytest.raises(rel.ReliabilityError, match="write more digits"):
+        jax.grad(beta_with_a_constant, 1)(lambda c: min(c, edge) - 1, 1.0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [0.05, 0.0005])
 def test_a_constant_whose_effect_a_table_hides_is_refused_but_blocks_no_other_parameter(c):
     with pytest.raises(rel.ReliabilityError, match="write more digits"):

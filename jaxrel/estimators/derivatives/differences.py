@@ -81,8 +81,9 @@ def in_physical_space(
         return _climbed(ladder, at(step, ladder.active), values, at(-step, ladder.active), step)
 
     def probed() -> Each:
-        """A slope that is lost in the noise is zero only if a far value changes nothing either."""
+        """A slope is zero only if the noise explains it, and a far value changes nothing either."""
         same = jnp.abs(at(far, hidden) - values[:, None]) <= 2 * _AGREE * ladder.noise
+        same &= jnp.abs(ladder.slopes) <= _AGREE * ladder.errors
         return jnp.where(hidden, jnp.where(same, 0.0, jnp.nan), ladder.slopes)
 
     def along_the_gradient() -> Float[Array, ""]:
