@@ -15,6 +15,7 @@ from jaxtyping import Int, PRNGKeyArray, UInt32
 from scipy.spatial.distance import cdist
 
 from jaxrel._signatures import needs_key
+from jaxrel._threads import BlasThreads
 from jaxrel.distributions import Inputs
 from jaxrel.errors import ReliabilityError
 from jaxrel.learning.design import ExperimentalDesign, Kind, Request, Runs, Setting, Told
@@ -23,7 +24,6 @@ from jaxrel.learning.points import Points
 from jaxrel.learning.result import Learned
 from jaxrel.learning.run import as_strategy, new_loop
 from jaxrel.learning.strategies.base import AbstractStrategy
-from jaxrel.learning.threads import BlasThreads
 from jaxrel.problems.arguments import as_count, as_key
 from jaxrel.problems.kinds import AbstractProblem, OnNan
 from jaxrel.problems.posterior import AbstractPosterior

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrel import _progress
 from jaxrel._signatures import needs_key
+from jaxrel._threads import BlasThreads
 from jaxrel.learning.derivative import separated, with_derivative
 from jaxrel.learning.design import ExperimentalDesign, Setting
 from jaxrel.learning.emulator.loop import EmulatorLoop
@@ -18,7 +19,6 @@ from jaxrel.learning.resuming import Earlier
 from jaxrel.learning.simulator import Simulator
 from jaxrel.learning.strategies.base import AbstractStrategy
 from jaxrel.learning.strategies.sur import SUR
-from jaxrel.learning.threads import BlasThreads
 from jaxrel.problems import NoisyProblem, Problem, StochasticProblem
 from jaxrel.problems.arguments import as_count, as_generator
 from jaxrel.problems.kinds import check_problem

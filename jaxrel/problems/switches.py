@@ -27,6 +27,8 @@ from jaxrel.simulators.structure import CONTINUOUS
 
 # Each number that is followed takes two more calls for a gradient.
 _MOST_FOLLOWED = 64
+# Across the largest step that is smoothed, the width goes through some 60 cycles.
+_PHASE = 400.0
 _COMPARISONS, _ROUNDINGS = ("lt", "le", "gt", "ge"), ("floor", "ceil", "round", "sign")
 # These jump too, but have no one operand to follow.
 _OTHERS = ("rem", "top_k")
@@ -162,7 +164,10 @@ def arguments_at(function: Traced, point: Points) -> Float[Array, " followed+1"]
 def _secants(
     function: Traced, point: Points, value: Array, smoothing: Smoothing
 ) -> Float[Array, " followed"]:
-    widths = smoothing.widths
+    # Many points of the boundary lie right at a step, where one width would always span the same
+    # odd number of steps. So the width varies with the margin, which is arbitrary there.
+    wave = jnp.arcsin(jnp.sin(_PHASE * value / smoothing.largest)) / jnp.pi
+    widths = smoothing.widths * (1 + jnp.nan_to_num(wave))
     offsets = jnp.concatenate([jnp.diag(widths), -jnp.diag(widths)])
     values = jax.vmap(lambda offset: _seen(function, point, offset).results[0])(offsets)
     above, below = jnp.split(values - value, 2)

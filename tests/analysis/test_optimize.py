@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -123,3 +124,41 @@ def test_bad_arguments_are_named(changes, message):
     arguments = {"bounds": (2, 5), "target_beta": 3.0} | changes
     with pytest.raises(ValueError, match=message):
         rel.optimize(lambda d: d, carrying, 3.0, key=KEY, **arguments)
+
+
+def sized(cost, start=7.5, **options):
+    """The least size with a beta of 3 is 3.5."""
+    options = {"bounds": (3.0, 9.0), "target_beta": 3.0, "method": FORM} | options
+    return rel.optimize(cost, carrying, start, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cost": jnp.ceil},
+        {"cost": lambda d: jnp.round(d, 4)},
+        {"cost": lambda d: jnp.array([1.0, 2.0])[jnp.searchsorted(jnp.array([6.0]), d)]},
+        {"cost": lambda d: jnp.ceil(2 * d) - 0.1 * d},
+        {"cost": lambda d: d, "constraints": lambda d: jnp.floor(3 * d) - 15},
+    ],
+    ids=["ceil", "fine", "table", "misleading slope", "constraint"],
+)
+def test_a_cost_or_a_constraint_with_steps_is_not_ok(options):
+    with pytest.warns(rel.ReliabilityWarning, match="has steps around this design"):
+        assert sized(**options).status == "stepped"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cost": lambda d: jnp.maximum(d, 3 * d - 8) + jnp.abs(d - 3.3)},
+        {"cost": lambda d: d + jnp.where(d > 5, 10.0, 0.0)},
+        {"cost": lambda d: d + 0.04 * jnp.sin(20 * d)},
+        {"cost": lambda d: d - jnp.sqrt(8 - d), "start": 3.6},
+        {"cost": lambda d: d, "constraints": lambda d: 100 - jnp.ceil(d)},
+    ],
+    ids=["kinks", "fixed charge", "waves", "undefined far away", "idle constraint"],
+)
+def test_what_does_not_hinder_the_search_is_not_taken_for_steps(options):
+    found = sized(**options)
+    assert found.ok and found.design == pytest.approx(3.5, abs=1e-3)

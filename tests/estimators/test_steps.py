@@ -225,3 +225,17 @@ def test_the_pf_of_a_mean_follows_a_poisson_latent():
 
     # The 1,024 points put each count's probability within 1/1,024, which moves the slope by 2%.
     assert jax.grad(pf)(0.3) == pytest.approx(NORMAL.pdf(2.7), rel=0.02)
+
+
+def test_a_few_steps_within_the_width_of_the_smoothing_give_no_bias():
+    """At a step, one fixed width would span three of these steps in place of 3.6."""
+    found = rel.derivative(
+        lambda mean: problem(lambda a, b: 3 - 0.08 * jnp.floor(a / 0.11) - b, mean),
+        0.0,
+        key=KEY,
+        repeats=40,
+    )
+    cells = np.arange(-80, 81)
+    exact = -NORMAL.sf(3 - 0.08 * cells[:-1]) @ np.diff(NORMAL.pdf(0.11 * cells))
+    assert found.standard_error < 0.007 * exact
+    assert abs(found.value - exact) < 3.5 * found.standard_error

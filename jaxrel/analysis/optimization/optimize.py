@@ -5,13 +5,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrel import _progress
 from jaxrel._checks import as_float, count, show
 from jaxrel._signatures import needs_key
-from jaxrel.analysis.optimization import verdict
+from jaxrel.analysis.optimization import stepped, verdict
 from jaxrel.analysis.optimization.bounds import Box, flattened
 from jaxrel.analysis.optimization.result import DesignHistory, Optimum
 from jaxrel.analysis.optimization.search import Search, terms_of
@@ -133,6 +134,8 @@ def optimize(
         cause = verdict.obstacles(targets.names, goal, best)
     elif cause := verdict.doubts(targets.names, betas, check):
         status = "unconfirmed"
+    elif cause := stepped.doubt(goal, best.at, scipy.special.ndtr(-best.reading.betas)):
+        status = "stepped"
     terms = goal.terms(best.at, 0.0, 0.0)
     found = Optimum(
         unravel(as_float(box.outward(best.at)[0])),

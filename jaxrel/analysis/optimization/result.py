@@ -17,6 +17,10 @@ _SHORT = {
         "the bounds, lower the target or try another start."
     ),
     "unconfirmed": "A fresh estimate does not confirm that the design meets the target. {}",
+    "stepped": (
+        "{} So a cheaper design may exist. Optimise a smooth version, such as one without the "
+        "rounding or with jnp.interp for a table, and then round the design and estimate its Pf."
+    ),
     "not_converged": (
         "The search ran out of steps or of progress, so a cheaper design may exist. Start again "
         "from this one, or raise max_steps."
@@ -51,13 +55,13 @@ class Optimum(AbstractResult[bool]):
         cost: Its cost, without that of failure.
         estimates: For each problem or margin, an estimate from samples that the search did not use.
         target_betas: The target reliability index of each, or minus infinity if it has none.
-        status: "ok", "infeasible", "unconfirmed" or "not_converged".
+        status: "ok", "infeasible", "unconfirmed", "stepped" or "not_converged".
         n_steps: The number of designs tried.
         n_calls: Evaluations of all limit states, the final check included.
         names: The name of each of `estimates`.
         expected_cost: The cost plus each `cost_of_failure` times its Pf.
         history: The arrays `cost`, `beta` and `n_calls`, with a row for each design tried.
-        cause: If the design is infeasible or unconfirmed, which targets and constraints make it so.
+        cause: Which targets, costs or constraints make it infeasible, unconfirmed or stepped.
     """
 
     design: PyTree

@@ -5,15 +5,14 @@ that a variable does fades over its `reach`, and the harm grows. The method of m
 with SciPy's L-BFGS-B, so time and memory are linear in the variables.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float
-from threadpoolctl import ThreadpoolController
 
+from jaxrel._threads import BlasThreads
 from jaxrel.analysis.optimization.readings import Reading
 
 Vector = Float[np.ndarray, " n"]
@@ -173,7 +172,7 @@ def best_move(
     options = {"maxiter": _ITERATIONS, "ftol": max(goal.rounding, 1e-13), "gtol": 1e-9}
     for _ in range(_ROUNDS):
         # Its products are small, and threads that wait for a busy core make them 40 times slower.
-        with _libraries().limit(limits=1, user_api="blas"):
+        with BlasThreads():
             scaled = scipy.optimize.minimize(
                 lagrangian, scaled, jac=True, method="L-BFGS-B", bounds=box, options=options
             ).x
@@ -191,11 +190,6 @@ def best_move(
     gain = here.expected(reading.betas) - there.expected(betas) + float(owed)
     worth = np.bincount(model.owners, values) + _losses(there, betas)
     return Move(step, betas, gain, worth, multipliers)
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _losses(terms: Terms, betas: np.ndarray) -> Float[np.ndarray, " problems"]:

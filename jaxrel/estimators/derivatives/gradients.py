@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
-from jaxrel.estimators.derivatives import differences
+from jaxrel.estimators.derivatives import constants, differences
 from jaxrel.estimators.derivatives.differences import Physical
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
@@ -165,7 +165,10 @@ def slopes_of(
             values, physical = exact(points)
             driver.charge(differences.counted(mask))
         else:
-            values, physical = differences.in_physical_space(driver, u, points, mask, noise, moving)
+            values, physical = differences.in_physical_space(driver, u, points, mask, noise)
+            if moving is not None:
+                found = values, physical
+                physical = constants.refined(driver, u, points, mask, noise, moving, *found)
         return Slopes(points, values, pulled_back(u, physical), physical)
 
     return slopes

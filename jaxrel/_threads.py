@@ -1,17 +1,17 @@
 """Keep NumPy's idle threads from spinning on the cores that compiled steps need."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
 
 class BlasThreads:
-    """Within it, BLAS has one thread, which makes the loop's many small steps far faster."""
+    """Within it, BLAS has one thread, which makes a loop of many small steps far faster."""
 
     def __enter__(self) -> "BlasThreads":
-        self._controller = ThreadpoolController()
-        self._limit = self._controller.limit(limits=1, user_api="blas")
+        self._limit = _libraries().limit(limits=1, user_api="blas")
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -20,8 +20,16 @@ class BlasThreads:
     @contextlib.contextmanager
     def released(self) -> Iterator[None]:
         """Give the threads back, as a user's simulator may want them."""
-        self._limit.restore_original_limits()
+        self.__exit__()
         try:
             yield
         finally:
-            self._limit = self._controller.limit(limits=1, user_api="blas")
+            self.__enter__()
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes milliseconds. SciPy's own BLAS is among them only once it is loaded."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
