@@ -28,7 +28,7 @@ from jaxrel.simulators.structure import CONTINUOUS
 # Each number that is followed takes two more calls for a gradient.
 _MOST_FOLLOWED = 64
 # Across the largest step that is smoothed, the width goes through some 60 cycles.
-_PHASE = 400.0
+_FREQUENCY = 400.0
 _COMPARISONS, _ROUNDINGS = ("lt", "le", "gt", "ge"), ("floor", "ceil", "round", "sign")
 # These jump too, but have no one operand to follow.
 _OTHERS = ("rem", "top_k")
@@ -102,11 +102,12 @@ def may_jump(function: object) -> bool:
 def may_jump_in_inputs(space: Space) -> bool:
     """Whether the parameters of a conditional input depend on such an operation."""
     entries = [e for group in (space.inputs, space.latent) if group for e in group.entries]
-    return any(
-        _depends(e.program, id(e.program.jaxpr), (True,) * len(e.program.jaxpr.invars), False, None)
-        for e in entries
-        if isinstance(e, Traced)
-    )
+    return any(may_jump_anywhere(e.program) for e in entries if isinstance(e, Traced))
+
+
+def may_jump_anywhere(program: Program) -> bool:
+    """Whether any result of a program depends on such an operation."""
+    return _depends(program, id(program.jaxpr), (True,) * len(program.jaxpr.invars), False, None)
 
 
 def jumps_with(function: object, moving: object, but_for_followed: bool) -> bool:
@@ -165,8 +166,8 @@ def _secants(
     function: Traced, point: Points, value: Array, smoothing: Smoothing
 ) -> Float[Array, " followed"]:
     # Many points of the boundary lie right at a step, where one width would always span the same
-    # odd number of steps. So the width varies with the margin, which is arbitrary there.
-    wave = jnp.arcsin(jnp.sin(_PHASE * value / smoothing.largest)) / jnp.pi
+    # number of steps. So it varies by half, as a triangle wave of the margin, which is arbitrary.
+    wave = jnp.arcsin(jnp.sin(_FREQUENCY * value / smoothing.largest)) / jnp.pi
     widths = smoothing.widths * (1 + jnp.nan_to_num(wave))
     offsets = jnp.concatenate([jnp.diag(widths), -jnp.diag(widths)])
     values = jax.vmap(lambda offset: _seen(function, point, offset).results[0])(offsets)

@@ -126,10 +126,14 @@ def test_bad_arguments_are_named(changes, message):
         rel.optimize(lambda d: d, carrying, 3.0, key=KEY, **arguments)
 
 
+def table(edges, values, d):
+    return jnp.array(values, float)[jnp.searchsorted(jnp.array(edges, float), d)]
+
+
 def sized(cost, start=7.5, **options):
-    """The least size with a beta of 3 is 3.5."""
+    """The least mean size with a beta of 3 is 3.5."""
     options = {"bounds": (3.0, 9.0), "target_beta": 3.0, "method": FORM} | options
-    return rel.optimize(cost, carrying, start, **options)
+    return rel.optimize(cost, lambda d: carrying(d.mean()), start, **options)
 
 
 @pytest.mark.parametrize(
@@ -137,11 +141,35 @@ def sized(cost, start=7.5, **options):
     [
         {"cost": jnp.ceil},
         {"cost": lambda d: jnp.round(d, 4)},
-        {"cost": lambda d: jnp.array([1.0, 2.0])[jnp.searchsorted(jnp.array([6.0]), d)]},
-        {"cost": lambda d: jnp.ceil(2 * d) - 0.1 * d},
+        {"cost": lambda d: table([6], [1, 2], d), "start": 20.0, "bounds": (3.0, 30.0)},
+        {"cost": lambda d: table([5], [10, 20], d) + 1 / d},
+        {"cost": lambda d: 1e13 + jnp.round(d, 2)},
+        {"cost": lambda d: jnp.ceil(d) + 1e3 * jnp.maximum(d - 8, 0)},
+        {"cost": lambda d: d[1:].sum() + jnp.ceil(d[0]), "start": np.full(200, 7.5)},
         {"cost": lambda d: d, "constraints": lambda d: jnp.floor(3 * d) - 15},
+        {
+            "cost": jnp.sum,
+            "start": np.array([4.0, 7.5]),
+            "constraints": lambda d: d[1] - table([5], [7, 3], d[0]),
+        },
+        {
+            "cost": jnp.sum,
+            "start": np.array([3.2, 7.5]),
+            "constraints": lambda d: [t := d[1] - jnp.ceil(12 - 2 * d[0]), 2 - t],
+        },
     ],
-    ids=["ceil", "fine", "table", "misleading slope", "constraint"],
+    ids=[
+        "ceil",
+        "fine",
+        "table",
+        "misleading slope",
+        "large",
+        "beside a penalty",
+        "one of many",
+        "constraint",
+        "tabled constraint",
+        "band",
+    ],
 )
 def test_a_cost_or_a_constraint_with_steps_is_not_ok(options):
     with pytest.warns(rel.ReliabilityWarning, match="has steps around this design"):
@@ -153,11 +181,19 @@ def test_a_cost_or_a_constraint_with_steps_is_not_ok(options):
     [
         {"cost": lambda d: jnp.maximum(d, 3 * d - 8) + jnp.abs(d - 3.3)},
         {"cost": lambda d: d + jnp.where(d > 5, 10.0, 0.0)},
+        {"cost": lambda d: d + jnp.where(d > 3.2, 10.0, 0.0)},
         {"cost": lambda d: d + 0.04 * jnp.sin(20 * d)},
         {"cost": lambda d: d - jnp.sqrt(8 - d), "start": 3.6},
         {"cost": lambda d: d, "constraints": lambda d: 100 - jnp.ceil(d)},
     ],
-    ids=["kinks", "fixed charge", "waves", "undefined far away", "idle constraint"],
+    ids=[
+        "kinks",
+        "fixed charge",
+        "charge that is due",
+        "waves",
+        "undefined far away",
+        "idle constraint",
+    ],
 )
 def test_what_does_not_hinder_the_search_is_not_taken_for_steps(options):
     found = sized(**options)

@@ -131,6 +131,51 @@ def test_a_constant_gets_a_step_that_suits_the_function_and_its_digits():
     np.testing.assert_allclose(jax.grad(beta)(np.array([1001.0, 0.0])), [3, 1], rtol=1e-3)
 
 
+def printed(value, digits):
+    return float(f"{value:.{digits}g}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "load, c, exact",
+    [
+        (lambda s, c: printed(s + 0.5 * np.tanh((c - 293) / 4), 4), 293.0, 0.125),
+        (lambda s, c: printed(s + 0.5 / (1 + (2 * c - 99) ** 2) - 0.25, 4), 50.0, -0.5),
+        (lambda s, c: s + printed(c, 3) - 1.23, 1.23, 1.0),
+        (lambda s, c: s + printed(c, 6) - 1.23, 1.23, 1.0),
+        (lambda s, c: printed(s, 4) + printed(9.7 + 0.3 * c, 4) - 10, 1.0, 0.3),
+        (lambda s, c: printed(s + c / 1e5, 5), 0.0, 1e-5),
+        (lambda s, c: s + c**2, 0.0, 0.0),
+        (lambda s, c: s + max(c - 1.01, 0), 1.0, 0.0),
+    ],
+    ids=["kelvin", "resonance", "deck", "fine deck", "two outputs", "newtons", "least", "cap"],
+)
+def test_a_constant_of_any_scale_and_rounding_gets_its_slope(load, c, exact):
+    box = rel.BlackBox(lambda x: x["R"] - load(x["S"], x["c"]))
+
+    def beta(c):
+        inputs = rel.Inputs({"R": RS["R"], "S": RS["S"], "c": rel.Constant(c)})
+        return rel.estimate(rel.Problem(box, inputs), rel.FORM()).beta
+
+    # No slope is given whose error is judged to be over 8%.
+    assert -jax.grad(beta)(c) == pytest.approx(exact, rel=0.08, abs=0)
+
+
+@pytest.mark.slow
+def test_random_noise_does_not_scatter_a_sampled_derivative():
+    rng = np.random.default_rng(0)
+    box = rel.BlackBox(
+        lambda x: x["R"] - x["S"] - x["c"] + 2e-3 * rng.normal(size=len(x["R"])), vectorized=True
+    )
+
+    def problem_of(c):
+        return rel.Problem(box, rel.Inputs({"R": RS["R"], "S": RS["S"], "c": rel.Constant(c)}))
+
+    found, exact = rel.derivative(problem_of, 0.0, key=KEY, repeats=30), norm.pdf(3)
+    assert found.ok and found.standard_error < 0.02 * exact
+    assert abs(found.value - exact) < 4 * found.standard_error
+
+
 def beta_with_a_constant(function, c, mean=0.0):
     """Of a black box that reads a table, in which `function` of the constant adds to beta."""
 
@@ -157,7 +202,7 @@ def beta_with_a_constant(function, c, mean=0.0):
     ids=["linear", "curved", "resonance", "kink", "undefined beyond", "level", "unused"],
 )
 def test_the_step_of_a_constant_crosses_enough_cells_of_a_table(function, c, exact):
-    # The noise of a slope that is given is at most 7%, and this is two standard deviations.
+    # A slope that is given is judged to be 8% off at most, and this is nearly twice that.
     found = jax.grad(beta_with_a_constant, 1)(function, c)
     assert found == pytest.approx(exact, rel=0.14, abs=0)
 

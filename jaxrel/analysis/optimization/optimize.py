@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -15,7 +14,7 @@ from jaxrel._signatures import needs_key
 from jaxrel.analysis.optimization import stepped, verdict
 from jaxrel.analysis.optimization.bounds import Box, flattened
 from jaxrel.analysis.optimization.result import DesignHistory, Optimum
-from jaxrel.analysis.optimization.search import Search, terms_of
+from jaxrel.analysis.optimization.search import Search, goal_of
 from jaxrel.analysis.optimization.situations import Betas, Situations
 from jaxrel.analysis.optimization.steps import End
 from jaxrel.analysis.optimization.subproblem import Goal
@@ -117,11 +116,10 @@ def optimize(
     place = "constraint {} of optimize, at a design within bounds"
     situations = Situations(lambda flat: targets.listed(problem_of(unravel(flat))), method, place)
     history: list[tuple[float, np.ndarray, int]] = []
-    rounding = float(jnp.finfo(as_float(flat).dtype).eps)
 
     def searched(start: np.ndarray, key: PRNGKeyArray) -> tuple[Box, Goal, End, Betas]:
         box = Box.around(start, low, high)
-        goal = Goal(terms_of(exact, box), betas, box.inward(low), box.inward(high), rounding)
+        goal = goal_of(exact, betas, box)
         search = Search(goal, box, situations, key, max_steps, history)
         return box, goal, *search.run(box.inward(start))
 
@@ -134,7 +132,7 @@ def optimize(
         cause = verdict.obstacles(targets.names, goal, best)
     elif cause := verdict.doubts(targets.names, betas, check):
         status = "unconfirmed"
-    elif cause := stepped.doubt(goal, best.at, scipy.special.ndtr(-best.reading.betas)):
+    elif cause := stepped.doubt(goal, best):
         status = "stepped"
     terms = goal.terms(best.at, 0.0, 0.0)
     found = Optimum(

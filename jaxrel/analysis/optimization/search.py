@@ -18,6 +18,7 @@ from jaxrel.analysis.optimization.situations import Betas, Situations
 from jaxrel.analysis.optimization.steps import End, Visit, descend, visit
 from jaxrel.analysis.optimization.subproblem import Goal, Terms, Vector
 from jaxrel.estimators import Auto
+from jaxrel.problems.switches import may_jump_anywhere
 from jaxrel.problems.tracing import Traced, traced
 
 # The beta of the lines stands if it is this near to a fresh estimate's, beyond 1.5 of its standard
@@ -80,9 +81,10 @@ class Search:
         return end, self.situations.betas(self.box.outward(end.best.at)[0], key, slopes=False)
 
 
-def terms_of(
-    exact: Callable[[Array], tuple[Array, Array, Array]], box: Box
-) -> Callable[[Vector, np.ndarray | float, np.ndarray | float], Terms]:
+def goal_of(
+    exact: Callable[[Array], tuple[Array, Array, Array]], targets: np.ndarray, box: Box
+) -> Goal:
+    """`exact` gives a design's cost, the costs of its failures and its constraints."""
     shapes = jax.eval_shape(exact, as_float(box.low))
     if shapes[0].shape:
         raise TypeError(f"cost must return one number, not an array of shape {shapes[0].shape}.")
@@ -113,4 +115,5 @@ def terms_of(
             )
         return Terms(float(cost), prices, margins, gradient * rates)
 
-    return terms
+    rounding, may_jump = float(jnp.finfo(dtype).eps), may_jump_anywhere(program.program)
+    return Goal(terms, targets, box.inward(box.low), box.inward(box.high), rounding, may_jump)

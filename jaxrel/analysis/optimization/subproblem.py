@@ -50,6 +50,7 @@ class Goal(NamedTuple):
         terms: From a design, and the weights of its prices and slacks, which may be zero.
         targets: The least beta of each problem, which may be minus infinity.
         rounding: The relative error of `terms`.
+        may_jump: Whether they compare or round anything, and so may have steps.
     """
 
     terms: Callable[[Vector, np.ndarray | float, np.ndarray | float], Terms]
@@ -57,6 +58,7 @@ class Goal(NamedTuple):
     low: Vector
     high: Vector
     rounding: float
+    may_jump: bool = False
 
     def scales(self, at: Vector) -> Float[np.ndarray, " constraints"]:
         """About the length of each slack's gradient, from a few random directions."""

@@ -36,6 +36,7 @@ _CALLS_A_SAMPLE = 50
 _GOOD_COV, _MAX_ROUNDS = 0.05, 12
 # Steps along a line, in standard deviations. The least one grows, so that every walk ends.
 _STEP, _LEAST_STEP, _GROWTH = 0.4, 0.005, 1.2
+_STEP_OVER_NOISE = 10.0
 # A segment is followed until its density has fallen by this much, in logs.
 _NEGLIGIBLE = 8.0
 # A root finder may stop this far from a jump.
@@ -87,7 +88,8 @@ def flow(
     (failures, pf, effort), space = data, driver.limit_state.space
     source, tested, heaviest = _source(failures, effort, driver.draw(4 * _CHUNK))
     smoothing = _smoothing(driver, tested, pf) if steps.may_step(driver.limit_state) else None
-    rates = steps.rates(driver, moving, noise.measured(driver, *heaviest), smoothing)
+    roughness = noise.measured(driver, *heaviest)
+    rates = steps.rates(driver, moving, roughness, smoothing)
     own = None if driver.limit_state.branches is None else facets.found(driver, pf)
 
     def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -95,7 +97,8 @@ def flow(
 
         def stride(state: tuple[Any, ...]) -> tuple[Any, ...]:
             walk, u, _ = state
-            return _stride(lines, walk, driver.evaluate(u, lines.seeds, walk.active, True).values)
+            values = driver.evaluate(u, lines.seeds, walk.active, True).values
+            return _stride(lines, walk, values, roughness)
 
         def add_batch(state: tuple[Any, ...]) -> tuple[Any, ...]:
             batch, mask, rest, more = _take(state[0])
@@ -195,13 +198,16 @@ def _log_density(lines: Lines, t: Array) -> Array:
 
 
 @jit
-def _stride(lines: Lines, walk: _Walk, values: Array) -> tuple[_Walk, Array, Array]:
+def _stride(lines: Lines, walk: _Walk, values: Array, noise: Array) -> tuple[_Walk, Array, Array]:
     """One more step towards the ends of each failed segment. The first values the sample itself."""
     b, t, stride, peak, active, crossed, count = walk
+    # Noise must not end a walk at once, or its segment would seem to hold next to no probability.
+    values = jnp.where(count == 0, jnp.repeat(values[::4], 4), values)
+    least = jnp.maximum(_LEAST_STEP * _GROWTH**count, _STEP_OVER_NOISE * noise)
     fails, log_density = active & (values <= 0), _log_density(lines, t)
     safe = active & ~fails & (count > 0)
     # Where G rises, step to just past its predicted root, so as not to jump a thin safe gap.
-    least, rise = _LEAST_STEP * _GROWTH**count, (values - b.failed_value) / stride
+    rise = (values - b.failed_value) / stride
     longest = jnp.where(log_density > peak - _NEGLIGIBLE / 2, _STEP, 3 * _STEP)
     stride = jnp.fmin(jnp.where(rise > 0, least - values / rise, jnp.inf), longest)
     stride = jnp.where(count == 0, least, jnp.maximum(stride, least))

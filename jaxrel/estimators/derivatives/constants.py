@@ -1,157 +1,228 @@
-"""Longer steps for a `Constant` whose effect on G is hidden by noise, as that of rounded output.
+"""The derivatives of a black box in its `Constant` inputs, by central differences.
 
-Its step is doubled for as long as each slope agrees with all those before it.
+A constant has no spread to scale its step, and its value is a poor guide: 2% of a temperature in
+kelvin is far too long, and rounding may hide 2% of another. So ever longer steps are tried at a few
+points, until three in a row give the same slope. That step then serves all the points.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxrel._compile import bound, jit
+from jaxrel._compile import jit
 from jaxrel.estimators.aliases import Flag, Mask
 from jaxrel.estimators.derivatives.differences import (
-    FIRST_SHARE,
-    USABLE,
     Physical,
     Places,
+    Slopes,
     counted,
     flattened,
-    noise_in_units,
     placed,
     places_of_constants,
-    pulled_back,
 )
-from jaxrel.estimators.derivatives.noise import across_the_boundary, first_step
+from jaxrel.estimators.derivatives.noise import across_the_boundary
 from jaxrel.estimators.drivers import Driver
 from jaxrel.problems.standard import Points, Space
 
-Each = Float[Array, "n constants"]
+_TRIAL_POINTS = 16
+# The steps, as shares of the constant's value. Their ratio is no whole number, or they would all
+# meet rounded digits at the same phase. A constant of zero takes them as they are, up to a million.
+_RATIO = 2.3
+_SHARES = 0.33 * _RATIO ** np.arange(-15, 19)
+# For any other, the longest step that may give a slope, and the longest towards zero. One that
+# noise has hidden so far goes on away from zero.
+_LONGEST, _TOWARDS_ZERO, _AWAY = 0.34, 0.8, 120.0
+# The relative error at which a slope is good, and that up to which it can be used.
+_GOOD, _USABLE = 0.001, 0.08
+# A change that begins beyond this share, on one side alone, is that of another margin or of a cap.
+_NEAR, _NEAR_WITHOUT_NOISE = 0.07, 1e-4
 
-# The most of its value by which a constant moves.
-_MOST_SHARE = 0.33
-# The relative error from noise at which a slope is good.
-_GOOD = 0.02
-# Two values agree within so many times their errors.
-_AGREE = 3.0
-# The slopes on the two sides may differ by this share of their sum, besides the noise.
-_MOST_BEND = 0.1
 
-
-class _Doubling(NamedTuple):
-    """The slopes in the constants so far, and the range that all their steps allow.
+class _Trials(NamedTuple):
+    """What the steps have shown so far.
 
     Attributes:
-        noise: That of G at each point, in its own units.
-        share: That of the next step, which those that are `active` take.
+        points: The points at which they are tried. Those that do not count are padding.
+        values: G at those points.
+        scale: The change of G over one standard deviation of the random inputs.
+        noise: That of G, in its own units.
+        level: The index of the next step, which the `active` constants take.
+        rises: The change of G for each step, both ways. It is NaN where it is not known.
     """
 
-    slopes: Each
-    errors: Each
-    low: Each
-    high: Each
-    noise: Float[Array, "n 1"]
-    share: Float[Array, ""]
-    active: Bool[Array, "n constants"]
+    points: Points
+    values: Float[Array, " few"]
+    scale: Float[Array, ""]
+    noise: Float[Array, ""]
+    level: Int[Array, ""]
+    active: Bool[Array, " constants"]
     more: Flag
+    rises: Float[Array, "steps 2 few constants"]
 
 
-def refined(
-    driver: Driver,
-    u: Float[Array, "n dim"],
-    points: Points,
-    mask: Mask,
-    noise: Float[Array, ""],
-    moving: Space,
-    values: Float[Array, " n"],
-    physical: Physical,
+def with_constants(
+    driver: Driver, u: Float[Array, "n dim"], found: Slopes, mask: Mask, noise: Array, moving: Space
 ) -> Physical:
-    """The derivatives, with better ones in the constants that have arrays in `moving`, or NaN."""
-    space = driver.limit_state.space
-    if not len(places := places_of_constants(space, moving)):
-        return physical
+    """The derivatives, with those in the constants that have arrays in `moving`.
 
-    def at(changes: Each, wanted: Bool[Array, "n constants"]) -> Each:
+    They are NaN for a constant that changes G, but for which no step is reliable.
+    """
+    places = places_of_constants(driver.limit_state.space, moving)
+    if not len(places):
+        return found.physical
+
+    def both_ways(points: Points, shares: Array, active: Array) -> Float[Array, "2 n constants"]:
+        moved, wanted = _moved(points, places, shares, active)
         driver.charge(counted(wanted))
-        return driver.at(_moved(points, places, changes, wanted)).values.reshape(wanted.shape)
+        return driver.at(moved).values.reshape(2, -1, len(places))
 
-    def longer(state: _Doubling) -> _Doubling:
-        step = state.share * sizes
-        return _doubled(state, at(step, state.active), values, at(-step, state.active), step)
-
-    def probed() -> Each:
-        """A slope is zero only if the noise explains it, and a far value changes nothing either."""
-        same = jnp.abs(at(far, hidden) - values[:, None]) <= 2 * _AGREE * state.noise
-        same &= jnp.abs(state.slopes) <= _AGREE * state.errors
-        return jnp.where(hidden, jnp.where(same, 0.0, jnp.nan), state.slopes)
+    def longer(trials: _Trials) -> _Trials:
+        ends = both_ways(trials.points, _next_shares(trials), trials.active)
+        return _recorded(trials, places, ends)
 
     def along_the_gradient() -> Float[Array, ""]:
-        return across_the_boundary(driver, *bound(_steepest, space)(u, points, physical, mask))
+        return across_the_boundary(driver, *_first_that_counts(u, found, mask))
 
-    share = jnp.minimum(first_step(noise), FIRST_SHARE)
-    noise = driver.replaced(noise, noise > 0, along_the_gradient)
-    state, sizes, far = bound(_first, space)(u, points, physical, places, noise, share)
-    state = driver.loop(lambda state: state.more, longer, state)
-    hidden, some = _hidden(state, mask)
-    return placed(physical, places, driver.replaced(state.slopes, some, probed))
-
-
-def _steepest(
-    space: Space, u: Array, points: Points, physical: Physical, mask: Mask
-) -> tuple[Array, Array | None, Array]:
-    """The first point that counts, with its seeds and its gradient."""
-    row = jnp.argmax(mask)
-    seeds = None if points.seeds is None else points.seeds[row]
-    return u[row], seeds, pulled_back(space, u, physical)[row]
+    trials = _start(found, mask, places, driver.replaced(noise, noise > 0, along_the_gradient))
+    trials = driver.loop(lambda trials: trials.more, longer, trials)
+    shares, same = _chosen(trials, places)
+    ends = both_ways(found.points, shares, _any_step(shares))
+    return _differenced(found, places, ends, shares, same)
 
 
-def _first(
-    space: Space,
-    u: Array,
-    points: Points,
-    physical: Physical,
-    places: Array,
-    noise: Array,
-    share: Array,
-) -> tuple[_Doubling, Each, Each]:
-    """With the constants' sizes, and changes of at least one that take them away from zero."""
-    x, slopes = flattened(points[:2])[:, places], flattened(physical)[:, places]
-    sizes, noise = jnp.where(x == 0, 1.0, jnp.abs(x)), noise_in_units(space, u, physical, noise)
-    errors = noise / (2**0.5 * share * sizes)
-    active = (errors > _GOOD * jnp.abs(slopes)) & (points.fill == 0)[:, None]
-    low, high = slopes - _AGREE * errors, slopes + _AGREE * errors
-    share = jnp.maximum(2 * share, FIRST_SHARE)
-    state = _Doubling(slopes, errors, low, high, noise, share, active, active.any())
-    return state, sizes, jnp.where(x < 0, -1, 1) * jnp.maximum(sizes, 1.0)
+def _values(points: Points, places: Places) -> Float[Array, " constants"]:
+    """Those of the constants, which are the same at every point."""
+    return flattened(points[:2])[0, places]
 
 
 @jit
-def _doubled(state: _Doubling, above: Each, values: Array, below: Each, steps: Each) -> _Doubling:
-    """A slope that disagrees shows curvature, a kink or a failed run, and is not taken."""
-    slopes, errors = (above - below) / (2 * steps), state.noise / (2**0.5 * steps)
-    taken = state.active & (state.low <= slopes) & (slopes <= state.high)
-    bend = jnp.abs(above + below - 2 * values[:, None])
-    taken &= bend <= _MOST_BEND * jnp.abs(above - below) + 2 * _AGREE * state.noise
-    low = jnp.maximum(state.low, slopes - _AGREE * errors)
-    high = jnp.minimum(state.high, slopes + _AGREE * errors)
-    active = taken & (errors > _GOOD * jnp.abs(slopes)) & (2 * state.share < _MOST_SHARE)
-    slopes, errors = jnp.where(taken, jnp.stack([slopes, errors]), jnp.stack(state[:2]))
-    return _Doubling(slopes, errors, low, high, state.noise, 2 * state.share, active, active.any())
+def _first_that_counts(u: Array, found: Slopes, mask: Mask) -> tuple[Array, Array | None, Array]:
+    """That point, with its seeds and its gradient."""
+    row, seeds = jnp.argmax(mask), found.points.seeds
+    return u[row], None if seeds is None else seeds[row], found.gradients[row]
 
 
 @jit
-def _hidden(state: _Doubling, mask: Mask) -> tuple[Bool[Array, "n constants"], Flag]:
-    """A constant may matter at some points only, as in one margin of a system."""
-    usable = state.errors <= USABLE * jnp.abs(state.slopes)
-    hidden = (state.noise > 0) & mask[:, None] & ~(usable & mask[:, None]).any(axis=0)
-    return hidden, hidden.any()
+def _start(found: Slopes, mask: Mask, places: Places, noise: Array) -> _Trials:
+    """`noise` is a distance. Steps far shorter than it, or than rounding allows, show nothing."""
+    counts = mask & (found.points.fill == 0) & jnp.isfinite(found.gradients).all(axis=1)
+    rows = jnp.argsort(~counts)[:_TRIAL_POINTS]
+    points, values, gradients, counts = jax.tree.map(lambda a: a[rows], (*found[:3], counts))
+    points = points._replace(fill=jnp.where(counts, points.fill, jnp.inf))
+    scale = jnp.sqrt(jnp.mean(jnp.sum(gradients**2, axis=1), where=counts))
+    level = jnp.sum(jnp.clip(noise / 5, jnp.finfo(values.dtype).eps ** 0.65, 1e-3) > _SHARES)
+    rises = jnp.full((len(_SHARES), 2, len(rows), len(places)), jnp.nan, values.dtype)
+    active = jnp.full(len(places), counts.any())
+    return _Trials(points, values, scale, noise * scale, level, active, counts.any(), rises)
 
 
 @jit
-def _moved(points: Points, places: Places, changes: Each, wanted: Array) -> Points:
-    """Each point with each constant changed in turn. Those that are not wanted are padding."""
-    rows = jax.tree.map(lambda a: jnp.repeat(a, len(places), axis=0), points)
-    values = flattened(rows[:2])[:, places] + jax.vmap(jnp.diag)(changes).reshape(-1, len(places))
-    fill = jnp.where(wanted.ravel(), rows.fill, jnp.inf)
-    return Points(*placed(rows[:2], places, values), rows.seeds, fill, rows.halt)
+def _next_shares(trials: _Trials) -> Float[Array, " constants"]:
+    return jnp.full(len(trials.active), jnp.asarray(_SHARES, float)[trials.level])
+
+
+@jit
+def _any_step(shares: Float[Array, " constants"]) -> Bool[Array, " constants"]:
+    return jnp.isfinite(shares)
+
+
+@jit
+def _moved(points: Points, places: Places, shares: Array, active: Array) -> tuple[Points, Mask]:
+    """Each point with each constant moved away from zero, then towards it; and the rows to run."""
+    x, n = _values(points, places), len(points.fill)
+    steps = jnp.diag(jnp.where(active, shares * jnp.where(x == 0, 1, x), 0))
+    changes = jnp.concatenate([jnp.tile(steps, (n, 1)), jnp.tile(-steps, (n, 1))])
+    rows = jax.tree.map(lambda a: a[np.tile(np.repeat(np.arange(n), len(places)), 2)], points)
+    moved = placed(rows[:2], places, flattened(rows[:2])[:, places] + changes)
+    wanted = jnp.stack([active, active & ((shares <= _TOWARDS_ZERO) | (x == 0))])
+    fill = jnp.where(jnp.tile(wanted, n).ravel(), rows.fill, jnp.inf)
+    return Points(*moved, rows.seeds, fill, rows.halt), fill == 0
+
+
+@jit
+def _recorded(trials: _Trials, places: Places, ends: Array) -> _Trials:
+    """A constant is done once its slope is good or gets worse again, or G has changed far."""
+    rises = ends - trials.values[:, None]
+    rises = jnp.where(jnp.isfinite(rises), rises, jnp.nan)
+    trials = trials._replace(rises=trials.rises.at[trials.level].set(rises), level=trials.level + 1)
+    hidden = (trials.noise > 0) & ~(_rms(trials.rises, 2) > _same(trials)).any(axis=(0, 1))
+    room = _next_shares(trials) <= jnp.where(hidden, _AWAY, _TOWARDS_ZERO)
+    room = (room | (_values(trials.points, places) == 0)) & (trials.level < len(_SHARES))
+    room &= ~(_rms(rises, 1).min(axis=0) > trials.scale)
+    errors = _errors(trials, places)
+    best, last = errors.min(axis=0), errors[trials.level - 1]
+    active = trials.active & room & (best > _GOOD) & ((best > _USABLE) | (last == best))
+    return trials._replace(active=active, more=active.any())
+
+
+def _same(trials: _Trials) -> Float[Array, " constants"]:
+    """The most that G may change and count as the same. It is NaN if the first runs failed.
+
+    Random noise changes G at the shortest step already, and rounding does not.
+    """
+    sizes = _rms(trials.rises, 2)
+    shortest = sizes[jnp.argmax(jnp.isfinite(sizes).any(axis=(1, 2)))].mean(axis=0)
+    return jnp.where(shortest > trials.noise / 10, 6 * trials.noise, 0 * shortest)
+
+
+def _rms(values: Array, axis: int) -> Array:
+    return jnp.sqrt(jnp.nanmean(values**2, axis=axis))
+
+
+def _errors(trials: _Trials, places: Places) -> Float[Array, "steps constants"]:
+    """The relative error of each step's slope, by the noise, its sides and the shorter steps."""
+    shares = jnp.asarray(_SHARES, float)[:, None]
+    above, below = jnp.unstack(trials.rises / shares[:, None, None], axis=1)
+    slopes = (above - below) / 2
+    changes = _rms(jnp.diff(slopes, axis=0, prepend=jnp.nan), 1)
+    earlier = jnp.roll(changes, 1, axis=0).at[0].set(jnp.nan) / _RATIO
+    # Curvature makes the sides differ, but cancels in their mean. A kink does not.
+    sides = _rms(above + below, 1) / 8
+    errors = jnp.maximum(jnp.maximum(changes, earlier) / 2, trials.noise / (2**0.5 * shares))
+    errors = jnp.maximum(errors, sides) / _rms(slopes, 1)
+    allowed = (shares <= _LONGEST) | (_values(trials.points, places) == 0)
+    return jnp.where(allowed & jnp.isfinite(errors), errors, jnp.inf)
+
+
+@jit
+def _chosen(trials: _Trials, places: Places) -> tuple[Array, Array]:
+    """The share for each constant, or NaN; and the change of G that is to count as none."""
+    shares, errors = jnp.asarray(_SHARES, float), _errors(trials, places)
+    usable, sizes, same = errors.min(axis=0) <= _USABLE, _rms(trials.rises, 2), _same(trials)
+    # At a kink or a slope of zero, no step is usable. Without noise, a short one serves even so.
+    grows = (sizes[1:] > 2 * sizes[:-1]) & (sizes[:-1] > 0)
+    short = (grows[1:] & grows[:-1]).any(axis=1) & (shares[:-2, None] < 0.01) & (trials.noise == 0)
+    idle = _is_idle(sizes, same, trials.noise) & jnp.isfinite(same)
+    idle |= ~(trials.points.fill == 0).any()
+    chosen = jnp.select(
+        [usable, idle, short.any(axis=0)],
+        [shares[errors.argmin(axis=0)], _near(trials.noise) / 3, shares[short.argmax(axis=0)]],
+        jnp.nan,
+    )
+    return chosen, jnp.where(usable, 0.0, same)
+
+
+def _near(noise: Array) -> Float[Array, ""]:
+    return jnp.where(noise > 0, _NEAR, _NEAR_WITHOUT_NOISE)
+
+
+def _is_idle(
+    sizes: Float[Array, "steps 2 constants"], same: Array, noise: Array
+) -> Bool[Array, " constants"]:
+    """Whether G does not change; or only far away on one side, and by more than a digit or two."""
+    changed = sizes > same
+    sides, near = changed.any(axis=0), (changed & (_near(noise) >= _SHARES)[:, None, None]).any(0)
+    large = jnp.nanmax(sizes, axis=(0, 1)) > 20 * noise
+    return ~sides.any(axis=0) | (~sides.all(axis=0) & ~near.any(axis=0) & large)
+
+
+@jit
+def _differenced(
+    found: Slopes, places: Places, ends: Array, shares: Array, same: Array
+) -> Physical:
+    x, rises = _values(found.points, places), ends[0] - ends[1]
+    rises = jnp.where(jnp.abs(rises) <= same, 0.0, rises)
+    return placed(found.physical, places, rises / (2 * shares * jnp.where(x == 0, 1, x)))

@@ -1,8 +1,9 @@
 """The derivatives of G in its physical variables by central differences, as for a black box.
 
-A random variable's step follows its spread. A `Constant` has none, so its step is a share of its
-value, which `constants.py` lengthens where noise hides its effect.
+A random variable's step follows its spread. A `Constant` has none, and is left to `constants.py`.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,17 @@ from jaxrel.problems.standard import Points, Space, Table
 Physical = tuple[Table, Table]
 Places = Int[Array, " constants"] | Int[np.ndarray, " constants"]
 
-# The most of its value by which a constant moves at first.
-FIRST_SHARE = 0.02
-# The relative error from noise up to which a slope can be used.
-USABLE = 0.07
+# The most of its value by which a variable of no spread moves.
+_MOST_SHARE = 0.02
+
+
+class Slopes(NamedTuple):
+    """G at some points, with its gradient in standard normal space and in the physical one."""
+
+    points: Points
+    values: Float[Array, " n"]
+    gradients: Float[Array, "n dim"]
+    physical: Physical
 
 
 def in_physical_space(
@@ -34,11 +42,11 @@ def in_physical_space(
     mask: Mask,
     noise: Float[Array, ""],
 ) -> tuple[Float[Array, " n"], Physical]:
-    """G and its derivatives at the points."""
+    """G and its derivatives at the points. Those in the constants are left at zero."""
     space = driver.limit_state.space
     shifted, steps = bound(_shifted, space)(u, points, noise)
-    driver.charge(counted(mask) * (1 + 2 * (_size(space) + len(places_of_constants(space)))))
-    return bound(_differenced, space)(u, points, driver.at(shifted)[0], steps, noise)
+    driver.charge(counted(mask) * steps.shape[1])
+    return bound(_differenced, space)(points, driver.at(shifted)[0], steps)
 
 
 def counted(mask: Bool[Array, "..."] | np.ndarray) -> Int[Array, ""]:
@@ -63,11 +71,6 @@ def placed(physical: Physical, places: Places, values: Float[Array, "n constants
     return jax.vmap(one)(physical, values)
 
 
-def noise_in_units(space: Space, u: Array, physical: Physical, noise: Array) -> Float[Array, "n 1"]:
-    """The noise of G, from that as a distance."""
-    return noise * jnp.linalg.norm(pulled_back(space, u, physical), axis=1, keepdims=True)
-
-
 def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Points, Array]:
     """Each point, then with each physical variable a step up, then a step down; and those steps."""
 
@@ -75,13 +78,11 @@ def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Poin
         x, unravel = ravel_pytree(point[:2])
         jacobian = jax.jacfwd(lambda u: ravel_pytree(space.physical(u))[0])(u)
         spread, size = jnp.linalg.norm(jacobian, axis=1), jnp.where(x == 0, 1.0, jnp.abs(x))
-        # A constant has no spread to scale its step, and an input near its bound has too little.
+        # A discrete input has no spread to scale its step, and one near its bound has too little.
         least = jnp.finfo(x.dtype).eps ** 0.6 * size
-        own = jnp.minimum(first_step(noise), FIRST_SHARE) * size
+        own = jnp.minimum(first_step(noise), _MOST_SHARE) * size
         steps = jnp.where(spread > 0, jnp.maximum(first_step(noise) * spread, least), own)
-        # A constant's own scale is unknown, so it gets a second, finer step.
-        steps, finer = jnp.diag(steps), 0.01 if x.dtype == jnp.float64 else 0.02
-        steps = jnp.concatenate([steps, finer * steps[places_of_constants(space)]])
+        steps = jnp.diag(steps)[_varied(space)]
         rows = jnp.concatenate([x[None], x + steps, x - steps])
         shifted = jax.vmap(lambda row: Points._make((*unravel(row), *point[2:])))(rows)
         return shifted, (rows - x).sum(axis=1)
@@ -91,28 +92,21 @@ def _shifted(space: Space, u: Array, points: Points, noise: Array) -> tuple[Poin
 
 
 def _differenced(
-    space: Space, u: Array, points: Points, values: Array, steps: Array, noise: Array
+    space: Space, points: Points, values: Array, steps: Array
 ) -> tuple[Array, Physical]:
-    values, size, places = values.reshape(steps.shape), _size(space), places_of_constants(space)
-    rises, steps = (a[:, 1:].reshape(len(u), 2, -1) for a in (values - values[:, :1], steps))
-    slopes, fine = (rises / steps)[..., :size].mean(axis=1), (rises / steps)[..., size:]
-    physical = placed(points[:2], np.arange(size), slopes)
-    # The finer step serves where its two sides agree, which rounded output prevents, and where they
-    # do not do so by the chance of noise.
-    resolved = jnp.abs(fine[:, 0] - fine[:, 1]) < 0.05 * jnp.abs(fine.sum(axis=1))
-    resolved &= ~(USABLE * jnp.abs(rises[:, 0, size:]) < noise_in_units(space, u, physical, noise))
-    best = jnp.where(resolved, fine.mean(axis=1), slopes[:, places])
-    return values[:, 0], placed(physical, places, best)
+    values = values.reshape(steps.shape)
+    slopes = ((values - values[:, :1]) / steps)[:, 1:].reshape(len(steps), 2, -1).mean(axis=1)
+    return values[:, 0], placed(jax.tree.map(jnp.zeros_like, points[:2]), _varied(space), slopes)
 
 
-def _size(space: Space) -> int:
-    """The length of a flattened physical point."""
-    return sum(group._size for group in (space.inputs, space.latent) if group is not None)
+def _varied(space: Space) -> Int[np.ndarray, " varied"]:
+    """The places in a flattened physical point that are no constant's."""
+    size = sum(group._size for group in (space.inputs, space.latent) if group is not None)
+    return np.setdiff1d(np.arange(size), places_of_constants(space, space))
 
 
-def places_of_constants(space: Space, moving: Space | None = None) -> Int[np.ndarray, " constants"]:
-    """The places of the `Constant` inputs in a flattened physical point, or of those that move."""
-    moving = space if moving is None else moving
+def places_of_constants(space: Space, moving: Space) -> Int[np.ndarray, " constants"]:
+    """The places of the `Constant` inputs that have arrays in `moving`, in a flattened point."""
     flags = [
         np.full(
             group.shapes[name],

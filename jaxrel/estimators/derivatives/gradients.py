@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 from jaxrel._compile import bound, jit
 from jaxrel._devices import spread
 from jaxrel.estimators.aliases import Flag, LimitState, Mask
-from jaxrel.estimators.derivatives import constants, differences
-from jaxrel.estimators.derivatives.differences import Physical
+from jaxrel.estimators.derivatives import differences
+from jaxrel.estimators.derivatives.constants import with_constants
+from jaxrel.estimators.derivatives.differences import Physical, Slopes
 from jaxrel.estimators.derivatives.noise import first_step, second_step
 from jaxrel.estimators.drivers import Driver
 from jaxrel.problems.branches import Branches, has_branches
@@ -137,22 +138,13 @@ def value_at(
     )[0][0]
 
 
-class Slopes(NamedTuple):
-    """G at some points, with its gradient in standard normal space and in the physical one."""
-
-    points: Points
-    values: Float[Array, " n"]
-    gradients: Float[Array, "n dim"]
-    physical: Physical
-
-
 def slopes_of(
     driver: Driver, noise: Array, other: Gradient | None = None, moving: Space | None = None
 ) -> Callable[..., Slopes]:
     """A function of points, their seeds and a mask. A NaN ends nothing.
 
-    An `other` gradient takes the place of the limit state's own. Differences take care over
-    the constants that are in `moving`.
+    An `other` gradient takes the place of the limit state's own. Differences cover only those
+    constants that are in `moving`.
     """
     limit_state = driver.limit_state
     pulled_back = bound(differences.pulled_back, limit_state.space)
@@ -166,10 +158,10 @@ def slopes_of(
             driver.charge(differences.counted(mask))
         else:
             values, physical = differences.in_physical_space(driver, u, points, mask, noise)
-            if moving is not None:
-                found = values, physical
-                physical = constants.refined(driver, u, points, mask, noise, moving, *found)
-        return Slopes(points, values, pulled_back(u, physical), physical)
+        found = Slopes(points, values, pulled_back(u, physical), physical)
+        if exact or moving is None:
+            return found
+        return found._replace(physical=with_constants(driver, u, found, mask, noise, moving))
 
     return slopes
 
