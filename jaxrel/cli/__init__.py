@@ -13,6 +13,8 @@ import jax
 from jaxrel.cli import demo, extremes, fit
 from jaxrel.errors import ReliabilityError
 
+_TAKE_NUMBERS = ("--above", "--below", "--threshold", "--missing")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -46,11 +48,7 @@ def _joined(argv: Sequence[str]) -> list[str]:
     """argparse would take a threshold such as -1e3 for an option."""
     words: list[str] = []
     for word in argv:
-        if (
-            words
-            and words[-1] in ("--above", "--below", "--threshold")
-            and re.match(r"-[\d.]", word)
-        ):
+        if words and words[-1] in _TAKE_NUMBERS and re.match(r"-[\d.]+[eE]|-\d+\.$", word):
             word = f"{words.pop()}={word}"
         words.append(word)
     return words

@@ -31,8 +31,8 @@ def input_columns(
     ]:
         column = table[name].to_numpy()
         text, distinct = column.dtype.kind != "f", table[name].nunique()
-        if name != response and distinct == 1:
-            left_out[name] = "empty" if text and not column[0] else "constant"
+        if name != response and distinct <= 1:
+            left_out[name] = "empty" if not distinct or (text and not column[0]) else "constant"
         elif name != response and not named and _holds_ids(name, column, distinct):
             left_out[name] = "an id"
         elif text:

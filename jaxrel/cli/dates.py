@@ -62,7 +62,10 @@ def times_in(columns: Any) -> np.ndarray:
     whole = [name for name in names if name not in roles.values()]
     if len(whole) == 2 and columns[whole[1]].dtype.kind != "f":
         dates = as_times(columns[whole[0]].to_numpy(), packed=True).astype("datetime64[D]")
-        texts = [f"{date} {clock}" for date, clock in zip(dates, columns[whole[1]], strict=True)]
+        texts = [
+            f"{date} {clock or '00:00'}"
+            for date, clock in zip(dates, columns[whole[1]], strict=True)
+        ]
         return as_times(np.array(texts, object))
     if len(whole) == 1:
         dates = as_times(columns[whole[0]].to_numpy(), packed=True)

@@ -17,7 +17,7 @@ from jaxrel.cli.dates import roles_of, time_columns, times_in
 from jaxrel.distributions import fit_extremes
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.io import save
-from jaxrel.io.table import matching, read_with_gaps
+from jaxrel.io.table import matching, parsed
 from jaxrel.plot.common import literal
 
 _FAMILIES = {"gev": "GEV", "gumbel": "Gumbel", "gpd": "GeneralizedPareto"}
@@ -42,6 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--separation", metavar="TIME", help="the pause that parts two peaks (default: 3d)")
     add("--block", metavar="TIME", help="fit the maxima of blocks of this length, such as 1y")
     add("--years", type=options.finite, help="the time observed, if the dates do not tell")
+    add("--first-month", type=int, metavar="N", help="fit the maxima of years that begin in it")
+    add("--perception", type=options.finite, metavar="X", help="no year without a row exceeded it")
     add("--family", type=str.lower, choices=_FAMILIES, help="gumbel and exponential have no shape")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the record and the return levels")
@@ -53,9 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     options.check_outputs(arguments)
     name, values, times = _read(arguments)
-    settings = {
-        k: getattr(arguments, k) for k in ("threshold", "separation", "block", "unit", "years")
-    }
+    names = ("threshold", "separation", "block", "unit", "years", "first_month", "perception")
+    # The marks of missing values are settled as the file is read.
+    settings = {name: getattr(arguments, name) for name in names} | {"missing": []}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         fit = fit_extremes(values, times, family=_FAMILIES.get(arguments.family), **settings)
@@ -85,9 +87,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace) -> tuple[str, np.ndarray, np.ndarray]:
-    reading = {name: getattr(arguments, name) for name in (*options.READING, "sheet")}
+    reading = options.reading(arguments) | {"sheet": arguments.sheet, "gaps": True}
     named = arguments.response and arguments.times and [*arguments.times, arguments.response]
-    table = read_with_gaps(arguments.file, columns=named or None, **reading)
+    needed = None if named else arguments.response
+    found = parsed(arguments.file, named or None, needed=needed, **reading)
+    table: Any = found.table
     known = list(table.columns)
     clock = [matching(name, known) for name in arguments.times or ()] or time_columns(table)
     numbers = [k for k in known if k not in clock and table[k].dtype.kind == "f" and not is_id(k)]
@@ -99,6 +103,7 @@ def _read(arguments: argparse.Namespace) -> tuple[str, np.ndarray, np.ndarray]:
         options.say(f"taking {name!r}; for one of {numbers[1:]}, give --response")
     if table[name].dtype.kind != "f":
         raise ValueError(f"the column {name!r} holds text, such as {table[name].iloc[0]!r:.40}.")
+    options.tell(found._replace(missing={}), [name], arguments.missing is not None)
     if gaps := int(table[name].isna().sum()):
         options.say(f"{gaps:,} of the {len(table):,} rows have no value, and count as gaps")
     table = table[table[name].notna()]

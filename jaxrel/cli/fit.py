@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +17,13 @@ from jaxtyping import PRNGKeyArray
 from jaxrel._checks import as_float
 from jaxrel.cli import period, report
 from jaxrel.cli.columns import input_columns
-from jaxrel.cli.options import READING, add_reading, check_outputs, finite, say
+from jaxrel.cli.options import add_reading, check_outputs, finite, reading, say
 from jaxrel.cli.sheets import read_runs
 from jaxrel.distributions.times import as_times
 from jaxrel.errors import ReliabilityWarning
 from jaxrel.estimators import estimate
-from jaxrel.io import read_table, save
-from jaxrel.io.table import matching
+from jaxrel.io import save
+from jaxrel.io.table import matching, parsed
 from jaxrel.problems.arguments import as_generator
 from jaxrel.surrogates import Ensemble, estimate_return_level
 from jaxrel.surrogates.dependence import Arrangement, Blocks, arranged
@@ -163,30 +164,40 @@ def _read(arguments: argparse.Namespace) -> _Table:
     path, label = arguments.file, arguments.times or arguments.groups
     if path.is_file() and path.stat().st_size > _LARGE_FILE:
         say(f"reading {path}")
-    options, named = {name: getattr(arguments, name) for name in READING}, arguments.inputs
+    options, named = reading(arguments), arguments.inputs
     needed = [arguments.response, *filter(None, [label])]
     table, joined = read_runs(path, arguments.sheet, needed, named or [], **options)
-    if len(table) < _LEAST_ROWS:
-        raise ValueError(f"a fit needs {_LEAST_ROWS} rows, and {path} has {len(table)}.")
+    _require_rows(table, path)
     known, apart = list(table.columns), {}
     response = matching(arguments.response, known)
     named = named and list(dict.fromkeys(matching(name, known) for name in named))
-    column: Any = label and table[label := matching(label, known)].to_numpy()
+    label = label and matching(label, known)
     if label and label not in (named or ()):
         apart[label] = "the times" if arguments.times else "the groups"
     inputs, left_out = input_columns(table, response, named, apart)
+    whole = table[[response, *inputs, *filter(None, [label])]].notna().all(axis=1).to_numpy()
+    if not whole.all():
+        say(f"leaving out {np.sum(~whole):,} of the {len(whole):,} rows, which lack a value")
+        _require_rows(table := table[whole].reset_index(drop=True), path)
+    column: Any = label and table[label].to_numpy()
     require_scatter(y := table[response].to_numpy())
     times, seconds = as_times(column) if arguments.times else None, None
     if arguments.return_period is not None:
         if times is None and not arguments.row_duration:
             sheet = next(iter(arguments.sheet), None)
-            whole = read_table(path, sheet=sheet, **options) if named and not joined else table
-            times = period.dates_in(whole)
+            again = named and not joined
+            others = parsed(path, sheet=sheet, needed=response, **options).table if again else table
+            times = period.dates_in(others)
         seconds = arguments.row_duration or period.usual_step(times)
     arrangement = arranged(
         y, times if arguments.times else None, column if arguments.groups else None
     )
     return _Table(table[inputs], table[response], left_out, arrangement, seconds, joined)
+
+
+def _require_rows(table: Sized, path: Path) -> None:
+    if len(table) < _LEAST_ROWS:
+        raise ValueError(f"a fit needs {_LEAST_ROWS} rows, and {path} has {len(table)}.")
 
 
 def _validated(model: Any, runs: Runs, key: PRNGKeyArray) -> tuple[Any, float, Calibration]:

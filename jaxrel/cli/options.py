@@ -3,9 +3,11 @@
 import argparse
 import math
 import sys
+from collections.abc import Collection
 from typing import Any
 
 from jaxrel._extras import imported
+from jaxrel.io.table import Parsed
 
 READING = {
     "header": (int, "the number of the row of names"),
@@ -20,7 +22,34 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("for a file that is ambiguous")
     for name, (kind, meaning) in READING.items():
         group.add_argument(f"--{name}", type=kind, help=meaning)
+    group.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="what marks a missing value, such as -9999 or NA; none if nothing does",
+    )
     return group
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those options, as arguments of `read_table`."""
+    return {name: getattr(arguments, name) for name in (*READING, "missing")}
+
+
+def tell(found: Parsed, used: Collection[str], marks_named: bool) -> None:
+    """Say what was skipped, and ask about a likely mark in the columns that are used."""
+    doubts = "; ".join(found.suspect[name] for name in used if name in found.suspect)
+    if doubts and not marks_named:
+        raise ValueError(
+            f"{doubts}. To leave those rows out, name each mark with --missing. If they are runs "
+            "that crashed because the design failed, give them a response that fails instead. If "
+            "they are data, give --missing none."
+        )
+    for note in found.skipped + [found.missing[name] for name in used if name in found.missing]:
+        say(note)
+    if doubts:
+        say(f"warning: {doubts}, but is taken for data")
 
 
 def say(text: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.cli.dates import roles_of, times_in
 from jaxrel.distributions.times import YEAR, as_times, in_words, seconds_in
 
 
@@ -19,7 +20,7 @@ def duration(text: str) -> float:
 
 
 def dates_in(table: Any) -> np.ndarray | None:
-    """The table's column of dates, if it has just one."""
+    """The table's column of dates, if it has just one, or else the dates that its columns spell."""
     found = []
     for name in table.columns:
         try:
@@ -27,6 +28,8 @@ def dates_in(table: Any) -> np.ndarray | None:
         except ValueError:
             continue
     dates = [times for times in found if times.dtype.kind == "M"]
+    if not dates and {"year", "month", "day"} <= (roles := roles_of(table.columns)).keys():
+        return times_in(table[list(roles.values())])
     return dates[0] if len(dates) == 1 else None
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel.cli.columns import is_id
-from jaxrel.io import read_table
-from jaxrel.io.table import matching, sheet_columns
+from jaxrel.cli.options import tell
+from jaxrel.io.table import matching, parsed, sheet_columns
 
 
 def read_runs(
@@ -23,7 +23,7 @@ def read_runs(
         if len(names) > 1:
             _refuse(path, response, names, homes)
         sheet = sheets[0] if sheets else None
-        return read_table(path, sheet=sheet, columns=wanted or None, **options), None
+        return _read(path, sheet=sheet, columns=wanted or None, **options), None
     (home,) = homes
     missing = [name for name in wanted if not _find(name, names[home])]
     for name in missing:
@@ -36,7 +36,7 @@ def read_runs(
         keys = [n for n in names[sheet] if _may_join(n, sheet, names, [home, *others])]
         own = [found for name in wanted or needed if (found := _find(name, names[sheet]))]
         columns = None if whole else list(dict.fromkeys(keys + own))
-        return read_table(path, sheet=sheet, columns=columns, **options)
+        return _read(path, sheet=sheet, columns=columns, **options)
 
     table, ways = read(home, False), []
     for sheet in others:
@@ -45,6 +45,12 @@ def read_runs(
     if others and not wanted:
         ways.append(f"took the inputs from {others[0]!r}")
     return table, ", and ".join(ways) or None
+
+
+def _read(path: Path, **options: Any) -> Any:
+    found = parsed(path, **options)
+    tell(found, list(found.table.columns), options.get("missing") is not None)
+    return found.table
 
 
 def _find(name: str, known: Sequence[str]) -> str | None:

@@ -1,6 +1,7 @@
 """Dates and durations as people write them."""
 
 import datetime
+import itertools
 import re
 import warnings
 from typing import Any
@@ -26,7 +27,7 @@ def as_times(values: np.ndarray, packed: bool = False) -> np.ndarray:
     midnight = np.zeros(len(values), "timedelta64[D]")
     if isinstance(values[0], str):
         # The end of a day is often written as 24:00.
-        texts = pd.Series(values, dtype=str)
+        texts = pd.Series(values := _completed(values), dtype=str)
         midnight[texts.str.contains("[ T]24:00", na=False).to_numpy()] = 1
         values = (
             texts.str.replace("([ T])24:00", r"\g<1>00:00", regex=True).to_numpy(object)
@@ -54,6 +55,32 @@ def as_times(values: np.ndarray, packed: bool = False) -> np.ndarray:
             f"{str(values[row])!r:.40}."
         )
     return best
+
+
+def _completed(texts: np.ndarray) -> np.ndarray:
+    """Seasons, months of a year, and dates whose day or month is unknown, as whole dates."""
+
+    def parts(pattern: str) -> list[re.Match[str]]:
+        found = (re.fullmatch(pattern, str(text).strip()) for text in texts)
+        matches = list(itertools.takewhile(bool, found))
+        return [match for match in matches if match] if len(matches) == len(texts) else []
+
+    seasons = parts(r"(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)")
+    if seasons and all((int(season[1]) + 1) % 100 == int(season[2]) for season in seasons):
+        return np.array([f"{int(season[1]) + 1}-01-01" for season in seasons], object)
+    if months := parts(r"([A-Za-z]{3,9})[- /](\d\d)"):
+        if 2 * sum(a[1] == b[1] for a, b in itertools.pairwise(months)) > len(months):
+            raise ValueError(
+                f"times such as {texts[0]!r} may name a day with no year, or a month and its year. "
+                "Write them as 2001-01-31 or as 2001-01."
+            )
+        now = datetime.date.today().year
+        return np.array([f"1 {m[1]} {now - (now - int(m[2])) % 100}" for m in months], object)
+    if "-00" not in "".join(map(str, texts)):
+        return texts
+    # The middle of the year or of the month stands for an unknown one.
+    known = (re.sub(r"^(\d{4})-00-00\b", r"\1-07-01", str(text)) for text in texts)
+    return np.array([re.sub(r"^(\d{4}-\d\d)-00\b", r"\1-15", text) for text in known], object)
 
 
 def _unpacked(numbers: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ Row = tuple[int, list[str]]
 
 MARKS = (".", ",")
 MAX_BYTES = 4 * 2**30
-SAMPLE = 400
+SAMPLE, _SURE_ROWS = 400, 100
 UNSAVED = "<a formula with no saved value>"
-_GAPS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "mm"))
+GAPS = frozenset(("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "mm"))
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u2009\u202f"), " ")
 _PLAIN = _INVISIBLE | _SPACES | {0x2212: "-", 0x2019: "'"}
@@ -65,13 +65,24 @@ def is_quantity(cell: str) -> bool:
     return bool(_QUANTITY.fullmatch(text := cleaned(cell))) and not _DOTTED_DATE.fullmatch(text)
 
 
+def body_of(rows: Sequence[list[str]]) -> list[int]:
+    """The indices of some rows that are surely runs, among the first rows of a file.
+
+    They are the later half of those that hold a digit, below any block of comments.
+    """
+    digits = [i for i, cells in enumerate(rows) if re.search(r"\d", "".join(cells))]
+    below = next((i for i in digits if not rows[i][0].startswith("#")), 0)
+    digits = [i for i in digits if i >= below] or list(range(len(rows)))
+    return digits[len(digits) // 2 :][-_SURE_ROWS:]
+
+
 class Cell(NamedTuple):
     row: int
     text: str
 
 
 class Column:
-    """A column that arrives in chunks. With `gaps`, a cell that marks a missing value is NaN.
+    """A column that arrives in chunks. A cell that is among the `gaps`, in lower case, is NaN.
 
     Attributes:
         readings: Its values so far, under each decimal mark that has suited every cell.
@@ -80,7 +91,7 @@ class Column:
         texts: Its cells, while none has been a number.
     """
 
-    def __init__(self, gaps: bool = False) -> None:
+    def __init__(self, gaps: frozenset[str] = frozenset()) -> None:
         self.gaps = gaps
         self.readings: dict[str, list[np.ndarray]] = {mark: [] for mark in MARKS}
         self.misfits: dict[str, Cell] = {}
@@ -89,7 +100,7 @@ class Column:
 
     def add(self, cells: Sequence[str], rows: Sequence[int]) -> None:
         gaps = np.array(
-            [cell.strip().lower() in _GAPS for cell in cells] if self.gaps else [], bool
+            [cell.strip().lower() in self.gaps for cell in cells] if self.gaps else [], bool
         )
         given = cells
         if gaps.any():

@@ -5,14 +5,20 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jaxrel.io.cells import Row, cleaned, is_number, is_quantity
+from jaxrel.io.cells import Row, body_of, cleaned, is_number, is_quantity
 
 _SYMBOL = (
-    r"(?:[GMkcmµμun]?(?:Nm|Pa|Wh|Hz|[NmgsWJVAKt])|deg[CF]?|rad|rpm|h|min|bar|psi|ksi|kips?|lbf?|ft"
-    r"|in|units?|kn|knots|tonnes|tons|°[CF]?|%|-+|\u2013|1)\^?-?[\d²³]?"
+    r"(?:[GMhkcmµμun]?(?:Nm|Pa|Wh|Hz|[NmgsWJVAKt])|deg ?[CFT]?|rad|rpm|h|min|m?bar|psi|ksi"
+    r"|kips?|lbf?|ft|in|units?|kn|knots|kts|mph|n?mi|mb|cfs|tonnes|tons|sec|yr|mo|dy|hr|mn|°[CF]?"
+    r"|%|-+|\u2013|1)\^?-?[\d²³]?"
 )
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s*[/*·. -]\s*{_SYMBOL})*")
-
+# How a column is stored, as the widths and types of an RDB file, or how a logger sums it up.
+_FORMAT = re.compile(
+    r"\d*[sdn]|%[\d.]*[a-z]|[fie]\d+\.\d+|(?:float|int)\d*|double|real|avg|smp|tot|min|max|std",
+    re.I,
+)
+_DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?[-/.]\w{1,3}[-/.]\d\d")
 _MISSING = re.compile(
     r"[-+]?(?:nan|inf(?:inity)?)|n/?a|#[a-z/0]+[!?]|#n/a|null|none|error|failed|diverged|\?", re.I
 )
@@ -23,15 +29,28 @@ class Header(NamedTuple):
 
     Attributes:
         numeric: The columns that hold numbers.
-        start: The index of the first row that is a run.
+        place: The index of the row of names.
+        start: That of the first row that is a run.
         commented: Whether a row that starts with "# " is a comment, as it is unless most do.
     """
 
     names: dict[int, str]
     units: dict[int, str]
     numeric: list[int]
+    place: int
     start: int
     commented: bool
+
+
+def is_text(cells: list[str], header: Header) -> bool:
+    """Whether a row reads as a sentence, which no run does, not even one that crashed."""
+    words = " ".join(cells).split()
+    if any(_MISSING.fullmatch(word.strip(".:,")) for word in words):
+        return False
+    numbers = sum(is_number(cells[i]) for i in header.numeric if i < len(cells))
+    # A short text may be a run's label, or its only value.
+    long = len(words) > 2 or (0 in header.numeric and len(cells) < len(header.names))
+    return long and 2 * numbers < len(header.numeric) and not any(map(_numeric, words[:1]))
 
 
 def as_name(cell: str) -> str:
@@ -39,19 +58,20 @@ def as_name(cell: str) -> str:
 
 
 def is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ")
+    return cells[0].startswith("# ") or cells == ["#"]
 
 
 def find_header(rows: list[Row], told: int | None) -> Header:
     """From rows that are not empty. `told` is the number of the row of names, if that is known."""
     if len(rows) < 2:
         raise ValueError("it needs a row of names, and rows of numbers below that.")
-    body = [cells for _, cells in rows[len(rows) // 2 :]]
+    later = body_of([cells for _, cells in rows])
+    body = [rows[i][1] for i in later]
     counts = collections.Counter(i for cells in body for i, c in enumerate(cells) if _numeric(c))
     numeric = sorted(i for i, count in counts.items() if 2 * count >= len(body))
     width = collections.Counter(map(len, body)).most_common(1)[0][0]
     if not numeric:
-        number, cells = rows[len(rows) // 2]
+        number, cells = rows[later[0]]
         raise ValueError(f"no column holds numbers. Row {number} reads {cells!r:.80}.")
 
     def cells_at(index: int) -> list[str]:
@@ -69,57 +89,96 @@ def find_header(rows: list[Row], told: int | None) -> Header:
             return False
         if "1" in cells_at(index) and not "".join(cells).strip("-\u2013"):
             return False
-        return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+        units = sum(bool(_UNIT.fullmatch(cell.removeprefix("#"))) for cell in cells)
+        # Names do not repeat.
+        return 2 * units >= len(cells) or (units > 0 and len(set(cells)) < len(cells))
+
+    def is_formats(index: int) -> bool:
+        cells = [cell for cell in map(cleaned, rows[index][1]) if cell]
+        return len(cells) > 1 and all(map(_FORMAT.fullmatch, cells)) and index not in later
+
+    def describes(index: int) -> bool:
+        return is_formats(index) or is_units(index)
+
+    def is_spoiled(index: int) -> bool:
+        """A run with words for its numbers must be reported, and not be taken for the names."""
+        labels = (
+            _shape(cell) == _shape(other) != cell
+            for i, (cell, other) in enumerate(zip(rows[index][1], body[0], strict=False))
+            if i not in numeric
+        )
+        return any(labels) or any(
+            (is_number(cell) and cell != "1") or _MISSING.fullmatch(cell)
+            for cell in cells_at(index)
+        )
 
     def is_run(index: int) -> bool:
-        return 2 * sum(map(_numeric, cells_at(index))) > len(numeric) and not is_units(index)
+        return 2 * sum(map(_numeric, cells_at(index))) > len(numeric) and not describes(index)
 
     if told is None:
         indices = range(len(rows))
+        # A comment above the last few may hold anything.
+        comments = next((i for i in indices if not is_comment(rows[i][1])), 0)
+        indices = indices[max(comments - 4, 0) :]
         first = next((i for i in indices if is_names(i)), len(rows))
         if first == len(rows) and len(rows[0][1]) > 1 and not any(map(_numeric, rows[0][1])):
             # Too few names, which reading the first run will report.
             first = 0
-        run = next((i for i in indices[first + 1 :] if is_run(i)), None)
-        if run is None or sum(map(is_run, indices[:first])) > max(len(rows) - run, 20):
+        run = next((i for i in indices if i > first and is_run(i)), None)
+        if run is None or sum(map(is_run, range(indices[0], first))) > max(len(rows) - run, 20):
             raise ValueError(
                 f"row {rows[0][0]} and those after it hold no names for the columns. Add a row of "
                 "names, or give its number as the header."
             )
-        # A row with a number in it is a spoiled run, which must be reported and not skipped.
-        above = [i for i in indices[first:run] if is_names(i) and not _spoiled(cells_at(i))]
+        above = [i for i in range(first, run) if is_names(i) and not is_spoiled(i)]
         plain = [i for i in above if not is_comment(rows[i][1]) and len(rows[i][1]) == width]
         above = [i for i in above if i in plain or not (plain and is_comment(rows[i][1]))]
+        while len(above) > 1 and describes(above[-1]):
+            above.pop()
         place = above[-1] if above else first
-        place = above[-2] if len(above) > 1 and is_units(place) else place
+        if width == 1 and place - 1 in above:
+            _refuse_two_names(*rows[place - 1 : place + 1])
     else:
         place = next((i for i, (number, _) in enumerate(rows[:-1]) if number == told), None)
         if place is None:
             raise ValueError(f"row {told} is empty, too far down, or has no rows below it.")
-    united = place + 1 < len(rows) and is_units(place + 1)
-    start = place + 1 + united
+    start, units = place + 1, dict[int, str]()
+    while start < min(place + 4, len(rows)) and describes(start):
+        if not (units or is_formats(start)):
+            units = {i: as_name(cell).lstrip("# ") for i, cell in enumerate(rows[start][1])}
+        start += 1
     while start < len(rows) and re.fullmatch(r"[-=_:+\s]*", "".join(rows[start][1])):
         start += 1
-    units = dict(enumerate(map(as_name, rows[place + 1][1]))) if united else {}
     commented = 2 * sum(map(is_comment, body)) <= len(body)
-    return Header(_names(rows[place], numeric), units, numeric, start, commented)
+    return Header(_names(rows[place], numeric, body[0]), units, numeric, place, start, commented)
+
+
+def _refuse_two_names(upper: Row, lower: Row) -> None:
+    """Over a lone column, two words may be a title and a name, or a name and a value."""
+    if lower[0] == upper[0] + 1 and all(len(cells[0].split()) == 1 for _, cells in (upper, lower)):
+        raise ValueError(
+            f"row {lower[0]} holds {lower[1][0]!r:.40}, which is not a number. If that is the "
+            f"column's name, and {upper[1][0]!r:.40} a title, give {lower[0]} as the header."
+        )
 
 
 def _numeric(cell: str) -> bool:
     return is_number(cell) or is_quantity(cell)
 
 
-def _spoiled(cells: list[str]) -> bool:
-    return any((is_number(cell) and cell != "1") or _MISSING.fullmatch(cell) for cell in cells)
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "\0", cell)
 
 
-def _names(row: Row, numeric: list[int]) -> dict[int, str]:
+def _names(row: Row, numeric: list[int], run: list[str]) -> dict[int, str]:
     number, cells = row
     names = {i: name for i, cell in enumerate(cells) if (name := as_name(cell))}
     if 0 in names:
         names[0] = names[0].removeprefix("# ")
     elif 0 in numeric:
         names = {0: "index"} | names
+    elif _DATE.match(run[0]) and "date" not in names.values():
+        names = {0: "date"} | names
     seen: dict[str, int] = {}
     for i, name in names.items():
         if seen.setdefault(name, i) != i:

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrel._extras import imported
-from jaxrel.io.cells import SAMPLE, Row, is_number, refuse_if_large
+from jaxrel.io.cells import SAMPLE, Row, body_of, is_number, refuse_if_large
 from jaxrel.io.workbooks import workbook
 
 _BLOCK, _LONGEST_LINE = 2**21, 2**22
+_MOST_COMMENTS, _HEADER_ROWS = 100_000, 4
 _LONE_RETURN = re.compile(r"\r(?!\n)")
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MARKED = {
@@ -75,7 +76,11 @@ def opened(
             # Excel's own way to name the delimiter.
             if hint := re.fullmatch(r'"?sep=(.)"?\s*', first[0] if first else ""):
                 delimiter, first[0] = delimiter or hint[1], "\n"
-            delimiter = delimiter or _delimiter(first[:SAMPLE])
+            comments = next((i for i, line in enumerate(first) if line[0] not in "#\r\n"), 0)
+            # A quotation mark in a comment opens no cell. The last comments may be the names.
+            above = max(comments - _HEADER_ROWS, 0)
+            first[:above] = [line.replace('"', "") for line in first[:above]]
+            delimiter = delimiter or _delimiter(first[above : comments + SAMPLE])
             yield Source(_split(first, delimiter, True), delimiter, blocks)
     except UnicodeError:
         raise ValueError(f"it is not text in {encoding}. Name its encoding.") from None
@@ -118,6 +123,10 @@ def _blocks(text: Any) -> Iterator[tuple[range, str]]:
 
     def start() -> Iterator[str]:
         lines = _lines(text)
+        for line in itertools.islice(lines, _MOST_COMMENTS):
+            yield line
+            if line[0] not in "#\r\n":
+                break
         for _ in range(2 * SAMPLE):
             for line in lines:
                 yield line
@@ -178,11 +187,12 @@ def _delimiter(lines: list[str]) -> str:
 
     def merit(delimiter: str) -> tuple[float, ...]:
         rows = [cells for _, cells in _split(lines, delimiter) if any(cells)]
-        body = rows[len(rows) // 2 :]
+        indices = body_of(rows)
+        body, above = [rows[i] for i in indices], rows[: min(indices, default=0)]
         cells = [cell for row in body for cell in row if cell.strip()]
         split = sum(len(row) > 1 for row in body) > len(body) / 2
         # Decimal commas split a row into numbers too, but leave the names whole.
-        named = any(len(row) > 1 and not any(map(is_number, row)) for row in rows[: len(rows) // 2])
+        named = any(len(row) > 1 and not any(map(is_number, row)) for row in above)
         numbers = sum(map(is_number, cells)) / max(len(cells), 1)
         return split and named and numbers > 0, split and numbers > 0 and delimiter != " ", numbers
 

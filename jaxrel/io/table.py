@@ -2,34 +2,41 @@
 
 import contextlib
 import difflib
-import io
 import itertools
 import os
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxrel import errors
 from jaxrel._checks import count
 from jaxrel._extras import imported
-from jaxrel.io.bulk import add_block
-from jaxrel.io.cells import (
-    MARKS,
-    SAMPLE,
-    UNSAVED,
-    Cell,
-    Column,
-    Row,
-    cleaned,
-    is_number,
-    is_quantity,
-)
+from jaxrel.io.body import Body, holds_something, misfit
+from jaxrel.io.cells import GAPS, MARKS, SAMPLE, Column, Row, is_quantity
 from jaxrel.io.header import Header, as_name, find_header, is_comment
-from jaxrel.io.sources import Source, first_rows, opened
-from jaxrel.io.summaries import refuse_labelled, refuse_totals
+from jaxrel.io.missing import Marks, Missing, in_rows
+from jaxrel.io.sources import first_rows, opened
+from jaxrel.io.summaries import refuse_totals
 
-_CHUNK_CELLS = 2**15
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Parsed(NamedTuple):
+    """A table, and what to tell its user.
+
+    Attributes:
+        skipped: The rows that are no runs, in words.
+        missing: By the column's name, which of its values are missing, in words.
+        suspect: The same for the values that only look like marks of that.
+    """
+
+    table: "DataFrame"
+    skipped: list[str]
+    missing: dict[str, str]
+    suspect: dict[str, str]
 
 
 def read_table(
@@ -41,14 +48,16 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: Missing = None,
 ) -> Any:
     """Read a table from a text file or an xlsx workbook of up to 4 GiB.
 
     The text may hold comma-separated or tab-separated values (CSV or TSV). Choose it for runs or
     measurements as people save them. It needs the extra `data`.
 
-    Titles, a row of units and empty rows are passed over. A cell that is empty, no number or
-    ambiguous is a `ValueError` that names its row and column.
+    Titles, comments, rows of units or formats, empty rows and closing text are passed over. A cell
+    that is empty, no number or ambiguous is a `ValueError` that names its row and column. A number
+    that looks like the mark of a missing value, such as -9999, gives a `ReliabilityWarning`.
 
     Args:
         path: The file.
@@ -58,10 +67,12 @@ def read_table(
         delimiter: What separates the cells; " " for any run of spaces.
         decimal: The decimal mark, "." or ",".
         encoding: Such as "cp1250". Like the three before it, it is found out by default.
+        missing: The numbers or texts that mark a missing value, such as `[-9999, "NA", ""]`. They
+            become NaN, as do those that the file itself declares. `[]` says that no other is one.
 
     Returns:
         A pandas DataFrame. A column is of floats, or of text if none of its cells is a number. The
-        units are in `attrs["units"]`.
+        units are in `attrs["units"]`, and `attrs["notes"]` says what was skipped or is missing.
 
     Example:
         >>> with open("tests.csv", "w") as file:
@@ -70,24 +81,32 @@ def read_table(
         >>> print(table["load"].mean(), table.attrs["units"])
         11.5 {'load': 'kN', 'sway': 'mm'}
     """
-    return _table(path, False, columns, sheet, header, delimiter, decimal, encoding)
+    found = parsed(path, columns, sheet, header, delimiter, decimal, encoding, missing)
+    if found.suspect and not (isinstance(missing, Sequence) and not missing):
+        errors.warn(
+            f"In {path}, {'; '.join(found.suspect.values())}. Name such marks with missing=, which "
+            "makes them NaN. If they are data, give missing=[]."
+        )
+    found.table.attrs["notes"] = [*found.skipped, *found.missing.values()]
+    return found.table
 
 
-def read_with_gaps(path: Path, **options: Any) -> Any:
-    """The same for a time series, in which an empty cell or a mark such as NA is NaN."""
-    return _table(path, True, **options)
-
-
-def _table(
+def parsed(
     path: str | os.PathLike[str],
-    gaps: bool,
-    columns: Sequence[str] | None,
-    sheet: str | None,
-    header: int | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> Any:
+    columns: Sequence[str] | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Missing = None,
+    gaps: bool = False,
+    needed: str | None = None,
+) -> Parsed:
+    """As `read_table`. With `gaps`, as in a time series, an empty cell or a mark such as NA is NaN.
+
+    If one column is `needed`, any other that cannot be read is dropped.
+    """
     if decimal not in (None, *MARKS):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     delimiter = "\t" if delimiter == "\\t" else delimiter
@@ -96,22 +115,78 @@ def _table(
     if columns is not None and not _are_names(columns):
         raise TypeError(f"columns must be a list of one or more names, not {columns!r}.")
     pandas, told = imported("pandas", "data"), None if header is None else count("header", header)
+    marks = Marks.given(missing)
     try:
         with opened(Path(path).expanduser(), sheet, delimiter, encoding) as source:
-            rows = filter(_holds_something, source.rows)
-            first = list(itertools.islice(rows, SAMPLE))
+            first = _first(rows := filter(holds_something, source.rows))
             found = find_header(first, told)
+            marks = marks.with_those_of(first[: found.place], found.names.values())
             names = found.names if columns is None else _picked(found.names, columns)
-            read = {name: Column(gaps) for name in names.values()}
-            last = _read(itertools.chain(first[found.start :], rows), source, found, names, read)
-        mark = decimal or _shown_mark(read.values(), source.delimiter)
-        values = {name: _values(name, read.pop(name), mark, bool(decimal)) for name in list(read)}
-        refuse_totals(last, values.values())
+            read = {i: Column(marks.texts | GAPS if gaps else marks.texts) for i in names}
+            body = Body(source, found, read, min(_picked(names, [needed])) if needed else None)
+            body.read(itertools.chain(first[found.start :], rows))
+        values = _all_values(body, decimal)
+        refuse_totals(body.numbers[-1][-1], values.values())
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    absent, suspect = {}, {}
+    for name, column in values.items():
+        if not isinstance(column, np.ndarray):
+            continue
+        if likely := marks.removed_from(column):
+            suspect[name] = (
+                f"column {name!r} has {' or '.join(f'{mark:.12g}' for mark in likely)} in "
+                f"{in_rows(np.isin(column, likely), body.numbers)}, far from its other values, "
+                "which looks like the mark of a missing value"
+            )
+        if (none := np.isnan(column)).any():
+            absent[name] = f"column {name!r} has no value in {in_rows(none, body.numbers)}"
     table = pandas.DataFrame(values, copy=False)
-    table.attrs["units"] = {name: found.units[i] for i, name in names.items() if found.units.get(i)}
-    return table
+    table.attrs["units"] = {names[i]: found.units[i] for i in read if found.units.get(i)}
+    return Parsed(table, _skipped(first, found, body), absent, suspect)
+
+
+def _first(rows: Iterator[Row]) -> list[Row]:
+    """Enough to find the header, below any number of comments."""
+    first = []
+    for row in rows:
+        first.append(row)
+        if not is_comment(row[1]):
+            break
+    return first + list(itertools.islice(rows, SAMPLE - 1))
+
+
+def _skipped(first: list[Row], header: Header, body: Body) -> list[str]:
+    parts = {
+        "above the names": first[: header.place],
+        "of units or formats": first[header.place + 1 : header.start],
+        "of closing text": body.closing,
+    }
+    found = [
+        f"skipped row {rows[0][0]} {what}: {' '.join(rows[0][1]).strip()!r:.60}"
+        if len(rows) == 1
+        else f"skipped rows {rows[0][0]} to {rows[-1][0]} {what}"
+        for what, rows in parts.items()
+        if rows
+    ]
+    if comments := sorted(body.comments):
+        found.append(f"skipped comments in {in_rows(np.ones(len(comments), bool), [comments])}")
+    return found
+
+
+def _all_values(body: Body, decimal: str | None) -> dict[str, np.ndarray | list[str]]:
+    mark, values = decimal or _shown_mark(body.columns.values(), body.source.delimiter), {}
+    for i, column in list(body.columns.items()):
+        try:
+            name = body.header.names[i]
+            values[name] = _values(name, column, mark, bool(decimal))
+        except ValueError:
+            if body.needed in (None, i):
+                raise
+            del body.columns[i]
+        # Its parts would double the memory.
+        column.readings.clear()
+    return values
 
 
 def sheet_columns(path: Path, sheets: Sequence[str], header: int | None) -> dict[str, list[str]]:
@@ -122,14 +197,14 @@ def sheet_columns(path: Path, sheets: Sequence[str], header: int | None) -> dict
         raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
     for sheet, rows in tops.items():
         with contextlib.suppress(ValueError):
-            names = find_header(list(filter(_holds_something, rows)), header).names
+            names = find_header(list(filter(holds_something, rows)), header).names
             found[sheet] = list(names.values())
     return found
 
 
 def matching(name: str, known: Sequence[str]) -> str:
     """The one column that a user's name means, whatever its spaces and its case."""
-    for form in (as_name, lambda text: as_name(text).replace(" ", "").casefold()):
+    for form in (as_name, lambda text: as_name(text).replace(" ", "").lstrip("#").casefold()):
         if len(found := [other for other in known if form(other) == form(name)]) == 1:
             return found[0]
     close = [other for other in known if name.casefold() in other.casefold()]
@@ -148,114 +223,6 @@ def _picked(names: dict[int, str], wanted: Sequence[str]) -> dict[int, str]:
     return {places[name]: name for name in (matching(one, list(places)) for one in wanted)}
 
 
-def _holds_something(row: Row) -> bool:
-    """Neither an empty row, nor the mark that ends a DOS file."""
-    return bool("".join(row[1]).strip(" \t\r\n\x1a\u00a0\ufeff"))
-
-
-def _runs(rows: Iterator[Row], header: Header, delimiter: str | None) -> Iterator[Row]:
-    """The rows that are no comments, with one cell for each column."""
-    width = max(header.names) + 1
-    # Between spaces, or under a name that is only a comment's mark, a missing cell may be any.
-    shifts = delimiter == " " or header.names.get(0) == "#"
-    needed = [i for i in header.names if delimiter and (shifts or i in header.numeric)]
-    for number, cells in rows:
-        if is_comment(cells) and (header.commented or not any(map(is_number, cells))):
-            continue
-        if len(cells) != width:
-            for i in range(width, len(cells)):
-                if cleaned(cells[i]):
-                    raise _unnamed(number, i, cells[i])
-            if missing := [header.names[i] for i in needed if i >= len(cells)]:
-                raise ValueError(
-                    f"row {number}, column {missing[0]!r} is empty: the row has {len(cells)} cells "
-                    f"for {width} names, so it is cut off or shifted. Correct it, or remove it."
-                )
-            cells = (cells + [""] * width)[:width]
-        yield number, cells
-
-
-def _read(
-    rows: Iterator[Row],
-    source: Source,
-    header: Header,
-    names: dict[int, str],
-    read: dict[str, Column],
-) -> int:
-    """Add the first `rows` and then the source's blocks to `read`. The number of the last row."""
-    width = max(header.names) + 1
-    unnamed, last = [i for i in range(width) if i not in header.names], list[Row]()
-    named = {i: read[names[i]] if i in names else None for i in header.names}
-
-    def runs_of(rows: Iterator[Row]) -> Iterator[Row]:
-        return _runs(filter(_holds_something, rows), header, source.delimiter)
-
-    def refuse_misfits() -> None:
-        for name, column in read.items():
-            if not column.readings and column.texts is None:
-                raise _misfit(name, max(column.misfits.values()))
-
-    def add(runs: Iterator[Row]) -> None:
-        while chunk := list(itertools.islice(runs, max(_CHUNK_CELLS // width, 1))):
-            numbers, lines = zip(*chunk, strict=True)
-            cells, last[:] = list(zip(*lines, strict=True)), (last + chunk)[-SAMPLE:]
-            for i in unnamed:
-                for number, cell in zip(numbers, cells[i], strict=True):
-                    if is_number(cell):
-                        raise _unnamed(number, i, cell)
-            for i, name in names.items():
-                if UNSAVED in cells[i]:
-                    raise _misfit(name, Cell(numbers[cells[i].index(UNSAVED)], UNSAVED))
-                read[name].add(cells[i], numbers)
-            refuse_misfits()
-
-    add(runs_of(rows))
-    pending = None
-    for lines, text in source.blocks:
-        first = lines.start
-        if add_block(text, lines, source.delimiter or "", named):
-            refuse_misfits()
-            pending = first, text
-        else:
-            last += _ending(pending, source, runs_of)
-            pending = add(runs_of(source.rows_of(first, text)))
-    if not (last := (last + _ending(pending, source, runs_of))[-SAMPLE:]):
-        raise ValueError("it has names, but no rows below them.")
-    refuse_labelled(last)
-    return last[-1][0]
-
-
-def _ending(block: tuple[int, str] | None, source: Source, runs_of: Any) -> list[Row]:
-    """The last runs of a block that was read in bulk, in which each line is a row."""
-    if block is None:
-        return []
-    lines = io.StringIO(block[1], newline="").readlines()
-    first = block[0] + max(len(lines) - SAMPLE, 0)
-    return list(runs_of(source.rows_of(first, "".join(lines[-SAMPLE:]))))
-
-
-def _unnamed(number: int, place: int, cell: str) -> ValueError:
-    return ValueError(
-        f"row {number}, column {place + 1} holds {cell!r:.40}, but that column has no name. If "
-        "commas are both the delimiter and inside the numbers, save the file with semicolons."
-    )
-
-
-def _misfit(name: str, cell: Cell) -> ValueError:
-    if cell.text == UNSAVED:
-        return ValueError(
-            f"row {cell.row}, column {name!r} is a formula with no saved value. Open the workbook "
-            "in a spreadsheet program and save it again, or leave the column out."
-        )
-    fault = "is empty" if not cell.text else f"holds {cell.text!r:.40}, which is not a number"
-    fault += " like those above it" * is_number(cell.text)
-    return ValueError(
-        f"row {cell.row}, column {name!r} {fault}. Correct it, remove the row, or leave the "
-        "column out. If the run crashed because the design failed, give it a response that fails: "
-        "removing it would lower Pf."
-    )
-
-
 def _shown_mark(columns: Collection[Column], delimiter: str | None) -> str | None:
     """The decimal mark of all the columns that can be read in one way only, if they agree."""
     marks = {next(iter(column.readings)) for column in columns if len(column.readings) == 1}
@@ -268,10 +235,10 @@ def _shown_mark(columns: Collection[Column], delimiter: str | None) -> str | Non
 def _values(name: str, column: Column, mark: str | None, forced: bool) -> Any:
     if column.texts is not None:
         if 2 * sum(map(is_quantity, column.texts[:SAMPLE])) > len(column.texts[:SAMPLE]):
-            raise _misfit(name, min(column.misfits.values()))
+            raise misfit(name, min(column.misfits.values()))
         return column.texts
     if forced and mark in column.misfits:
-        raise _misfit(name, column.misfits[mark])
+        raise misfit(name, column.misfits[mark])
     if column.ambiguous is None or len(column.readings) == 1:
         return np.concatenate(next(iter(column.readings.values())))
     if mark not in MARKS:

@@ -96,6 +96,8 @@ def return_levels(fit: ExtremesFit, *, years: float = 1000.0, ax: Axes = None) -
     fit, ax = require(fit, ExtremesFit, "what fit_extremes returns"), axes(ax)
     observed, n = np.sort(fit.extremes)[::-1], len(fit.rows)
     own = (n + 1) / np.arange(1, n + 1) / fit.rate
+    if fit.marginal.sides.any():
+        own = 1 / (1 - _positions(fit.marginal.data, fit.marginal.sides)[1][::-1]) / fit.rate
     level = fit.return_level(periods := np.geomspace(own[-1], max(years, 2 * own[0]), 40))
     low, high = level.interval()
     ax.fill_between(periods, low, high, color=MODEL, alpha=0.2, lw=0, label="95% interval")

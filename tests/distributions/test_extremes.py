@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel.cli import extremes, main, options
+from jaxrel.distributions.times import as_times
 
 PEAKS = stats.genpareto(0.1, 3, 1)
 
@@ -112,6 +113,10 @@ def test_a_threshold_in_the_bulk_is_a_poor_fit():
         (SERIES.where(SERIES < 8), {}, "NaN"),
         (SERIES.where(SERIES < 8, 99.0), {}, "mark of a missing value"),
         (SERIES.where(SERIES > 1, -999.0), {}, "mark of a missing value"),
+        (SERIES.where(SERIES > 0.1, -1.0), {}, "mark of a missing value"),
+        (SERIES, {"first_month": 13}, "from 1 to 12"),
+        (SERIES, {"first_month": 10, "threshold": 3.0}, "settings of one"),
+        (SERIES, {"perception": 9.0}, "is for annual maxima"),
         (SERIES.to_numpy(), {}, "times is needed"),
         (SERIES, {"times": np.arange(len(SERIES))}, 'unit="h"'),
         (SERIES, {"threshold": 50.0}, "0 peaks over 50"),
@@ -167,6 +172,90 @@ def test_missing_years_leave_the_blocks_annual():
     assert (fit.window, fit.rate, fit.years) == (1, 1, 35)
 
 
+def test_a_named_mark_is_a_gap():
+    kept = SERIES.index.year != 2005
+    found, exact = (
+        rel.fit_extremes(SERIES.where(kept, -99.0), threshold=3.0, missing=-99),
+        rel.fit_extremes(SERIES[kept], threshold=3.0),
+    )
+    assert (found.years, found.parameters) == (exact.years, exact.parameters)
+
+
+@pytest.mark.parametrize("month", [1, 4, 10])
+def test_years_may_begin_in_any_month(month):
+    kept = SERIES["2001-03-10":]
+    years = kept.groupby(kept.index.year + (kept.index.month >= month))
+    fit = rel.fit_extremes(kept, first_month=month, family=rel.Gumbel)
+    assert_allclose(fit.extremes, years.max()[years.size() > 1461 / 2])
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.6, 1.0])
+def test_a_list_of_rare_storms_is_not_taken_for_annual_maxima(rate):
+    rng = np.random.default_rng(0)
+    days = np.cumsum(5 + rng.exponential(365.25 / rate - 5, 40)).astype("timedelta64[D]")
+    peaks, dates = PEAKS.rvs(40, random_state=rng), np.datetime64("1880-01-01") + days
+    try:
+        assert rel.fit_extremes(peaks, dates).threshold is not None
+    except ValueError as error:
+        assert "do not give one value to each year" in str(error)
+    found = rel.fit_extremes(peaks, dates, threshold=3.0)
+    assert found.rate == pytest.approx(rate, rel=3 / 40**0.5)
+
+
+def test_historic_floods_need_their_level_of_perception():
+    floods = stats.gumbel_r(4000, 1700).rvs(160, random_state=0)
+    known = (floods > 9000) | (np.arange(160) >= 120)
+    values, years = floods[known], np.arange(1860, 2020)[known]
+    with pytest.raises(ValueError, match="level of perception"):
+        rel.fit_extremes(values, years)
+    found = rel.fit_extremes(values, years, perception=9000, years=160, family=rel.Gumbel)
+    data = stats.CensoredData(values, left=np.full(160 - len(values), 9000.0))
+    exact = stats.gumbel_r(*stats.gumbel_r.fit(data, loc=4000, scale=1700))
+    assert found.ok and found.years == 160
+    assert found.return_level(100).value == pytest.approx(exact.isf(0.01), rel=1e-4)
+
+
+def test_values_in_whole_units_are_no_poor_fit():
+    found = rel.fit_extremes((SERIES * 3 + 0.5).round(), threshold=9.5)
+    assert found.ok and len(set(found.extremes)) < 20
+
+
+@pytest.mark.parametrize(
+    "texts, dates",
+    [
+        (["Nov-99", "Dec-99", "Jan-00"], ["1999-11-01", "1999-12-01", "2000-01-01"]),
+        (["1898/99", "1899/00", "1900/1901"], ["1899-01-01", "1900-01-01", "1901-01-01"]),
+        (["2009-10", "2009-11", "2009-12"], ["2009-10-01", "2009-11-01", "2009-12-01"]),
+        (["1980-00-00", "1981-05-00", "1982-03-04"], ["1980-07-01", "1981-05-15", "1982-03-04"]),
+    ],
+)
+def test_months_seasons_and_dates_that_are_partly_unknown(texts, dates):
+    np.testing.assert_array_equal(as_times(np.array(texts, object)), np.array(dates, "M8[D]"))
+
+
+def test_days_of_one_month_with_no_year_are_ambiguous():
+    with pytest.raises(ValueError, match="a day with no year, or a month and its year"):
+        rel.fit_extremes([1.0, 2.0, 3.0], ["Jan-01", "Jan-02", "Jan-03"])
+
+
+def test_the_command_reads_a_file_of_peaks_with_codes_and_empty_cells(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    peaks = stats.genextreme(-0.1, 4000, 1200).rvs(45, random_state=rng).round(-1)
+    dates = np.arange("1975-10", "2020-10", 12, "M8[M]") + rng.integers(360, size=45).astype(
+        "m8[D]"
+    )
+    codes = rng.choice(["", "5", "2,5", "C"], 45)
+    rows = [
+        f"X\t{day}\t{peak:.0f}\t{code}" for day, peak, code in zip(dates, peaks, codes, strict=True)
+    ]
+    head = ["# Synthetic peaks of 45 years"] * 80 + ["agency\tday\tpeak\tcode", "5s\t10d\t8s\t33s"]
+    (tmp_path / "f").write_text("\n".join(head + rows))
+    main(["extremes", str(tmp_path / "f"), "--response", "peak", "--json"])
+    output, exact = capsys.readouterr(), rel.fit_extremes(peaks, np.arange(1976, 2021))
+    assert json.loads(output.out)["parameters"] == pytest.approx(exact.parameters)
+    assert "skipped rows 1 to 80 above the names" in output.err
+
+
 def test_a_change_of_sampling_is_no_gap():
     kept = SERIES[(SERIES.index.hour == 0) | (SERIES.index.year > 2008)]
     assert rel.fit_extremes(kept, threshold=3.0).years == pytest.approx(12, abs=0.01)
@@ -191,6 +280,6 @@ DAYS = pd.date_range("1965-01-13", periods=5000, freq="D")
 def test_more_layouts_of_dates(columns, tmp_path):
     table = {name: DAYS.strftime(form) for name, form in columns.items()}
     pd.DataFrame(table | {"Flow": np.arange(5000) % 77.0}).to_csv(tmp_path / "f", index=False)
-    none = dict.fromkeys(["response", "times", "sheet", *options.READING])
+    none = dict.fromkeys(["response", "times", "sheet", "missing", *options.READING])
     name, _, times = extremes._read(argparse.Namespace(file=tmp_path / "f", **none))
     assert name == "Flow" and np.all(times == DAYS + pd.Timedelta(days=int("Time" in columns)))

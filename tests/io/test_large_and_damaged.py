@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxrel as rel
-from jaxrel.io import sources, table
+from jaxrel.io import body, sources
 from jaxrel.simulators.templates import SetupError, decoded, filled
 
 ROWS = 1500
@@ -41,8 +41,8 @@ def outcome(path, **options):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_bulk_of_a_table_is_read_by_pandas_to_the_last_digit(form, tmp_path, monkeypatch):
-    taken, add_block = [], table.add_block
-    monkeypatch.setattr(table, "add_block", lambda *a: taken.append(add_block(*a)) or taken[-1])
+    taken, add_block = [], body.add_block
+    monkeypatch.setattr(body, "add_block", lambda *a: taken.append(add_block(*a)) or taken[-1])
     (tmp_path / "t").write_bytes(FORMS[form].encode())
     found = rel.read_table(tmp_path / "t")
     np.testing.assert_array_equal(found[["a", "b"]], VALUES)
@@ -70,7 +70,7 @@ def test_damage_far_down_gives_what_reading_each_cell_gives(tmp_path, monkeypatc
         columns = [None, ["a"], ["n"], ["case", "b"]][rng.integers(4)]
         quick = outcome(path, columns=columns)
         with monkeypatch.context() as patch:
-            patch.setattr(table, "add_block", lambda *_: False)
+            patch.setattr(body, "add_block", lambda *_: False)
             assert quick == outcome(path, columns=columns), text[place - 40 : place + 40]
 
 

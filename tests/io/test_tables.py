@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import jaxrel as rel
-from jaxrel.io import cells, table
+from jaxrel.io import body, cells
 
 NAMES = ["Höhe", "wind speed", "load"]
 VALUES = np.random.default_rng(0).normal(size=(30, 3)) * [1.0, 1e-7, 1e5]
@@ -50,6 +50,14 @@ FORMS = {
     "aligned, with comments": f"{HEAD}\n# mesh is fine\n{BODY}# 9,9,9\n# restart here\n".replace(
         "wind speed", '"wind speed"'
     ).replace(",", "  "),
+    "a long block of comments": '# Station 12, "upper\n#\n' * 600 + PLAIN.replace(",", "\t"),
+    "a long title": "A line of text about station 12\n" * 50 + PLAIN.replace(",", "\t"),
+    "formats": f"{HEAD}\n8n,12s,8n\n{BODY}",
+    "units and formats": f"{HEAD}\nm,m/s,kN\nAvg,Avg,Max\n{BODY}",
+    "units that repeat": f"{HEAD}\nm,fathoms,fathoms\n{BODY}",
+    "closing text": PLAIN + "\nThe run ended normally after 12 s.\nEnd\n",
+    "aligned, with closing text": PLAIN.replace("wind speed", '"wind speed"').replace(",", " ")
+    + "The run ended normally on 03-Mar-2024 at 10:15:42.\n",
     "minus and Fortran": HEAD + "\n" + BODY.replace("e", "D").replace("-", "\u2212"),
 }
 
@@ -85,6 +93,22 @@ def test_units_text_an_index_and_chosen_columns(read):
     assert found.to_numpy().tolist() == [[0, "a", 1.5], [1, "b", 2.5], [2, "c", 3.5]]
     assert found.attrs["units"] == {"Скорость ветра": "m/s"}
     assert read("y\n1,5\n2,25\n3\n")["y"].tolist() == [1.5, 2.25, 3]
+
+
+def test_what_was_skipped_is_said(read):
+    found = read(f"# One\n# Two\n{HEAD}\nm,m/s,kN\n# 9,9,9\n{BODY}\nThat is all.\n")
+    assert found.attrs["notes"] == [
+        "skipped rows 1 to 2 above the names",
+        "skipped row 4 of units or formats: 'm m/s kN'",
+        "skipped row 37 of closing text: 'That is all.'",
+        "skipped comments in row 5",
+    ]
+
+
+def test_dates_with_no_name_and_names_behind_a_hash(read):
+    found = read(",flow\n2015-01-01,7.5\n2015-01-02,3.5\n")
+    assert found.to_dict("list") == {"date": ["2015-01-01", "2015-01-02"], "flow": [7.5, 3.5]}
+    assert read("#x y\n#m kN\n1 2\n3 4\n", columns=["x"]).attrs["units"] == {"#x": "m"}
 
 
 def test_a_workbook(tmp_path):
@@ -136,6 +160,11 @@ def test_a_workbook(tmp_path):
         ('a,b\n1,"2,500"\n2,"3,500"\n', "whose mark"),
         ("a,a\n1,2\n3,4\n", "both column 1 and column 2"),
         (BODY, "no names"),
+        (f"{PLAIN}The solver was restarted here\n{BODY}", "row 32, column 'wind speed' is empty"),
+        (PLAIN + "The last run failed at 12 s\n", "row 32"),
+        ("run,load\nCase 1,2.5\nCase 2,3.5\nCase 3,\n", "row 4, column 'load' is empty"),
+        ("day,wind\n2020-01-01,calm\n2020-01-02,3\n2020-01-03,4\n", "row 2, .* holds 'calm'"),
+        ("wind\ncalm\n3.5\n4.5\n", "row 2 holds 'calm'"),
         (HEAD, "rows of numbers"),
         ("", "rows of numbers"),
         (bytes(range(256)) * 9, "not a table|not text"),
@@ -159,7 +188,7 @@ def test_a_row_that_is_cut_off_is_refused_whichever_columns_are_read(read):
 
 
 def test_a_late_chunk_can_settle_the_decimal_mark(read, monkeypatch):
-    monkeypatch.setattr(table, "_CHUNK_CELLS", 4)
+    monkeypatch.setattr(body, "_CHUNK_CELLS", 4)
     found = read("a;b\n" + "1.250;1\n" * 9 + "2.000;0,5\n")
     assert found["a"].tolist() == [1250] * 9 + [2000]
 

@@ -1,5 +1,6 @@
 """Fit the extremes of a time series: block maxima, or peaks over a threshold."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,9 @@ def fit_extremes(
     unit: Any = None,
     years: float | None = None,
     coverage: float = 0.5,
+    first_month: int | None = None,
+    perception: float | None = None,
+    missing: float | Sequence[float] | None = None,
 ) -> ExtremesFit:
     """Return levels from a time series, by maximum likelihood (Coles, 2001).
 
@@ -54,6 +58,12 @@ def fit_extremes(
         unit: What `times` count if they are numbers, such as "h" or "d". By default, years.
         years: How long the record was observed, if its times do not tell, as in a list of storms.
         coverage: The least share of a block that must have been observed.
+        first_month: Fit the maxima of years that begin in this month, such as 10 for October.
+        perception: For annual maxima with historic ones among them, a level that no year without a
+            value has exceeded (Stedinger and Cohn, 1986). `years` is then the whole period that
+            this holds for, by default from the first value to the last.
+        missing: The numbers that mark a missing value. By default a likely one is refused, and `[]`
+            says that there are none.
 
     Returns:
         An `ExtremesFit`. Its `return_level(years)` has a `value` and an `interval()`. Its
@@ -66,21 +76,30 @@ def fit_extremes(
         >>> print(f"{fit.return_level(50).value:.1f}")
         11.7
     """
-    record, name = Record.of(values, times, unit), getattr(family, "__name__", family)
+    record, dates = Record.of(values, times, unit, missing)
+    name, labels = getattr(family, "__name__", family), _calendar_years(first_month, dates, block)
+    block = "1y" if block is None and not (first_month is None and perception is None) else block
     observed = float(record.durations.sum() if years is None else positive("years", years))
     over = threshold is not None or separation is not None or name in _PEAK_FAMILIES
     if over and (block is not None or name in _BLOCK_FAMILIES):
         raise ValueError(
-            "threshold and separation are for peaks, and block is for maxima, as are the families "
-            "GEV and Gumbel. Give the settings of one."
+            "threshold and separation are for peaks, and block is for maxima, as are first_month, "
+            "perception and the families GEV and Gumbel. Give the settings of one."
         )
     if name not in (None, *_PEAK_FAMILIES, *_BLOCK_FAMILIES):
         raise TypeError(
             f"family must be one of {_BLOCK_FAMILIES + _PEAK_FAMILIES}, got {family!r}."
         )
-    apart = record.step > _LONG_STEP and years is None and record.is_even
-    if not over and (block is not None or name is not None or apart):
-        window, rows = _blocks(record, block, coverage, apart)
+    apart = record.step > _LONG_STEP and years is None
+    apart &= record.is_even or (block is not None and record.step > 0.7)
+    if not over and years is None and block is None:
+        _require_regular(record)
+    if perception is not None:
+        window, rate, rows = 1.0, 1.0, np.arange(len(record.values))
+        marginal = _with_history(name or "GEV", record, _number("perception", perception), years)
+        observed = float(len(marginal.data))
+    elif not over and (block is not None or name is not None or apart):
+        window, rows = _blocks(record, block, coverage, apart, labels)
         marginal, rate = _fit(name or "GEV", record.values[rows], "block maxima"), 1 / window
         observed = len(rows) * window if apart else observed
     else:
@@ -107,7 +126,53 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _blocks(record: Record, block: Any, coverage: float, apart: bool) -> tuple[float, np.ndarray]:
+def _calendar_years(first_month: int | None, dates: np.ndarray, block: Any) -> np.ndarray | None:
+    """For each date the number of its year, counting from zero."""
+    if first_month is None:
+        return None
+    if first_month not in range(1, 13):
+        raise ValueError(f"first_month must be a whole number from 1 to 12, not {first_month!r}.")
+    if dates.dtype.kind != "M" or (block is not None and as_years("block", block) != 1):
+        raise ValueError("first_month needs times that are dates, and blocks of one year.")
+    years = (dates.astype("M8[M]").astype(int) - (int(first_month) - 1)) // 12
+    return years - years[0]
+
+
+def _require_regular(record: Record) -> None:
+    """Values that are about a year or more apart count as maxima only if their dates agree."""
+    if record.step > 0.7 and not record.is_even:
+        raise ValueError(
+            f"The dates of these {len(record.values)} values span {record.times[-1]:.0f} years, "
+            "and do not give one value to each year. If they are all the peaks over a level, give "
+            "that as the threshold, and the years that were observed. If they are annual maxima "
+            "with many years missing, give a block of 1y."
+        )
+    if record.is_annual and len(early := record.historic):
+        raise ValueError(
+            f"The first {len(early)} of these values stand alone, and are unusually large. "
+            "Historic floods that pass for annual maxima raise every return level. Give the level "
+            "of perception, which no year without a value exceeded and which is at most "
+            f"{record.values[early].min():g}, and the years that it holds for. If they are "
+            "ordinary annual maxima, give a block of 1y."
+        )
+
+
+def _with_history(name: str, record: Record, perception: float, years: float | None) -> MarginalFit:
+    """Each year that has no value is censored at the level of perception."""
+    span, n = round(record.times[-1]) + 1, len(record.values)
+    if record.step < 0.7:
+        raise ValueError("perception is for annual maxima, and these values are closer together.")
+    if years is not None and years < max(span - 1, n):
+        raise ValueError(
+            f"years must cover the {span} from the first value to the last: {years!r}."
+        )
+    quiet = max(round(span if years is None else years) - n, 0)
+    return _fit(name, record.values, "annual maxima", np.full(quiet, perception))
+
+
+def _blocks(
+    record: Record, block: Any, coverage: float, apart: bool, labels: np.ndarray | None
+) -> tuple[float, np.ndarray]:
     if not 0 <= _number("coverage", coverage) <= 1:
         raise ValueError(f"coverage is a share, from 0 to 1, not {coverage!r}.")
     # The dates of annual maxima lie anywhere in their years, and some years may be missing.
@@ -119,17 +184,19 @@ def _blocks(record: Record, block: Any, coverage: float, apart: bool) -> tuple[f
         return float(own), np.arange(len(record.values))
     if length < record.step:
         raise ValueError(f"block must be longer than the step, {years_in_words(record.step)}.")
-    return length, record.maxima(length, coverage)
+    return length, record.maxima(length, coverage, labels)
 
 
-def _fit(name: str, x: np.ndarray, what: str) -> MarginalFit:
+def _fit(name: str, x: np.ndarray, what: str, below: np.ndarray | None = None) -> MarginalFit:
+    """Further values are known only to lie `below` these levels."""
     if len(x) < _LEAST_EXTREMES or not np.ptp(x):
         raise ValueError(
             f"The record has {len(x)} {what}, with {len(set(x))} distinct values, and a fit needs "
             f"at least {_LEAST_EXTREMES}. Use a longer record, or peaks over a lower threshold."
         )
     try:
-        return fitted(name, x, np.zeros(len(x), np.int8), {})
+        data = x if below is None else np.append(x, below)
+        return fitted(name, data, -(np.arange(len(data)) >= len(x)).astype(np.int8), {})
     except errors.ReliabilityError:
         simpler = "Gumbel" if name == "GEV" else "Exponential"
         raise errors.ReliabilityError(

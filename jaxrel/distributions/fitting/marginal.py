@@ -140,7 +140,8 @@ def _anderson_darling(x: np.ndarray, cdf: np.ndarray, sides: np.ndarray) -> floa
         # The least and the greatest have no neighbour to tell how far their rounding reaches.
         beyond = np.where(x == x[0], place < 0.5, (x == x[-1]) & (place > 0.5))
         mirrored = 2 * cdf - np.interp(x - half * (2 * place - 1), x[firsts], cdf[firsts])
-        bounded = np.clip(mirrored, 2 * place * cdf, 1 - 2 * (1 - place) * (1 - cdf))
+        least, most = 2 * place * cdf, 1 - 2 * (1 - place) * (1 - cdf)
+        bounded = np.where(place < 0.5, np.maximum(mirrored, least), np.minimum(mirrored, most))
         cdf = np.where(sides == 0, np.where(beyond, bounded, spread), cdf)
     # Censored values that all differ still need places that differ.
     place = np.where(np.repeat(counts, counts) > 1, place, (np.arange(n) * 0.618034 + 0.5) % 1)

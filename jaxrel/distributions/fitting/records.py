@@ -4,15 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrel.distributions.fitting.marginal import checked_values
+from jaxrel.distributions.marks import likely_marks
 from jaxrel.distributions.table import require_aligned
 from jaxrel.distributions.times import YEAR, as_times, in_words, seconds_in
 
 # A longer span of bare numbers is surely not in years. A shorter gap hides no storm.
 _MOST_YEARS, _BRIEF = 200, 12 * 3600 / YEAR
 _SEASONS, _NEIGHBOURS = 4, 21
+# One early value that is the largest of 40 is as unlikely as this.
+_BY_CHANCE = 0.026
 
 
 class Record(NamedTuple):
@@ -22,7 +25,8 @@ class Record(NamedTuple):
     times: Float[np.ndarray, " n"]
 
     @staticmethod
-    def of(values: Any, times: Any, unit: Any) -> "Record":
+    def of(values: Any, times: Any, unit: Any, missing: Any) -> tuple["Record", np.ndarray]:
+        """With its times as dates, or as the numbers that were given."""
         if times is None:
             times = getattr(values, "index", None)
             times = getattr(times, "to_timestamp", lambda: times)()
@@ -36,7 +40,7 @@ class Record(NamedTuple):
             )
         if len(x) < 3:
             raise ValueError(f"A record needs more than {len(x)} values.")
-        years = _in_years(as_times(given, packed=unit is None), unit)
+        years = _in_years(dates := as_times(given, packed=unit is None), unit)
         if np.isnan(years).any():
             raise ValueError(
                 f"times has no value in row {np.isnan(years).argmax()} (counting from 0)."
@@ -49,19 +53,43 @@ class Record(NamedTuple):
                 f"times are {fault}: row {row} (counting from 0) has {given[row]}, after "
                 f"{given[row - 1]}. {remedy}, and give local times with their time zone."
             )
-        _refuse_placeholder(x)
-        return Record(x, years - years[0])
+        kept = np.flatnonzero(_are_data(x, missing))
+        if len(kept) < 3:
+            raise ValueError(f"A record needs more than {len(kept)} values that are not missing.")
+        return Record(x[kept], years[kept] - years[kept[0]]), dates[kept]
 
     @property
     def step(self) -> float:
         return float(np.median(np.diff(self.times)))
 
     @property
+    def is_annual(self) -> bool:
+        """Whether the times are whole years; or most years have one value, and none has two."""
+        whole = bool(np.all(np.abs(self.times - self.times.round()) < 0.01))
+        if whole or not 0.7 < self.step < 1.5:
+            return whole and self.step > 0.7
+        # The year may begin on any day.
+        years = np.floor(self.times + np.arange(0.5, 365)[:, None] / 365)
+        # A long record may have a flood or two that its agency counts to the year before.
+        return bool((np.diff(years) == 0).sum(axis=1).min() <= len(self.times) // 40)
+
+    @property
     def is_even(self) -> bool:
-        """Whether most steps are like the last, or there is at most one value in each year."""
+        """Whether most steps are like the last, or there is one value in each year."""
         steps = np.diff(self.times)
-        annual = self.step > 0.7 and np.all(self.times[2:] - self.times[:-2] > 0.99)
-        return bool(annual or np.mean(abs(np.diff(steps)) < 0.15 * steps[1:]) > 0.4)
+        return bool(self.is_annual or np.mean(abs(np.diff(steps)) < 0.15 * steps[1:]) > 0.4)
+
+    @property
+    def historic(self) -> Int[np.ndarray, " k"]:
+        """The values that stand alone before an annual record, if they are unusually large."""
+        rows = np.arange(len(self.times))
+        # The record proper begins with its first five years in a row.
+        starts = np.flatnonzero(self.times[4:] - self.times[:-4] < 5)
+        early, later = np.split(rows, [starts[0] if len(starts) else 0])
+        if not 0 < 2.5 * len(early) < self.times[later[0]]:
+            return early[:0]
+        test = scipy.stats.mannwhitneyu(self.values[early], self.values[later], True, "greater")
+        return early if test.pvalue < _BY_CHANCE else early[:0]
 
     @property
     def durations(self) -> Float[np.ndarray, " n"]:
@@ -88,9 +116,14 @@ class Record(NamedTuple):
         pauses = np.diff(self.times[rows], prepend=-np.inf) > separation * (1 + 1e-9)
         return self._largest(rows, np.cumsum(pauses))
 
-    def maxima(self, block: float, coverage: float) -> Int[np.ndarray, " k"]:
-        """The largest of each block that was observed for this share of its length."""
-        labels = ((self.times + self.step / 2) / block).astype(int)
+    def maxima(
+        self, block: float, coverage: float, labels: Int[np.ndarray, " n"] | None
+    ) -> Int[np.ndarray, " k"]:
+        """The largest of each block that was observed for this share of its length.
+
+        Unless `labels` number them, the blocks count from the first time.
+        """
+        labels = ((self.times + self.step / 2) / block).astype(int) if labels is None else labels
         rows = np.flatnonzero(np.bincount(labels, self.durations)[labels] >= coverage * block)
         return self._largest(rows, labels[rows])
 
@@ -117,16 +150,16 @@ def _in_years(times: np.ndarray, unit: Any) -> np.ndarray:
     return times
 
 
-def _refuse_placeholder(x: np.ndarray) -> None:
-    """An extreme value of nines alone, such as -999, that is repeated or far from the rest."""
-    for sign in (1, -1):
-        mark, rows = np.max(sign * x), np.flatnonzero(sign * x == np.max(sign * x))
-        nines = mark >= 99 and not f"{mark:.12g}".strip("9.") and len(rows) < len(x)
-        if nines and (len(rows) > 2 or mark > 2 * np.delete(sign * x, rows).max()):
-            raise ValueError(
-                f"values has {sign * mark:g} in {len(rows):,} rows, first {rows[0]}, which looks "
-                "like the mark of a missing value. Drop those rows: gaps are allowed for."
-            )
+def _are_data(x: Float[np.ndarray, " n"], missing: Any) -> Bool[np.ndarray, " n"]:
+    if missing is not None:
+        return ~np.isin(x, np.asarray(missing, float))
+    for mark in likely_marks(x):
+        raise ValueError(
+            f"values has {mark:.12g} in {np.sum(x == mark):,} rows, first {np.argmax(x == mark)}, "
+            "which looks like the mark of a missing value. Name it with missing=, since gaps are "
+            "allowed for. If it is data, give missing=[]."
+        )
+    return np.ones(len(x), bool)
 
 
 def as_years(name: str, duration: Any) -> float:
