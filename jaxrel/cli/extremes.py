@@ -56,8 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
     options.check_outputs(arguments)
     name, values, times = _read(arguments)
     names = ("threshold", "separation", "block", "unit", "years", "first_month", "perception")
+    settings = {name: getattr(arguments, name) for name in names}
     # The marks of missing values are settled as the file is read.
-    settings = {name: getattr(arguments, name) for name in names} | {"missing": []}
+    settings["missing"] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         fit = fit_extremes(values, times, family=_FAMILIES.get(arguments.family), **settings)

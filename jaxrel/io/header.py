@@ -43,8 +43,10 @@ class Header(NamedTuple):
 
 
 def is_text(cells: list[str], header: Header) -> bool:
-    """Whether a row reads as a sentence, which no run does, not even one that crashed."""
+    """Whether a row is a sentence or a rule, as no run is, not even one that crashed."""
     words = " ".join(cells).split()
+    if len(cells) == 1 < len(header.names) and re.fullmatch(r"[-=_*`~\s]{3,}", cells[0]):
+        return True
     if any(_MISSING.fullmatch(word.strip(".:,")) for word in words):
         return False
     numbers = sum(is_number(cells[i]) for i in header.numeric if i < len(cells))

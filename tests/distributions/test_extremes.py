@@ -119,6 +119,7 @@ def test_a_threshold_in_the_bulk_is_a_poor_fit():
         (SERIES, {"perception": 9.0}, "is for annual maxima"),
         (SERIES.to_numpy(), {}, "times is needed"),
         (SERIES, {"times": np.arange(len(SERIES))}, 'unit="h"'),
+        (SERIES[:90], {"times": np.arange(42_005, 42_095)}, "run from 42,005"),
         (SERIES, {"threshold": 50.0}, "0 peaks over 50"),
         (SERIES, {"threshold": 3.0, "block": "1y"}, "settings of one"),
         (SERIES, {"separation": 48}, "such as 600s"),

@@ -55,7 +55,7 @@ FORMS = {
     "formats": f"{HEAD}\n8n,12s,8n\n{BODY}",
     "units and formats": f"{HEAD}\nm,m/s,kN\nAvg,Avg,Max\n{BODY}",
     "units that repeat": f"{HEAD}\nm,fathoms,fathoms\n{BODY}",
-    "closing text": PLAIN + "\nThe run ended normally after 12 s.\nEnd\n",
+    "closing text": PLAIN + "\nThe run ended normally after 12 s.\nEnd\n-----\n",
     "aligned, with closing text": PLAIN.replace("wind speed", '"wind speed"').replace(",", " ")
     + "The run ended normally on 03-Mar-2024 at 10:15:42.\n",
     "minus and Fortran": HEAD + "\n" + BODY.replace("e", "D").replace("-", "\u2212"),

@@ -13,6 +13,8 @@ from jaxrel.distributions.times import YEAR, as_times, in_words, seconds_in
 
 # A longer span of bare numbers is surely not in years. A shorter gap hides no storm.
 _MOST_YEARS, _BRIEF = 200, 12 * 3600 / YEAR
+# A later time is rather a spreadsheet's number of a day.
+_LAST_YEAR = 15_000
 _SEASONS, _NEIGHBOURS = 4, 21
 # One early value that is the largest of 40 is as unlikely as this.
 _BY_CHANCE = 0.026
@@ -142,10 +144,10 @@ def _in_years(times: np.ndarray, unit: Any) -> np.ndarray:
     times = np.where(np.isfinite(times), times, np.nan)
     if unit is not None:
         return times * (seconds_in("unit", unit) / YEAR)
-    if np.ptp(times) > _MOST_YEARS:
+    if np.ptp(times) > _MOST_YEARS or times[0] > _LAST_YEAR:
         raise ValueError(
-            f"times that are numbers count as years, but these span {np.ptp(times):,.0f}. Say what "
-            'they count, as in unit="h", "d" or "y", or give dates.'
+            f"times that are numbers count as years, but these run from {times[0]:,.0f} to "
+            f'{times[-1]:,.0f}. Say what they count, as in unit="h", "d" or "y", or give dates.'
         )
     return times
 
