@@ -154,7 +154,7 @@ OUTPUTS = [[i, i * 1.5, 7.5] for i in range(1, 7)]
 )
 def test_sheets_are_joined_by_their_ids_or_row_by_row(tmp_path, inputs, outputs, way):
     path = workbook(tmp_path, inputs=INPUT_SHEET, outputs=outputs)
-    table, joined = read_runs(path, [], ["load"], inputs, header=None)
+    table, joined, _ = read_runs(path, [], ["load"], inputs, header=None)
     assert way in joined and "power" not in table
     np.testing.assert_array_equal(table["load"], 6 * table["wind"])
 

@@ -13,7 +13,7 @@ import jax
 from jaxrel.cli import demo, extremes, fit
 from jaxrel.errors import ReliabilityError
 
-_TAKE_NUMBERS = ("--above", "--below", "--threshold", "--missing")
+_TAKE_NUMBERS = ("--above", "--below", "--threshold")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,11 +45,13 @@ def _seed(text: str) -> int:
 
 
 def _joined(argv: Sequence[str]) -> list[str]:
-    """argparse would take a threshold such as -1e3 for an option."""
+    """argparse would take a threshold such as -1e3, or a mark such as ---, for an option."""
     words: list[str] = []
     for word in argv:
-        if words and words[-1] in _TAKE_NUMBERS and re.match(r"-[\d.]+[eE]|-\d+\.$", word):
+        if words and words[-1] in _TAKE_NUMBERS and re.match(r"-[\d.]", word):
             word = f"{words.pop()}={word}"
+        elif words and words[-1].startswith("--missing") and not re.match(r"--?[a-z]|--$", word):
+            words, word = words[: -1 if words[-1] == "--missing" else None], f"--missing={word}"
         words.append(word)
     return words
 

@@ -54,7 +54,9 @@ def is_id(name: str) -> bool:
 def _holds_ids(name: str, column: np.ndarray, distinct: int) -> bool:
     if column.dtype.kind != "f":
         return distinct == len(column)
+    # A run's number may happen to be the mark of a missing value.
+    rows, column = len(column), column[~np.isnan(column)]
     if np.any(column % 1):
         return False
-    counts_rows = distinct == len(column) and column.min() in (0, 1) and np.ptp(column) < distinct
+    counts_rows = distinct == len(column) and column.min() in (0, 1) and np.ptp(column) < rows
     return bool(counts_rows or is_id(name))

@@ -104,7 +104,7 @@ def _read(arguments: argparse.Namespace) -> tuple[str, np.ndarray, np.ndarray]:
         options.say(f"taking {name!r}; for one of {numbers[1:]}, give --response")
     if table[name].dtype.kind != "f":
         raise ValueError(f"the column {name!r} holds text, such as {table[name].iloc[0]!r:.40}.")
-    options.tell(found._replace(missing={}), [name], arguments.missing is not None)
+    options.tell(found._replace(missing={}), [name], arguments)
     if gaps := int(table[name].isna().sum()):
         options.say(f"{gaps:,} of the {len(table):,} rows have no value, and count as gaps")
     table = table[table[name].notna()]

@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 from jaxrel._checks import as_float
 from jaxrel.cli import period, report
 from jaxrel.cli.columns import input_columns
-from jaxrel.cli.options import add_reading, check_outputs, finite, reading, say
+from jaxrel.cli.options import add_reading, check_outputs, finite, reading, say, tell
 from jaxrel.cli.sheets import read_runs
 from jaxrel.distributions.times import as_times
 from jaxrel.errors import ReliabilityWarning
@@ -166,7 +166,7 @@ def _read(arguments: argparse.Namespace) -> _Table:
         say(f"reading {path}")
     options, named = reading(arguments), arguments.inputs
     needed = [arguments.response, *filter(None, [label])]
-    table, joined = read_runs(path, arguments.sheet, needed, named or [], **options)
+    table, joined, parts = read_runs(path, arguments.sheet, needed, named or [], **options)
     _require_rows(table, path)
     known, apart = list(table.columns), {}
     response = matching(arguments.response, known)
@@ -175,7 +175,10 @@ def _read(arguments: argparse.Namespace) -> _Table:
     if label and label not in (named or ()):
         apart[label] = "the times" if arguments.times else "the groups"
     inputs, left_out = input_columns(table, response, named, apart)
-    whole = table[[response, *inputs, *filter(None, [label])]].notna().all(axis=1).to_numpy()
+    used = list(dict.fromkeys([response, *inputs, *filter(None, [label])]))
+    for part in parts:
+        tell(part, used, arguments)
+    whole = table[used].notna().all(axis=1).to_numpy()
     if not whole.all():
         say(f"leaving out {np.sum(~whole):,} of the {len(whole):,} rows, which lack a value")
         _require_rows(table := table[whole].reset_index(drop=True), path)

@@ -27,20 +27,21 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
         nargs="+",
         action="extend",
         metavar="MARK",
-        help="what marks a missing value, such as -9999 or NA; none if nothing does",
+        help="what marks a missing value, such as -9999 or NA; none takes likely marks for data",
     )
     return group
 
 
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those options, as arguments of `read_table`."""
-    return {name: getattr(arguments, name) for name in (*READING, "missing")}
+    marks = arguments.missing and [mark for mark in arguments.missing if mark != "none"]
+    return {name: getattr(arguments, name) for name in READING} | {"missing": marks}
 
 
-def tell(found: Parsed, used: Collection[str], marks_named: bool) -> None:
+def tell(found: Parsed, used: Collection[str], arguments: argparse.Namespace) -> None:
     """Say what was skipped, and ask about a likely mark in the columns that are used."""
     doubts = "; ".join(found.suspect[name] for name in used if name in found.suspect)
-    if doubts and not marks_named:
+    if doubts and "none" not in (arguments.missing or ()):
         raise ValueError(
             f"{doubts}. To leave those rows out, name each mark with --missing. If they are runs "
             "that crashed because the design failed, give them a response that fails instead. If "
@@ -48,8 +49,6 @@ def tell(found: Parsed, used: Collection[str], marks_named: bool) -> None:
         )
     for note in found.skipped + [found.missing[name] for name in used if name in found.missing]:
         say(note)
-    if doubts:
-        say(f"warning: {doubts}, but is taken for data")
 
 
 def say(text: str) -> None:

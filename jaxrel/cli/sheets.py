@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel.cli.columns import is_id
-from jaxrel.cli.options import tell
-from jaxrel.io.table import matching, parsed, sheet_columns
+from jaxrel.io.table import Parsed, matching, parsed, sheet_columns
 
 
 def read_runs(
     path: Path, sheets: Sequence[str], needed: Sequence[str], inputs: Sequence[str], **options: Any
-) -> tuple[Any, str | None]:
-    """One table, and how its sheets were joined. The first `needed` column is the response.
+) -> tuple[Any, str | None, list[Parsed]]:
+    """One table, how its sheets were joined, and what was read from each.
 
-    If no `inputs` are named, they are on the sheet that does not have the response.
+    The first `needed` column is the response. If no `inputs` are named, they are on the sheet that
+    does not have it.
     """
     response, wanted = needed[0], [*needed, *inputs] if inputs else []
     names = sheet_columns(path, sheets, options["header"]) if len(sheets) != 1 else {}
@@ -23,7 +23,8 @@ def read_runs(
         if len(names) > 1:
             _refuse(path, response, names, homes)
         sheet = sheets[0] if sheets else None
-        return _read(path, sheet=sheet, columns=wanted or None, **options), None
+        found = parsed(path, sheet=sheet, columns=wanted or None, **options)
+        return found.table, None, [found]
     (home,) = homes
     missing = [name for name in wanted if not _find(name, names[home])]
     for name in missing:
@@ -32,11 +33,14 @@ def read_runs(
         s for s in names if s != home and (not wanted or any(_find(n, names[s]) for n in missing))
     ]
 
+    parts: list[Parsed] = []
+
     def read(sheet: str, whole: bool) -> Any:
         keys = [n for n in names[sheet] if _may_join(n, sheet, names, [home, *others])]
         own = [found for name in wanted or needed if (found := _find(name, names[sheet]))]
         columns = None if whole else list(dict.fromkeys(keys + own))
-        return _read(path, sheet=sheet, columns=columns, **options)
+        parts.append(parsed(path, sheet=sheet, columns=columns, **options))
+        return parts[-1].table
 
     table, ways = read(home, False), []
     for sheet in others:
@@ -44,13 +48,7 @@ def read_runs(
         ways.append(f"the sheets {home!r} and {sheet!r} {way}")
     if others and not wanted:
         ways.append(f"took the inputs from {others[0]!r}")
-    return table, ", and ".join(ways) or None
-
-
-def _read(path: Path, **options: Any) -> Any:
-    found = parsed(path, **options)
-    tell(found, list(found.table.columns), options.get("missing") is not None)
-    return found.table
+    return table, ", and ".join(ways) or None, parts
 
 
 def _find(name: str, known: Sequence[str]) -> str | None:

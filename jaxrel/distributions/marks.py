@@ -58,7 +58,7 @@ def _stands_out(values: Float[np.ndarray, " n"], end: float) -> bool:
     alone = end < 0 <= others.min() and not follows
     if few:
         far = usual and gap > _FAR * width and len(nearest) > 1
-        return bool((count > 1 and (alone or (abs(end) >= 999 and gap > width / 2))) or far)
+        return bool((count > 1 and (alone or (abs(end) >= 999 and gap > _FAR / 2 * width))) or far)
     # A limit may well be 99 or 99.9 percent, but hardly 999.
     apart = gap > _APART * np.ptp(nearest) or (abs(end) >= 999 and count > 5 * counts.max())
     return bool((alone or apart) if count > 1 else apart and (alone or gap > width))

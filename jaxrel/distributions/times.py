@@ -65,17 +65,21 @@ def _completed(texts: np.ndarray) -> np.ndarray:
         matches = list(itertools.takewhile(bool, found))
         return [match for match in matches if match] if len(matches) == len(texts) else []
 
-    seasons = parts(r"(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)")
-    if seasons and all((int(season[1]) + 1) % 100 == int(season[2]) for season in seasons):
+    seasons = parts(r"(\d{4}) ?[-/\u2013] ?(\d|\d\d|\d{4})")
+    if seasons and all(str(int(season[1]) + 1).endswith(season[2]) for season in seasons):
         return np.array([f"{int(season[1]) + 1}-01-01" for season in seasons], object)
     if months := parts(r"([A-Za-z]{3,9})[- /](\d\d)"):
-        if 2 * sum(a[1] == b[1] for a, b in itertools.pairwise(months)) > len(months):
-            raise ValueError(
-                f"times such as {texts[0]!r} may name a day with no year, or a month and its year. "
-                "Write them as 2001-01-31 or as 2001-01."
-            )
-        now = datetime.date.today().year
-        return np.array([f"1 {m[1]} {now - (now - int(m[2])) % 100}" for m in months], object)
+        short, now = np.array([int(month[2]) for month in months]), datetime.date.today().year
+        daily = 2 * sum(a[1] == b[1] for a, b in itertools.pairwise(months)) > len(months)
+        # Such years lie in the past, unless they would then be out of order.
+        for years in () if daily else (now - (now - short) % 100, 2000 + short):
+            steps, pairs = np.diff(years), zip(months, years, strict=True)
+            if abs(steps.sum()) == np.abs(steps).sum() and np.all(np.abs(steps) < 10):
+                return np.array([f"1 {month[1]} {year}" for month, year in pairs], object)
+        raise ValueError(
+            f"times such as {texts[0]!r} may name a day with no year, or a month and its year. "
+            "Write them as 2001-01-31 or as 2001-01."
+        )
     if "-00" not in "".join(map(str, texts)):
         return texts
     # The middle of the year or of the month stands for an unknown one.

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 from jaxrel.io.bulk import add_block
@@ -73,16 +74,17 @@ class Body:
     def _runs(self, rows: Iterator[Row]) -> Iterator[Row]:
         """Text is held back, and counts as a faulty run if another run follows it."""
         header, probe = self.header, self.header.numeric[0]
+        last = self.numbers[-1][-1] if self.numbers else math.inf
         for number, cells in filter(holds_something, rows):
             plain = len(cells) == self.width and cells[probe][-1:].isdigit()
             if is_comment(cells) and (header.commented or not any(map(is_number, cells))):
                 self.comments.add(number)
-            elif not plain and is_text(cells, header):
+            elif not plain and is_text(cells, header, bool(self.closing) or number > last + 1):
                 self.closing.append((number, cells))
             else:
                 while self.closing:
                     yield self.closing.pop(0)
-                yield number, cells
+                yield (last := number), cells
 
     def _fitted(self, row: Row) -> Row:
         """With one cell for each column."""
@@ -140,6 +142,6 @@ def misfit(name: str, cell: Cell) -> ValueError:
     fault += " like those above it" * is_number(cell.text)
     return ValueError(
         f"row {cell.row}, column {name!r} {fault}. Correct it, remove the row, leave the "
-        "column out, or name it as missing. If the run crashed because the design failed, give it "
-        "a response that fails: removing it would lower Pf."
+        "column out, or name the mark with missing= or --missing. If the run crashed because the "
+        "design failed, give it a response that fails: removing it would lower Pf."
     )

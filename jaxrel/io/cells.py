@@ -21,7 +21,8 @@ _PLAIN = _INVISIBLE | _SPACES | {0x2212: "-", 0x2019: "'"}
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
-    groups = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    # Nobody separates thousands before an exponent.
+    groups = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*(?![eEdD])"
     number = rf"(?:(?:\d+|{groups})(?:[{mark}]\d*)?|[{mark}]\d+)"
     return re.compile(rf"[+-]?{number}(?:[eEdD][+-]?\d+)?", re.ASCII)
 

@@ -3,24 +3,25 @@
 import collections
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxrel.io.cells import Row, body_of, cleaned, is_number, is_quantity
 
 _SYMBOL = (
     r"(?:[GMhkcmµμun]?(?:Nm|Pa|Wh|Hz|[NmgsWJVAKt])|deg ?[CFT]?|rad|rpm|h|min|m?bar|psi|ksi"
-    r"|kips?|lbf?|ft|in|units?|kn|knots|kts|mph|n?mi|mb|cfs|tonnes|tons|sec|yr|mo|dy|hr|mn|°[CF]?"
+    r"|kips?|lbf?|ft|in|units?|kn|knots|mph|cfs|tonnes|tons|[Vv]olts|met(?:er|re)s|seconds?|°[CF]?"
     r"|%|-+|\u2013|1)\^?-?[\d²³]?"
 )
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s*[/*·. -]\s*{_SYMBOL})*")
-# How a column is stored, as the widths and types of an RDB file, or how a logger sums it up.
-_FORMAT = re.compile(
-    r"\d*[sdn]|%[\d.]*[a-z]|[fie]\d+\.\d+|(?:float|int)\d*|double|real|avg|smp|tot|min|max|std",
-    re.I,
-)
+# How a column is stored, as the widths and types of an RDB file.
+_FORMAT = re.compile(r"\d+[sdn]|%[\d.]*[a-z]|[FIE]\d+\.\d+|(?:float|int)\d*|double")
+_TITLE = re.compile(r"(?:result|data|table|output|report|summary|sheet|run|test)s?\d*|.*:", re.I)
+_FAILURE = re.compile(r"fail|fault|killed|error|[cd](?:on|i)verg|abort|crash|time[d ]*out", re.I)
 _DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?[-/.]\w{1,3}[-/.]\d\d")
 _MISSING = re.compile(
-    r"[-+]?(?:nan|inf(?:inity)?)|n/?a|#[a-z/0]+[!?]|#n/a|null|none|error|failed|diverged|\?", re.I
+    r"[-+]?(?:nan|inf(?:inity)?)|n/?a|#[a-z/0]+[!?]|#n/a|null|none|error|failed|diverged|aborted|crashed|timeout|\?",
+    re.I,
 )
 
 
@@ -29,6 +30,7 @@ class Header(NamedTuple):
 
     Attributes:
         numeric: The columns that hold numbers.
+        run: The cells of one run.
         place: The index of the row of names.
         start: That of the first row that is a run.
         commented: Whether a row that starts with "# " is a comment, as it is unless most do.
@@ -37,22 +39,36 @@ class Header(NamedTuple):
     names: dict[int, str]
     units: dict[int, str]
     numeric: list[int]
+    run: list[str]
     place: int
     start: int
     commented: bool
 
 
-def is_text(cells: list[str], header: Header) -> bool:
-    """Whether a row is a sentence or a rule, as no run is, not even one that crashed."""
-    words = " ".join(cells).split()
-    if len(cells) == 1 < len(header.names) and re.fullmatch(r"[-=_*`~\s]{3,}", cells[0]):
-        return True
-    if any(_MISSING.fullmatch(word.strip(".:,")) for word in words):
+def is_text(cells: list[str], header: Header, apart: bool) -> bool:
+    """Whether a row is a sentence or a rule, as no run is, not even one that crashed.
+
+    It is `apart` if an empty row lies between it and the runs.
+    """
+    filled, text = [cell for cell in cells if cell.strip()], " ".join(cells)
+    if _FAILURE.search(text) or is_number(filled[0]) or _is_labelled(cells, header.run, ()):
         return False
-    numbers = sum(is_number(cells[i]) for i in header.numeric if i < len(cells))
-    # A short text may be a run's label, or its only value.
-    long = len(words) > 2 or (0 in header.numeric and len(cells) < len(header.names))
-    return long and 2 * numbers < len(header.numeric) and not any(map(_numeric, words[:1]))
+    numbers = sum(_numeric(cells[i]) for i in header.numeric if 0 < i < len(cells))
+    if 2 * numbers >= len(header.numeric) or _MISSING.fullmatch(filled[0].strip()):
+        return False
+    if len(cells) != len(header.run):
+        return bool(re.search(r"[^\W\d]{2}|^[-=_`~\s]{3,}$", text))
+    # A spreadsheet pads a line of text with empty cells.
+    padded = len(filled) == 1 < len(cells) and 0 in header.numeric
+    return (apart or padded) and len(re.findall(r"[^\W\d]{2,}", text)) > 1
+
+
+def _is_labelled(cells: list[str], run: list[str], numeric: Collection[int]) -> bool:
+    """Whether a cell is like a run's date or id, but for its digits."""
+    pairs = (pair for i, pair in enumerate(zip(cells, run, strict=False)) if i not in numeric)
+    return any(
+        _shape(cell) == _shape(other) != cell and not is_number(cell) for cell, other in pairs
+    )
 
 
 def as_name(cell: str) -> str:
@@ -92,24 +108,27 @@ def find_header(rows: list[Row], told: int | None) -> Header:
         if "1" in cells_at(index) and not "".join(cells).strip("-\u2013"):
             return False
         units = sum(bool(_UNIT.fullmatch(cell.removeprefix("#"))) for cell in cells)
-        # Names do not repeat.
-        return 2 * units >= len(cells) or (units > 0 and len(set(cells)) < len(cells))
+        # Names do not repeat, and one that is a unit does not stand over a row of formats.
+        doubtful = len(set(cells)) < len(cells) or (index + 1 < len(rows) and is_formats(index + 1))
+        return not is_labelled(index) and (2 * units >= len(cells) or (units > 0 and doubtful))
 
     def is_formats(index: int) -> bool:
-        cells = [cell for cell in map(cleaned, rows[index][1]) if cell]
+        """Or the words of a data logger, such as Avg, over the columns but for its own two."""
+        cells = list(map(cleaned, rows[index][1]))
+        if len(cells) > 2 and cells[:2] == ["", ""] and body[0][0] and body[0][1]:
+            return all(cell.isalpha() for cell in cells[2:]) and not is_spoiled(index)
         return len(cells) > 1 and all(map(_FORMAT.fullmatch, cells)) and index not in later
+
+    def is_labelled(index: int) -> bool:
+        digits = any(re.search(r"\d", cell) for cell in cells_at(index))
+        return not digits and _is_labelled(rows[index][1], body[0], numeric)
 
     def describes(index: int) -> bool:
         return is_formats(index) or is_units(index)
 
     def is_spoiled(index: int) -> bool:
         """A run with words for its numbers must be reported, and not be taken for the names."""
-        labels = (
-            _shape(cell) == _shape(other) != cell
-            for i, (cell, other) in enumerate(zip(rows[index][1], body[0], strict=False))
-            if i not in numeric
-        )
-        return any(labels) or any(
+        return is_labelled(index) or any(
             (is_number(cell) and cell != "1") or _MISSING.fullmatch(cell)
             for cell in cells_at(index)
         )
@@ -152,12 +171,15 @@ def find_header(rows: list[Row], told: int | None) -> Header:
     while start < len(rows) and re.fullmatch(r"[-=_:+\s]*", "".join(rows[start][1])):
         start += 1
     commented = 2 * sum(map(is_comment, body)) <= len(body)
-    return Header(_names(rows[place], numeric, body[0]), units, numeric, place, start, commented)
+    return Header(
+        _names(rows[place], numeric, body[0]), units, numeric, body[0], place, start, commented
+    )
 
 
 def _refuse_two_names(upper: Row, lower: Row) -> None:
     """Over a lone column, two words may be a title and a name, or a name and a value."""
-    if lower[0] == upper[0] + 1 and all(len(cells[0].split()) == 1 for _, cells in (upper, lower)):
+    words = all(len(cells[0].split()) == 1 for _, cells in (upper, lower))
+    if words and lower[0] == upper[0] + 1 and not _TITLE.fullmatch(upper[1][0].strip()):
         raise ValueError(
             f"row {lower[0]} holds {lower[1][0]!r:.40}, which is not a number. If that is the "
             f"column's name, and {upper[1][0]!r:.40} a title, give {lower[0]} as the header."

@@ -1,7 +1,7 @@
 """The marks of missing values in a table: those that the user or the file names, and others."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,14 @@ from jaxtyping import Bool, Float
 from jaxrel.distributions.marks import is_usual, likely_marks
 from jaxrel.io.cells import MARKS, Row, number
 
-Missing = float | str | Sequence[float | str] | None
+_Marks = float | str | Sequence[float | str]
+Missing = _Marks | Mapping[str, _Marks] | None
 
 # As in "# Missing values are -9999" or "NODATA_value -9999".
 _DECLARED = re.compile(
     r"(?:missing|no[ _-]?data|fill[ _]?value)(?:[ _](?:data|values?|code|flag|mark|are|is|as|by"
-    r"|given|written|marked|coded|denoted|indicated|with))*[\s:=,;\"']+(-?\d+(?:\.\d+)?)(?![\d%-])",
+    r"|given|written|marked|coded|denoted|indicated|with))*[\s:=,;\"']+"
+    r"(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![\d%-])",
     re.I,
 )
 # The standard files of buoys and weather stations, which write MM or nines for what is missing.
@@ -24,19 +26,21 @@ _MOST_ROWS = 5
 
 
 class Marks(NamedTuple):
-    """What is certain to stand for a missing value.
+    """What stands for a missing value in one column.
 
     Attributes:
         texts: In lower case.
-        nines: Whether a usual mark does, if it lies far from the rest of its column.
+        declared: The numbers that the file names, which count only where they lie apart.
+        station: Whether it is a buoy's, in which nines above the rest of a column count.
     """
 
     texts: frozenset[str]
     numbers: frozenset[float]
-    nines: bool = False
+    declared: frozenset[float] = frozenset()
+    station: bool = False
 
     @staticmethod
-    def given(missing: Missing) -> "Marks":
+    def given(missing: _Marks | None) -> "Marks":
         if isinstance(missing, str) or not isinstance(missing, Iterable):
             missing = [] if missing is None else [missing]
         texts, numbers = set[str](), set[float]()
@@ -50,25 +54,36 @@ class Marks(NamedTuple):
             texts.update([] if values else [str(mark).strip().lower()])
         return Marks(frozenset(texts), frozenset(numbers))
 
-    def with_those_of(self, above: Iterable[Row], names: Iterable[str]) -> "Marks":
+    def with_those_of(self, above: Iterable[Row], names: Iterable[str], name: str) -> "Marks":
         """With the marks that the text above a table declares, or that its names imply."""
-        declared = _DECLARED.findall("\n".join(" ".join(cells) for _, cells in above))
-        # Any other number may well be a count of the missing values.
-        numbers = {value for value in map(float, declared) if value < 0 or is_usual(value)}
-        station = bool(_STATION.match(" ".join(names)))
-        return Marks(self.texts | ({"mm"} if station else set()), self.numbers | numbers, station)
+        found = _DECLARED.findall("\n".join(" ".join(cells) for _, cells in above))
+        declared = frozenset(float(text.replace(",", ".")) for text in found)
+        dated = _STATION.match(" ".join(names))
+        station = dated is not None and name not in dated[0].split()
+        return Marks(self.texts | ({"mm"} if station else set()), self.numbers, declared, station)
 
     def removed_from(self, values: Float[np.ndarray, " n"]) -> list[float]:
         """Put NaN in their places, and return the other likely marks."""
         for mark in self.numbers:
             values[values == mark] = np.nan
         likely = likely_marks(values)
-        if not self.nines:
+        if not (self.declared or self.station):
             return likely
-        constant = [values[0]] if not np.ptp(values) else []
-        certain = [mark for mark in likely + constant if is_usual(mark)]
-        values[np.isin(values, certain)] = np.nan
+        known = values[~np.isnan(values)]
+        outlying = {*likely, *(known[:1] if len(known) and not np.ptp(known) else ())}
+        lone = {mark for mark in self.declared if mark < 0 and np.all(known[known < 0] == mark)}
+        certain = self.declared & (outlying | lone) | {m for m in self.declared if m <= -999}
+        if self.station:
+            certain |= {mark for mark in outlying if is_usual(mark) and mark >= np.median(known)}
+            # A low pressure of 999.0 is real, since its mark is 9999.0.
+            likely = [mark for mark in likely if mark < 0 or not is_usual(mark)]
+        values[np.isin(values, list(certain))] = np.nan
         return [mark for mark in likely if mark not in certain]
+
+
+def denies_marks(missing: Missing) -> bool:
+    """Whether the user says that no value is a mark."""
+    return isinstance(missing, list | tuple) and not missing
 
 
 def in_rows(chosen: Bool[np.ndarray, " n"], numbers: Iterable[Sequence[int]]) -> str:

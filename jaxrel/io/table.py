@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import itertools
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +16,7 @@ from jaxrel._extras import imported
 from jaxrel.io.body import Body, holds_something, misfit
 from jaxrel.io.cells import GAPS, MARKS, SAMPLE, Column, Row, is_quantity
 from jaxrel.io.header import Header, as_name, find_header, is_comment
-from jaxrel.io.missing import Marks, Missing, in_rows
+from jaxrel.io.missing import Marks, Missing, denies_marks, in_rows
 from jaxrel.io.sources import first_rows, opened
 from jaxrel.io.summaries import refuse_totals
 
@@ -67,8 +67,9 @@ def read_table(
         delimiter: What separates the cells; " " for any run of spaces.
         decimal: The decimal mark, "." or ",".
         encoding: Such as "cp1250". Like the three before it, it is found out by default.
-        missing: The numbers or texts that mark a missing value, such as `[-9999, "NA", ""]`. They
-            become NaN, as do those that the file itself declares. `[]` says that no other is one.
+        missing: The numbers or texts that mark a missing value, such as `[-9999, "NA", ""]`, or a
+            dict of those for some columns. They become NaN, as do marks that the file declares.
+            `[]` says that no value is a mark.
 
     Returns:
         A pandas DataFrame. A column is of floats, or of text if none of its cells is a number. The
@@ -82,7 +83,7 @@ def read_table(
         11.5 {'load': 'kN', 'sway': 'mm'}
     """
     found = parsed(path, columns, sheet, header, delimiter, decimal, encoding, missing)
-    if found.suspect and not (isinstance(missing, Sequence) and not missing):
+    if found.suspect and not denies_marks(missing):
         errors.warn(
             f"In {path}, {'; '.join(found.suspect.values())}. Name such marks with missing=, which "
             "makes them NaN. If they are data, give missing=[]."
@@ -115,14 +116,16 @@ def parsed(
     if columns is not None and not _are_names(columns):
         raise TypeError(f"columns must be a list of one or more names, not {columns!r}.")
     pandas, told = imported("pandas", "data"), None if header is None else count("header", header)
-    marks = Marks.given(missing)
     try:
         with opened(Path(path).expanduser(), sheet, delimiter, encoding) as source:
             first = _first(rows := filter(holds_something, source.rows))
             found = find_header(first, told)
-            marks = marks.with_those_of(first[: found.place], found.names.values())
             names = found.names if columns is None else _picked(found.names, columns)
-            read = {i: Column(marks.texts | GAPS if gaps else marks.texts) for i in names}
+            marks = _marks(
+                missing, first[: found.place], list(found.names.values()), names.values()
+            )
+            others = GAPS if gaps else frozenset[str]()
+            read = {i: Column(marks[name].texts | others) for i, name in names.items()}
             body = Body(source, found, read, min(_picked(names, [needed])) if needed else None)
             body.read(itertools.chain(first[found.start :], rows))
         values = _all_values(body, decimal)
@@ -133,7 +136,7 @@ def parsed(
     for name, column in values.items():
         if not isinstance(column, np.ndarray):
             continue
-        if likely := marks.removed_from(column):
+        if likely := marks[name].removed_from(column):
             suspect[name] = (
                 f"column {name!r} has {' or '.join(f'{mark:.12g}' for mark in likely)} in "
                 f"{in_rows(np.isin(column, likely), body.numbers)}, far from its other values, "
@@ -144,6 +147,19 @@ def parsed(
     table = pandas.DataFrame(values, copy=False)
     table.attrs["units"] = {names[i]: found.units[i] for i in read if found.units.get(i)}
     return Parsed(table, _skipped(first, found, body), absent, suspect)
+
+
+def _marks(
+    missing: Missing, above: list[Row], names: list[str], read: Iterable[str]
+) -> dict[str, Marks]:
+    if isinstance(missing, Mapping):
+        own = {matching(name, names): marks for name, marks in missing.items()}
+    else:
+        own = dict.fromkeys(names, missing)
+    marks = {name: Marks.given(own.get(name)) for name in read}
+    if denies_marks(missing):
+        return marks
+    return {name: each.with_those_of(above, names, name) for name, each in marks.items()}
 
 
 def _first(rows: Iterator[Row]) -> list[Row]:
@@ -166,6 +182,7 @@ def _skipped(first: list[Row], header: Header, body: Body) -> list[str]:
         f"skipped row {rows[0][0]} {what}: {' '.join(rows[0][1]).strip()!r:.60}"
         if len(rows) == 1
         else f"skipped rows {rows[0][0]} to {rows[-1][0]} {what}"
+        + f", from {' '.join(rows[0][1]).strip()!r:.60}" * (rows is body.closing)
         for what, rows in parts.items()
         if rows
     ]

@@ -159,22 +159,21 @@ def test_a_measurement_and_a_proof_load_together_or_in_turn(posterior):
 
 
 @slow
-@pytest.mark.parametrize("noise", [0.5, 1e-3])
-def test_derivatives_in_the_measurement_the_prior_and_g_under_jit_and_vmap(noise):
-    def pf(y, mean, shift):
+def test_derivatives_in_the_measurement_the_prior_and_g_under_jit_and_vmap():
+    def pf(y, mean, shift, noise):
         inputs = RS.inputs.replace({"R": rel.Normal(mean=mean, std=0.8)})
         found = rel.update(inputs, key=KEY, log_likelihood=measuring(y, noise))
         result = rel.estimate(rel.Problem(lambda x: RS.g(x) + shift, found), key=KEY)
         return jnp.log(result.pf), result.ok
 
-    def exact(y, mean, shift):
+    def exact(y, mean, shift, noise):
         return jnp.log(measured(y + shift, noise, mean + shift)[1])
 
-    ys = jnp.array([4.5, 5.5])
-    slopes, ok = jax.jit(jax.vmap(jax.grad(pf, (0, 1, 2), has_aux=True), (0, None, None)))(
-        ys, 5.0, 0.0
+    ys, noises = jnp.array([4.5, 5.5] * 2), jnp.array([0.5, 0.5, 1e-3, 1e-3])
+    slopes, ok = jax.jit(jax.vmap(jax.grad(pf, (0, 1, 2), has_aux=True), (0, None, None, 0)))(
+        ys, 5.0, 0.0, noises
     )
-    expected = jax.vmap(jax.grad(exact, (0, 1, 2)), (0, None, None))(ys, 5.0, 0.0)
+    expected = jax.vmap(jax.grad(exact, (0, 1, 2)), (0, None, None, 0))(ys, 5.0, 0.0, noises)
     # The score of the prior has an error of 1 / (0.8 sqrt(n)) in each of two samples.
     assert ok.all() and np.allclose(slopes, expected, atol=4 * (2 / 2000) ** 0.5 / 0.8)
 

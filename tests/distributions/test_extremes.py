@@ -114,6 +114,7 @@ def test_a_threshold_in_the_bulk_is_a_poor_fit():
         (SERIES.where(SERIES < 8, 99.0), {}, "mark of a missing value"),
         (SERIES.where(SERIES > 1, -999.0), {}, "mark of a missing value"),
         (SERIES.where(SERIES > 0.1, -1.0), {}, "mark of a missing value"),
+        (SERIES.where(SERIES < 8, 99.0), {"missing": -9}, "mark of a missing value"),
         (SERIES, {"first_month": 13}, "from 1 to 12"),
         (SERIES, {"first_month": 10, "threshold": 3.0}, "settings of one"),
         (SERIES, {"perception": 9.0}, "is for annual maxima"),
@@ -207,8 +208,11 @@ def test_historic_floods_need_their_level_of_perception():
     floods = stats.gumbel_r(4000, 1700).rvs(160, random_state=0)
     known = (floods > 9000) | (np.arange(160) >= 120)
     values, years = floods[known], np.arange(1860, 2020)[known]
-    with pytest.raises(ValueError, match="level of perception"):
-        rel.fit_extremes(values, years)
+    for settings in ({}, {"years": 160}):
+        with pytest.raises(ValueError, match="level of perception"):
+            rel.fit_extremes(values, years, **settings)
+    with pytest.raises(ValueError, match="So it is at most"):
+        rel.fit_extremes(values, years, perception=90_000)
     found = rel.fit_extremes(values, years, perception=9000, years=160, family=rel.Gumbel)
     data = stats.CensoredData(values, left=np.full(160 - len(values), 9000.0))
     exact = stats.gumbel_r(*stats.gumbel_r.fit(data, loc=4000, scale=1700))

@@ -70,11 +70,21 @@ def test_the_file_may_declare_its_mark(tmp_path):
 
 @pytest.mark.parametrize("mark", ["99.00", "MM"])
 def test_a_buoy_has_marks_of_its_own(mark, tmp_path):
-    date = {"#YY": 2021, "MM": 1, "DD": 1 + np.arange(200) // 24, "hh": np.arange(200) % 24}
+    date = {"#YY": 99, "MM": 1, "DD": 1 + np.arange(200) // 24, "hh": np.arange(200) % 24}
     heights, directions = marked(HEIGHTS.astype(str), mark), np.arange(200)
     path = written(tmp_path / "t", "", " ", **date, WDIR=directions, WVHT=heights, TIDE=mark)
     found = rel.read_table(path)[["WDIR", "WVHT", "TIDE"]]
+    assert set(rel.read_table(path)["#YY"]) == {99}
     np.testing.assert_array_equal(found.T, [directions, marked(HEIGHTS, np.nan), WINDS * np.nan])
+
+
+def test_a_mark_spares_the_columns_in_which_it_is_data(tmp_path):
+    cold = np.arange(200) % 9 - 4.0
+    path = written(tmp_path / "t", "# missing = -1\n", cold=cold, height=marked(HEIGHTS, -1))
+    for missing in (None, {"height": -1}):
+        found = rel.read_table(path, missing=missing)
+        np.testing.assert_array_equal(found.T, [cold, marked(HEIGHTS, np.nan)])
+    assert rel.read_table(path, missing=[]).notna().all(axis=None)
 
 
 def test_texts_as_marks_and_a_bad_one(tmp_path):
@@ -90,9 +100,10 @@ def crashed(tmp_path):
     return ["fit", str(path), "--response", "factor", "--below", "0.6", "--json"]
 
 
-def test_the_command_asks_about_a_likely_mark(tmp_path, capsys):
+@pytest.mark.parametrize("others", [[], ["--missing", "-9.9e3", "---", "999"]])
+def test_the_command_asks_about_a_likely_mark(others, tmp_path, capsys):
     with pytest.raises(SystemExit, match="1"):
-        main(crashed(tmp_path))
+        main(crashed(tmp_path) + others)
     assert "'factor' has -1 in 4 rows (5, 52, 53, 122)" in capsys.readouterr().err
 
 

@@ -53,7 +53,7 @@ FORMS = {
     "a long block of comments": '# Station 12, "upper\n#\n' * 600 + PLAIN.replace(",", "\t"),
     "a long title": "A line of text about station 12\n" * 50 + PLAIN.replace(",", "\t"),
     "formats": f"{HEAD}\n8n,12s,8n\n{BODY}",
-    "units and formats": f"{HEAD}\nm,m/s,kN\nAvg,Avg,Max\n{BODY}",
+    "units and formats": f"{HEAD}\nm,m/s,kilonewton\n,,Max\n{BODY}",
     "units that repeat": f"{HEAD}\nm,fathoms,fathoms\n{BODY}",
     "closing text": PLAIN + "\nThe run ended normally after 12 s.\nEnd\n-----\n",
     "aligned, with closing text": PLAIN.replace("wind speed", '"wind speed"').replace(",", " ")
@@ -92,6 +92,7 @@ def test_units_text_an_index_and_chosen_columns(read):
     )
     assert found.to_numpy().tolist() == [[0, "a", 1.5], [1, "b", 2.5], [2, "c", 3.5]]
     assert found.attrs["units"] == {"Скорость ветра": "m/s"}
+    assert read("t\ty\n1\t8.396E+00\n2\t1.250E+01\n")["y"].tolist() == [8.396, 12.5]
     assert read("y\n1,5\n2,25\n3\n")["y"].tolist() == [1.5, 2.25, 3]
 
 
@@ -109,6 +110,11 @@ def test_dates_with_no_name_and_names_behind_a_hash(read):
     found = read(",flow\n2015-01-01,7.5\n2015-01-02,3.5\n")
     assert found.to_dict("list") == {"date": ["2015-01-01", "2015-01-02"], "flow": [7.5, 3.5]}
     assert read("#x y\n#m kN\n1 2\n3 4\n", columns=["x"]).attrs["units"] == {"#x": "m"}
+
+
+@pytest.mark.parametrize("names", ["yr,mo,level", "min,max,avg", "h,mb,load"])
+def test_names_under_a_title_as_wide_are_no_units(names, read):
+    assert ",".join(read(f"Station,Kiel,daily\n{names}\n{BODY}").columns) == names
 
 
 def test_a_workbook(tmp_path):
@@ -160,6 +166,11 @@ def test_a_workbook(tmp_path):
         ('a,b\n1,"2,500"\n2,"3,500"\n', "whose mark"),
         ("a,a\n1,2\n3,4\n", "both column 1 and column 2"),
         (BODY, "no names"),
+        ("case,load\nc1,2.5\nc2,3.5\nc3,4.5\nc4,was not run\n", "row 5, column 'load'"),
+        ("t,q\n2000-04-07 00:00,2\n2000-04-08 00:00,3\n2000-04-09 00:00,25.3*\n", "row 4"),
+        ("a b\n1 2\n3 4\n5 6\n**** ****\n", "row 5"),
+        ("load\n1.5\n2.5\n3.5\nwas not run\n", "row 5"),
+        ("case,U,load\nc0,-,-\nc1,1,2\nc2,3,4\n", "row 2, column 'U' holds '-'"),
         (f"{PLAIN}The solver was restarted here\n{BODY}", "row 32, column 'wind speed' is empty"),
         (PLAIN + "The last run failed at 12 s\n", "row 32"),
         ("run,load\nCase 1,2.5\nCase 2,3.5\nCase 3,\n", "row 4, column 'load' is empty"),

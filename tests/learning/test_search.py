@@ -43,7 +43,7 @@ def test_a_steep_mode_off_the_axes_gets_its_whole_share():
 @pytest.mark.slow
 def test_five_equal_modes_are_all_found():
     problem = rel.Problem(lambda x: 3.5 - jnp.max(TURN[:5] @ x["u"]), INPUTS)
-    result = rel.learn(problem, key=KEY)
+    result = rel.learn(problem, rel.SUR(0.1), key=KEY)
     assert covers(result, 1 - ndtr(3.5) ** 5)
     assert np.all(result.model({"u": 3.8 * TURN[:5]}).quantile(0.5) < 0)
 

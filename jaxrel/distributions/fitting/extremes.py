@@ -78,6 +78,7 @@ def fit_extremes(
     """
     record, dates = Record.of(values, times, unit, missing)
     name, labels = getattr(family, "__name__", family), _calendar_years(first_month, dates, block)
+    as_given = block is not None or perception is not None
     block = "1y" if block is None and not (first_month is None and perception is None) else block
     observed = float(record.durations.sum() if years is None else positive("years", years))
     over = threshold is not None or separation is not None or name in _PEAK_FAMILIES
@@ -92,8 +93,8 @@ def fit_extremes(
         )
     apart = record.step > _LONG_STEP and years is None
     apart &= record.is_even or (block is not None and record.step > 0.7)
-    if not over and years is None and block is None:
-        _require_regular(record)
+    if not (over or as_given):
+        _require_regular(record, years is not None)
     if perception is not None:
         window, rate, rows = 1.0, 1.0, np.arange(len(record.values))
         marginal = _with_history(name or "GEV", record, _number("perception", perception), years)
@@ -138,14 +139,14 @@ def _calendar_years(first_month: int | None, dates: np.ndarray, block: Any) -> n
     return years - years[0]
 
 
-def _require_regular(record: Record) -> None:
+def _require_regular(record: Record, may_be_peaks: bool) -> None:
     """Values that are about a year or more apart count as maxima only if their dates agree."""
-    if record.step > 0.7 and not record.is_even:
+    if record.step > 0.7 and not (record.is_even or may_be_peaks):
         raise ValueError(
             f"The dates of these {len(record.values)} values span {record.times[-1]:.0f} years, "
             "and do not give one value to each year. If they are all the peaks over a level, give "
-            "that as the threshold, and the years that were observed. If they are annual maxima "
-            "with many years missing, give a block of 1y."
+            "that as threshold, and years, the time that was observed. If they are annual maxima "
+            "with many years missing, give block as 1y."
         )
     if record.is_annual and len(early := record.historic):
         raise ValueError(
@@ -153,7 +154,7 @@ def _require_regular(record: Record) -> None:
             "Historic floods that pass for annual maxima raise every return level. Give the level "
             "of perception, which no year without a value exceeded and which is at most "
             f"{record.values[early].min():g}, and the years that it holds for. If they are "
-            "ordinary annual maxima, give a block of 1y."
+            "ordinary annual maxima, give block as 1y."
         )
 
 
@@ -165,6 +166,11 @@ def _with_history(name: str, record: Record, perception: float, years: float | N
     if years is not None and years < max(span - 1, n):
         raise ValueError(
             f"years must cover the {span} from the first value to the last: {years!r}."
+        )
+    if perception > (most := record.values[record.historic].min(initial=record.values.max())):
+        raise ValueError(
+            f"perception is {perception:g}, but a historic value is known only if it exceeded that "
+            f"level. So it is at most {most:g}."
         )
     quiet = max(round(span if years is None else years) - n, 0)
     return _fit(name, record.values, "annual maxima", np.full(quiet, perception))

@@ -153,15 +153,17 @@ def _in_years(times: np.ndarray, unit: Any) -> np.ndarray:
 
 
 def _are_data(x: Float[np.ndarray, " n"], missing: Any) -> Bool[np.ndarray, " n"]:
-    if missing is not None:
-        return ~np.isin(x, np.asarray(missing, float))
-    for mark in likely_marks(x):
+    marks = np.asarray([] if missing is None else missing)
+    if marks.dtype.kind not in "iuf":
+        raise TypeError(f"missing must be a number or a list of numbers, not {missing!r}.")
+    kept = ~np.isin(x, marks)
+    for mark in likely_marks(x[kept]) if missing is None or marks.size else ():
         raise ValueError(
             f"values has {mark:.12g} in {np.sum(x == mark):,} rows, first {np.argmax(x == mark)}, "
             "which looks like the mark of a missing value. Name it with missing=, since gaps are "
             "allowed for. If it is data, give missing=[]."
         )
-    return np.ones(len(x), bool)
+    return kept
 
 
 def as_years(name: str, duration: Any) -> float:
