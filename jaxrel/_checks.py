@@ -60,8 +60,17 @@ def require(ok: Any, value: Any, message: str) -> Float[Array, "..."]:
     return as_float(value)
 
 
+def refuse_masked(name: str, value: object) -> None:
+    """NumPy drops a mask without a word, so what it hides would count."""
+    if hasattr(value, "compressed") and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked values. Leave out their rows, as `array.compressed()` does."
+        )
+
+
 def real(name: str, value: Any) -> Any:
     """The value as floats: in NumPy if concrete, so that it can be checked even under `jit`."""
+    refuse_masked(name, value)
     try:
         known = concrete(value)
     except ValueError:

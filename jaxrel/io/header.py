@@ -18,7 +18,7 @@ _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s*[/*·. -]\s*{_SYMBOL})*")
 _FORMAT = re.compile(r"\d+[sdn]|%[\d.]*[a-z]|[FIE]\d+\.\d+|(?:float|int)\d*|double")
 _TITLE = re.compile(r"(?:result|data|table|output|report|summary|sheet|run|test)s?\d*|.*:", re.I)
 _FAILURE = re.compile(r"fail|fault|killed|error|[cd](?:on|i)verg|abort|crash|time[d ]*out", re.I)
-_DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?[-/.]\w{1,3}[-/.]\d\d")
+_DATE = re.compile(r"\d{4}[-/]\d\d?\b|\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d\d")
 _MISSING = re.compile(
     r"[-+]?(?:nan|inf(?:inity)?)|n/?a|#[a-z/0]+[!?]|#n/a|null|none|error|failed|diverged|aborted|crashed|timeout|\?",
     re.I,

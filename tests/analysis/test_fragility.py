@@ -122,6 +122,12 @@ def test_a_short_hazard_table_is_not_ok():
     assert total.status == "narrow_levels" and covers(total, cornell())
 
 
+def test_a_hazard_table_may_end_in_zeros():
+    table, curve = np.geomspace(0.02, 40, 12), curve_of(lognormal(LEVELS))
+    padded = np.append(table, [50, 60]), np.append(power_law(table), [0, 0])
+    assert curve.integrate(padded).rate == curve.integrate((table, power_law(table))).rate
+
+
 def test_levels_of_zero_and_below_and_curves_that_fall():
     levels = np.array([0, 0.2, 0.4, 0.7, 1, 2, 4, 30, 50])
     pf = np.append(0, lognormal(levels[1:]))

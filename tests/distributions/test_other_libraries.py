@@ -100,6 +100,45 @@ def test_a_table_has_the_tail_that_scipy_takes_from_its_cdf():
     assert_allclose([table.isf(1e-18), table.mean], [18 * np.log(10), 1], rtol=1e-7)
 
 
+class WithRareMode(stats.rv_continuous):
+    def _pdf(self, x):
+        return 0.999 * stats.norm.pdf(x, 10) + 0.001 * stats.uniform.pdf(x, 30, 2)
+
+    def _cdf(self, x):
+        return 0.999 * stats.norm.cdf(x, 10) + 0.001 * stats.uniform.cdf(x, 30, 2)
+
+
+def test_a_rare_mode_is_kept_or_refused():
+    parts = [stats.Normal(mu=10, sigma=1), stats.Uniform(a=30, b=32)]
+    assert own(stats.Mixture(parts, weights=[0.999, 0.001])).sf(25) == pytest.approx(1e-3)
+    with pytest.raises(ValueError, match=r"has a probability of 0\.001 beyond"):
+        own(WithRareMode()())
+
+
+@pytest.mark.parametrize("gate, rate", [(0.9999, 200.0), (0.99, 120.0)])
+def test_a_count_keeps_a_mode_far_from_its_mean(gate, rate):
+    exact = (1 - gate) * stats.poisson(rate).sf(150)
+    assert own(pyro.ZeroInflatedPoisson(gate, rate)).sf(150) == pytest.approx(exact, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "base, scale, exact",
+    [
+        (pyro.Gamma(3.0, 1.0), 2.0, stats.gamma(3, 5, 2).ppf),
+        (pyro.Beta(2.0, 3.0), -2.0, stats.beta(3, 2, 3, 2).ppf),
+    ],
+)
+def test_a_transformed_distribution_has_the_ends_of_its_base(base, scale, exact):
+    found = own(pyro.TransformedDistribution(base, pyro.transforms.AffineTransform(5.0, scale)))
+    assert_allclose(found.from_normal(U[1:-1]), exact(ndtr(U[1:-1])), rtol=1e-7)
+
+
+def test_masked_values_are_refused():
+    with pytest.raises(ValueError, match="data has masked values"):
+        rel.Empirical(np.ma.masked_equal([1.0, 2.0, -9999.0, 3.0], -9999.0))
+
+
 def test_vectors_histograms_and_the_newer_kind():
     assert_allclose(own(stats.laplace([0, 5], 2)).isf(1e-7), stats.laplace([0, 5], 2).isf(1e-7))
     bars = stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3]), density=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrel._checks import as_float, finite, positive, require
+from jaxrel._checks import as_float, finite, positive, real, require
 from jaxrel.distributions import AbstractDistribution
 from jaxrel.distributions.foreign import as_distribution
 
@@ -52,6 +52,11 @@ def on_grid(hazard: Any, edges: Float[Array, " edges"], levels: Float[Array, " n
 
 def _tabulated(levels: Any, rates: Any, edges: Array) -> tuple[Array, Array]:
     """Straight lines on log-log paper, which are exact for a power law."""
+    levels, rates = real("The hazard's levels", levels), real("The hazard's rates", rates)
+    if isinstance(rates, np.ndarray) and rates.ndim == 1 and rates.shape == levels.shape:
+        # Published tables end in zeros where a rate is too small to print.
+        rows = len(np.trim_zeros(rates, "b"))
+        levels, rates = levels[:rows], rates[:rows]
     levels, rates = finite("The hazard's levels", levels), positive("The hazard's rates", rates)
     if levels.ndim != 1 or len(levels) < 2 or rates.shape != levels.shape:
         raise ValueError(

@@ -14,9 +14,9 @@ import numpy as np
 
 import jaxrel.distributions as own
 from jaxrel._checks import as_float, concrete
-from jaxrel._compile import filter_jit, is_traced
+from jaxrel._compile import filter_jit
 from jaxrel.distributions.base import AbstractDistribution
-from jaxrel.distributions.foreign.generic import finite_or_none, listed, stacked
+from jaxrel.distributions.foreign.generic import confirmed, finite_or_none, held, listed, stacked
 from jaxrel.distributions.marginals.tabulated import Axis, Tabulated, tabulate
 
 
@@ -103,18 +103,32 @@ def converted(value: Any) -> AbstractDistribution:
     low, high = (finite_or_none(getattr(support, f"{k}_bound", None)) for k in ("lower", "upper"))
     if support.is_discrete:
         return _count(value, low, high, name)
-    low, high = _end(value, low, 0.0), _end(value, high, 1.0)
-    tables = [_table(value, low, high, index, name) for index in np.ndindex(shape)]
-    return stacked(tables, shape)
+    if hasattr(value, "transforms"):
+        low, high = _ends(value, low, high)
+    table = stacked([_table(value, low, high, index, name) for index in np.ndindex(shape)], shape)
+
+    still = jax.tree.map(held, value)
+
+    def tails(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = np.asarray(still.cdf(x))
+        return below, 1 - below
+
+    with contextlib.suppress(NotImplementedError, ImportError):
+        confirmed(table, tails, 1e3 * float(jnp.finfo(table.error.dtype).eps))
+    return table
 
 
-def _end(value: Any, stated: Any, p: float) -> Any:
-    """A transformed distribution may state a wider support than it has."""
-    if stated is None and hasattr(value, "transforms"):
-        with contextlib.suppress(NotImplementedError, ImportError):
-            known = concrete(jax.lax.stop_gradient(end := value.icdf(p)))
-            return end if known is not None and np.isfinite(known).all() else None
-    return stated
+def _ends(value: Any, *stated: Any) -> list[Any]:
+    """A transformed distribution may state a wider support than its base's is mapped to."""
+    support = value.base_dist.support
+    ends = [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)]
+    for transform in value.transforms:
+        ends = [transform(as_float(end)) for end in ends]
+    found = []
+    for own_end, end in zip(stated, (jnp.minimum(*ends), jnp.maximum(*ends)), strict=True):
+        known = concrete(jax.lax.stop_gradient(end))
+        found.append(end if known is not None and np.isfinite(known).all() else own_end)
+    return found
 
 
 def _count(value: Any, low: Any, high: Any, name: str) -> AbstractDistribution:
@@ -138,7 +152,7 @@ def _table(value: Any, low: Any, high: Any, index: tuple[int, ...], name: str) -
             None if array is None else jnp.broadcast_to(as_float(array), value.batch_shape)[index]
         )
 
-    still = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, value)
+    still = jax.tree.map(held, value)
     try:
         first, centre, third = (still.icdf(p) for p in (0.25, 0.5, 0.75))
         width = abs(third - first) / 2

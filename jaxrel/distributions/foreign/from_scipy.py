@@ -9,10 +9,12 @@ from scipy import stats
 
 import jaxrel.distributions as own
 from jaxrel.distributions.base import AbstractDistribution
-from jaxrel.distributions.foreign.generic import listed, stacked
+from jaxrel.distributions.foreign.generic import confirmed, listed, stacked
 from jaxrel.distributions.marginals.tabulated import Axis, Tabulated, tabulate
 
 _Maker = Callable[..., AbstractDistribution | None]
+# The error of a tail probability that SciPy finds by integrating the density.
+_QUADRATURE = 1e-7
 
 
 def _from_zero(make: _Maker) -> _Maker:
@@ -97,20 +99,24 @@ def _frozen(frozen: Any) -> AbstractDistribution:
         return found
     if discrete:
         return _count(frozen.logpmf, frozen.support(), frozen.median(), name)
-    return _table(frozen.logpdf, frozen.support(), frozen.ppf, name)
+    table = _table(frozen.logpdf, frozen.support(), frozen.ppf, name)
+    return confirmed(table, lambda x: (frozen.cdf(x), frozen.sf(x)), _QUADRATURE)
 
 
 def _new_style(variable: Any) -> AbstractDistribution:
     name, support = f"SciPy's {variable}", variable.support()
     if np.isnan(support).any():
         raise ValueError(f"{name} has a parameter that its family does not allow.")
+    if isinstance(variable, stats.Mixture):
+        return own.Mixture(variable.components, variable.weights)
     if isinstance(variable, stats.Normal):
         return own.Normal(mean=variable.mean(), std=variable.standard_deviation())
     if isinstance(variable, stats.Uniform):
         return own.Uniform(low=support[0], high=support[1])
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):
         return _count(variable.logpmf, support, variable.median(), name)
-    return _table(variable.logpdf, support, variable.icdf, name)
+    table = _table(variable.logpdf, support, variable.icdf, name)
+    return confirmed(table, lambda x: (variable.cdf(x), variable.ccdf(x)), _QUADRATURE)
 
 
 def _count(log_mass: Any, support: Any, median: Any, name: str) -> AbstractDistribution:
