@@ -43,21 +43,10 @@ def chunks_of_a_cpu(monkeypatch):
     jax.clear_caches()
 
 
-def memory_maps():
-    maps = Path("/proc/self/maps")
-    return maps.read_bytes().count(b"\n") if maps.exists() else 0
-
-
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Each compiled program holds memory maps, of which Linux allows a process some 65,000."""
-    from jaxrel import _compile
-
-    if memory_maps() < 35_000:
-        return
-    # Most belong to the functions of earlier tests. The library's steps are dear to trace again.
-    for forget in (_compile._compiled.cache_clear, jax.clear_caches):
-        forget()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
         gc.collect()
-        if memory_maps() < 25_000:
-            return
