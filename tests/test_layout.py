@@ -17,6 +17,7 @@ LAYERS = [
         "_checks",
         "_compile",
         "_devices",
+        "_threads",
         "_extras",
         "_html",
         "_minimise",
