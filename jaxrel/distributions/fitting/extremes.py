@@ -226,7 +226,14 @@ def thresholds_for(record: Record, separation: float, counts: Any) -> list[float
     if not found:
         raise ValueError(f"Every value is {levels[0]:g}, so there are no extremes.")
     most = np.maximum.accumulate(found)
-    return [float(tried[np.searchsorted(most, min(count, most[-1]))]) for count in counts]
+
+    def place(count: float) -> int:
+        """Rounded values offer few thresholds, and the next higher one may come much nearer."""
+        k = int(np.searchsorted(most, min(count, most[-1])))
+        nearer = k > 0 and most[k - 1] >= _LEAST_PEAKS and most[k - 1] * most[k] > 1.2 * count**2
+        return k - int(nearer)
+
+    return [float(tried[place(count)]) for count in counts]
 
 
 def _chosen_threshold(record: Record, separation: float, name: str, years: float) -> float:
